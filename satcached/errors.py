@@ -1,0 +1,109 @@
+"""The errors that satcached explains to its user. Messages name the cause and hold no secret."""
+
+from collections.abc import Mapping
+
+
+class SatcachedError(Exception):
+    """Something that a person can understand and act on; shown without a traceback."""
+
+
+class ConfigError(SatcachedError):
+    """A setting, or a file that a setting names, cannot be used."""
+
+
+class Invalid(SatcachedError):
+    """Input that breaks a rule. `fields` says what is wrong with each named part."""
+
+    def __init__(self, message: str, fields: Mapping[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.fields = dict(fields or {})
+
+    @classmethod
+    def of(cls, fields: Mapping[str, str]) -> "Invalid":
+        return cls(" ".join(fields.values()), fields)
+
+
+class InvalidId(Invalid):
+    """An identifier that is not even of the right form."""
+
+
+class TooLarge(Invalid):
+    """Input beyond a stated size limit."""
+
+
+class TooSlow(Invalid):
+    """Input that did not arrive within a stated time limit."""
+
+
+class Unauthorized(SatcachedError):
+    """No valid token."""
+
+
+class Forbidden(SatcachedError):
+    """A valid token that does not allow this."""
+
+
+class NotFound(SatcachedError):
+    """No such thing."""
+
+
+class Conflict(SatcachedError):
+    """The request is sound, but the present state does not allow it."""
+
+
+class Unsupported(SatcachedError):
+    """Something that a contract names and leaves out."""
+
+
+class Unavailable(SatcachedError):
+    """Not now; `retry_after` seconds is a sensible wait."""
+
+    def __init__(self, message: str, retry_after: float = 5) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class StoreError(Unavailable):
+    """The store's file cannot be opened, read or written."""
+
+
+class StoreDamaged(StoreError):
+    """SQLite found the file's structure broken."""
+
+
+class NoRoom(StoreError):
+    """The store is at its size limit or the disk is full."""
+
+
+class Unreachable(Unavailable):
+    """The upstream cannot be asked now. This says nothing about any one tile."""
+
+    def __init__(self, message: str, retry_after: float = 5, reason: str = "link-down") -> None:
+        super().__init__(message, retry_after)
+        self.reason = reason
+
+
+class Throttled(Unreachable):
+    """The upstream asked us to slow down."""
+
+    def __init__(self, message: str, retry_after: float) -> None:
+        super().__init__(message, retry_after, "throttled")
+
+
+class CredentialsRefused(Unreachable):
+    """The upstream does not accept our key or token."""
+
+    def __init__(self, message: str, retry_after: float = 30) -> None:
+        super().__init__(message, retry_after, "credentials-refused")
+
+
+class BadTile(Unavailable):
+    """What came for one tile was not a whole, usable tile."""
+
+
+class Denied(BadTile):
+    """A 403: either our credentials, or a provider's way of withholding this one tile."""
+
+
+class Overdue(Unavailable):
+    """A fetch is still under way, but its client's deadline has passed."""
