@@ -1,0 +1,141 @@
+"""The tiles that an area needs, as spans."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+from satcached.geo.area import Area
+from satcached.geo.corridor import Corridor, count_pieces
+from satcached.geo.raster import Raster, Run, point_run, polygon_runs, segment_runs
+from satcached.geo.shapes import Shapes
+from satcached.geo.span import Span
+from satcached.geo.tile import EDGE_TOLERANCE, Box, LonLat, column_of, row_of, tile_at
+
+# Work is counted in columns of a buffer's disc, which take a microsecond or two each.
+MAX_WORK = 1_000_000
+ROUGH_WORK = 150_000  # A cover that cannot be exact only serves an estimate, so it gets less.
+NEW_COLUMN_WORK = 6  # A column not seen before must also be stored, sorted and coarsened.
+BAND_WORK = 8
+MAX_SPANS = 400_000  # Over all zooms; it bounds the memory of a cover.
+
+
+class Cover(NamedTuple):
+    spans: list[Span]  # In (z, x0, y0) order.
+    exact: bool  # If not, the spans hold the area's tiles and more.
+
+
+class _Work(NamedTuple):
+    """What it takes to scan some shapes, known before the scan."""
+
+    fixed: float
+    at_zoom_0: float  # It doubles with each zoom.
+
+    def finest_zoom(self, budget: float, max_zoom: int) -> int | None:
+        zooms = range(max_zoom, -1, -1)
+        return next((z for z in zooms if self.at_zoom_0 * (1 << z) <= budget), None)
+
+
+def cover(area: Area, z: int) -> list[Span]:
+    """The area's tiles at one zoom, as disjoint spans in (x0, y0) order.
+
+    The time grows with the columns that the shapes cross. `covers` puts a limit on it.
+    """
+    if area.shapes is None:
+        return _box_spans(area.box, z)
+    return Raster(z, _runs(area.shapes, area.buffer_m, z)).spans()
+
+
+def covers(area: Area, min_zoom: int, max_zoom: int) -> Cover:
+    """The area's tiles at a range of zooms, in bounded time and memory for any area."""
+    zooms = range(min_zoom, max_zoom + 1)
+    if area.shapes is None:
+        return Cover(_box_cover(area.box, zooms), exact=True)
+    work = _work(area.shapes, area.buffer_m)
+    z = work.finest_zoom(MAX_WORK - work.fixed, max_zoom)
+    if z is None:
+        return Cover(_box_cover(area.box, zooms), exact=False)
+    if z < max_zoom:
+        z = work.finest_zoom(ROUGH_WORK, z) or 0
+    # One scan serves all zooms: a tile is needed just when one of its children is.
+    raster = Raster(z, _runs(area.shapes, area.buffer_m, z))
+    if z == max_zoom and (spans := _pyramid(raster, min_zoom)) is not None:
+        return Cover(spans, exact=True)
+    return Cover(_rough_cover(raster, zooms), exact=False)
+
+
+def _pyramid(raster: Raster, min_zoom: int) -> list[Span] | None:
+    """The spans of each zoom from `min_zoom` to the raster's own, or None if they are too many."""
+    layers = []
+    room = MAX_SPANS
+    for z in range(raster.z, min_zoom - 1, -1):
+        raster = raster.coarsened(z)
+        room -= len(raster.runs)
+        if room < 0:
+            return None
+        layers.append(raster)
+    return [span for layer in reversed(layers) for span in layer.spans()]
+
+
+def _rough_cover(raster: Raster, zooms: range) -> list[Span]:
+    """A superset: zooms finer than the raster's get its spans, scaled up."""
+    while len(raster.runs) * len(zooms) > MAX_SPANS // 2:
+        raster = raster.coarsened(raster.z // 2)
+    coarse = [span for z in zooms if z < raster.z for span in raster.coarsened(z).spans()]
+    finest = raster.spans()
+    return coarse + [_scaled_up(span, z) for z in zooms if z >= raster.z for span in finest]
+
+
+def _scaled_up(span: Span, z: int) -> Span:
+    n = 1 << (z - span.z)
+    return Span(z, span.x0 * n, (span.x1 + 1) * n - 1, span.y0 * n, (span.y1 + 1) * n - 1)
+
+
+def _runs(shapes: Shapes, buffer_m: float, z: int) -> Iterator[Run]:
+    for rings in shapes.polygons:
+        yield from polygon_runs(rings, z)
+    if buffer_m:
+        corridor = Corridor(buffer_m)
+        for path in shapes.paths():
+            yield from corridor.runs(path, z)
+        return
+    for point in shapes.points:
+        yield point_run(point, z)
+    for line in shapes.lines:
+        for a, b in pairwise(line):
+            yield from segment_runs(a, b, z)
+
+
+def _work(shapes: Shapes, buffer_m: float) -> _Work:
+    travel = sum(abs(b.lon - a.lon) for path in shapes.paths() for a, b in pairwise(path)) / 360
+    if not buffer_m:
+        return _Work(0, travel * NEW_COLUMN_WORK)
+    corridor = Corridor(buffer_m)
+    fixed, at_zoom_0 = 0, 2 * travel * NEW_COLUMN_WORK  # A band has two sides.
+    for path in shapes.paths():
+        bands = count_pieces(path)
+        fixed += (bands + 1) * BAND_WORK
+        at_zoom_0 += corridor.width(path) * (bands + NEW_COLUMN_WORK)
+    return _Work(fixed, at_zoom_0)
+
+
+def _box_cover(box: Box, zooms: range) -> list[Span]:
+    return [span for z in zooms for span in _box_spans(box, z)]
+
+
+def _box_spans(box: Box, z: int) -> list[Span]:
+    """An edge that lies on a tile boundary does not take the tile beyond it."""
+    last = (1 << z) - 1
+    tolerance = EDGE_TOLERANCE * (1 << z)
+    _, x0, y0 = tile_at(LonLat(box.west, box.north), z)
+    x1 = math.floor(column_of(box.east, z) - tolerance)
+    y1 = max(y0, math.floor(row_of(box.south, z) - tolerance))
+    if box.west <= box.east:
+        return [Span(z, x0, max(x0, x1), y0, y1)]
+    if x1 < 0:  # It ends on the antimeridian.
+        return [Span(z, x0, last, y0, y1)]
+    if box.west == 180:
+        return [Span(z, 0, x1, y0, y1)]
+    if x1 + 1 >= x0:
+        return [Span(z, 0, last, y0, y1)]
+    return [Span(z, 0, x1, y0, y1), Span(z, x0, last, y0, y1)]
