@@ -1,27 +1,34 @@
-"""The tiles within a true ground distance of a path.
+"""The tiles within a true ground distance of some paths.
 
 That is a disc around each position and, along each segment, a band between two sides.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 
 from satcached.geo.raster import Run, segment_runs
 from satcached.geo.shapes import Path
+from satcached.geo.thinning import thinned
 from satcached.geo.tile import EARTH_RADIUS_M, LonLat, column_of
 
 # A band's sides curve as the map's scale changes, so a segment is cut into pieces of at most this
 # height in Mercator radians. Their straight sides then err by less than MARGIN adds to the buffer.
 PIECE_HEIGHT = 0.04
-MARGIN = 1.002
+MARGIN = 0.002
+# A recorded track has far more positions than its corridor needs. Those within this share of the
+# buffer from the rest are dropped, and the buffer grows by as much, so that no tile is lost.
+THINNING = 0.01
 # Mercator has no place for a pole, so discs keep this many degrees from it.
 POLE_CLEARANCE = 0.01
 
 
 class Corridor:
-    def __init__(self, buffer_m: float) -> None:
-        self._radius = buffer_m * MARGIN / EARTH_RADIUS_M
+    def __init__(self, paths: Iterable[Path], buffer_m: float) -> None:
+        given = list(paths)
+        self.paths = [thinned(path, buffer_m * THINNING) for path in given]
+        margin = MARGIN if self.paths == given else MARGIN + THINNING
+        self._radius = buffer_m * (1 + margin) / EARTH_RADIUS_M
         self._sin_radius, self._cos_radius = math.sin(self._radius), math.cos(self._radius)
         self._highest_lat = 90 - POLE_CLEARANCE - math.degrees(self._radius)
 
@@ -32,7 +39,11 @@ class Corridor:
             return 1
         return self._half_width(math.radians(lat)) / math.pi
 
-    def runs(self, path: Path, z: int) -> Iterator[Run]:
+    def runs(self, z: int) -> Iterator[Run]:
+        for path in self.paths:
+            yield from self._path_runs(path, z)
+
+    def _path_runs(self, path: Path, z: int) -> Iterator[Run]:
         previous = self._off_pole(path[0])
         previous_disc = self._disc(previous, z)
         yield from ((x, y0, y1) for x, (y0, y1) in previous_disc.items())
@@ -97,10 +108,8 @@ class Corridor:
 
     def _abeam(self, position: LonLat, east: float, north: float) -> list[LonLat]:
         """The points one radius to the left and to the right of a course given in degrees."""
-        sin_lat, cos_lat = (
-            math.sin(math.radians(position.lat)),
-            math.cos(math.radians(position.lat)),
-        )
+        lat = math.radians(position.lat)
+        sin_lat, cos_lat = math.sin(lat), math.cos(lat)
         course = math.atan2(east * cos_lat, north)
         ahead_east = math.sin(course) * self._sin_radius * cos_lat
         ahead_north = math.cos(course) * self._sin_radius * cos_lat

@@ -1,14 +1,14 @@
 """The tiles that an area needs, as spans."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 from satcached.geo.area import Area
 from satcached.geo.corridor import Corridor, count_pieces
 from satcached.geo.raster import Raster, Run, point_run, polygon_runs, segment_runs
-from satcached.geo.shapes import Shapes
+from satcached.geo.shapes import Path, Shapes
 from satcached.geo.span import Span
 from satcached.geo.tile import EDGE_TOLERANCE, Box, LonLat, column_of, row_of, tile_at
 
@@ -16,8 +16,9 @@ from satcached.geo.tile import EDGE_TOLERANCE, Box, LonLat, column_of, row_of, t
 MAX_WORK = 1_000_000
 ROUGH_WORK = 150_000  # A cover that cannot be exact only serves an estimate, so it gets less.
 NEW_COLUMN_WORK = 6  # A column not seen before must also be stored, sorted and coarsened.
-BAND_WORK = 8
+BAND_WORK = 20
 MAX_SPANS = 400_000  # Over all zooms; it bounds the memory of a cover.
+MAX_ROUGH_SPANS = 50_000
 
 
 class Cover(NamedTuple):
@@ -43,7 +44,7 @@ def cover(area: Area, z: int) -> list[Span]:
     """
     if area.shapes is None:
         return _box_spans(area.box, z)
-    return Raster(z, _runs(area.shapes, area.buffer_m, z)).spans()
+    return Raster(z, _Scan(area.shapes, area.buffer_m).runs(z)).spans()
 
 
 def covers(area: Area, min_zoom: int, max_zoom: int) -> Cover:
@@ -51,14 +52,15 @@ def covers(area: Area, min_zoom: int, max_zoom: int) -> Cover:
     zooms = range(min_zoom, max_zoom + 1)
     if area.shapes is None:
         return Cover(_box_cover(area.box, zooms), exact=True)
-    work = _work(area.shapes, area.buffer_m)
+    scan = _Scan(area.shapes, area.buffer_m)
+    work = scan.work()
     z = work.finest_zoom(MAX_WORK - work.fixed, max_zoom)
     if z is None:
         return Cover(_box_cover(area.box, zooms), exact=False)
     if z < max_zoom:
         z = work.finest_zoom(ROUGH_WORK, z) or 0
     # One scan serves all zooms: a tile is needed just when one of its children is.
-    raster = Raster(z, _runs(area.shapes, area.buffer_m, z))
+    raster = Raster(z, scan.runs(z))
     if z == max_zoom and (spans := _pyramid(raster, min_zoom)) is not None:
         return Cover(spans, exact=True)
     return Cover(_rough_cover(raster, zooms), exact=False)
@@ -79,8 +81,9 @@ def _pyramid(raster: Raster, min_zoom: int) -> list[Span] | None:
 
 def _rough_cover(raster: Raster, zooms: range) -> list[Span]:
     """A superset: zooms finer than the raster's get its spans, scaled up."""
-    while len(raster.runs) * len(zooms) > MAX_SPANS // 2:
-        raster = raster.coarsened(raster.z // 2)
+    while (excess := len(raster.runs) * len(zooms) // MAX_ROUGH_SPANS) > 0:
+        # Each zoom less halves the runs of a line or an outline.
+        raster = raster.coarsened(max(0, raster.z - excess.bit_length()))
     coarse = [span for z in zooms if z < raster.z for span in raster.coarsened(z).spans()]
     finest = raster.spans()
     return coarse + [_scaled_up(span, z) for z in zooms if z >= raster.z for span in finest]
@@ -91,32 +94,39 @@ def _scaled_up(span: Span, z: int) -> Span:
     return Span(z, span.x0 * n, (span.x1 + 1) * n - 1, span.y0 * n, (span.y1 + 1) * n - 1)
 
 
-def _runs(shapes: Shapes, buffer_m: float, z: int) -> Iterator[Run]:
-    for rings in shapes.polygons:
-        yield from polygon_runs(rings, z)
-    if buffer_m:
-        corridor = Corridor(buffer_m)
-        for path in shapes.paths():
-            yield from corridor.runs(path, z)
-        return
-    for point in shapes.points:
-        yield point_run(point, z)
-    for line in shapes.lines:
-        for a, b in pairwise(line):
-            yield from segment_runs(a, b, z)
+class _Scan:
+    """Shapes made ready to be drawn at any zoom."""
+
+    def __init__(self, shapes: Shapes, buffer_m: float) -> None:
+        self._shapes = shapes
+        self._corridor = Corridor(shapes.paths(), buffer_m) if buffer_m else None
+
+    def runs(self, z: int) -> Iterator[Run]:
+        for rings in self._shapes.polygons:
+            yield from polygon_runs(rings, z)
+        if self._corridor:
+            yield from self._corridor.runs(z)
+            return
+        for point in self._shapes.points:
+            yield point_run(point, z)
+        for line in self._shapes.lines:
+            for a, b in pairwise(line):
+                yield from segment_runs(a, b, z)
+
+    def work(self) -> _Work:
+        fixed, at_zoom_0 = 0, _sideways_travel(self._shapes.paths()) * NEW_COLUMN_WORK
+        if self._corridor:
+            at_zoom_0 *= 2  # A band has two sides.
+            for path in self._corridor.paths:
+                bands = count_pieces(path)
+                fixed += bands * BAND_WORK + NEW_COLUMN_WORK
+                at_zoom_0 += self._corridor.width(path) * (bands + NEW_COLUMN_WORK)
+        return _Work(fixed, at_zoom_0)
 
 
-def _work(shapes: Shapes, buffer_m: float) -> _Work:
-    travel = sum(abs(b.lon - a.lon) for path in shapes.paths() for a, b in pairwise(path)) / 360
-    if not buffer_m:
-        return _Work(0, travel * NEW_COLUMN_WORK)
-    corridor = Corridor(buffer_m)
-    fixed, at_zoom_0 = 0, 2 * travel * NEW_COLUMN_WORK  # A band has two sides.
-    for path in shapes.paths():
-        bands = count_pieces(path)
-        fixed += (bands + 1) * BAND_WORK
-        at_zoom_0 += corridor.width(path) * (bands + NEW_COLUMN_WORK)
-    return _Work(fixed, at_zoom_0)
+def _sideways_travel(paths: Iterable[Path]) -> float:
+    """How far the paths move east and west, in widths of the map."""
+    return sum(abs(b.lon - a.lon) for path in paths for a, b in pairwise(path)) / 360
 
 
 def _box_cover(box: Box, zooms: range) -> list[Span]:
