@@ -1,0 +1,81 @@
+"""Time: the machine's two clocks, and a date that can be relied on when the wall clock cannot."""
+
+import time
+from datetime import UTC, datetime
+
+from msgspec import Struct
+
+# An earlier wall clock has not been set: a board with no clock battery boots in 1970.
+EARLIEST_PLAUSIBLE = datetime(2025, 1, 1, tzinfo=UTC).timestamp()
+LONGEST_DOWNTIME_S = 10 * 365 * 86400
+AGREEMENT_S = 120
+SETTLE_S = 86400
+
+
+class Clock:
+    """The machine's clocks. Tests replace it."""
+
+    def wall(self) -> float:
+        return time.time()
+
+    def monotonic(self) -> float:
+        return time.monotonic()
+
+
+def timestamp(seconds: float) -> str:
+    """ISO 8601 in UTC, to the millisecond."""
+    moment = datetime.fromtimestamp(seconds, UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+class TimeMemory(Struct):
+    """What SteadyTime keeps across restarts."""
+
+    last_seen: float = 0
+    disputed_s: float = 0
+    first_set: float | None = None
+
+
+class SteadyTime:
+    """The date for budgets and tile ages. It follows the monotonic clock, and so ignores jumps.
+
+    The wall clock is believed once a run, as soon as it shows a date after the last one seen:
+    that accounts for the time switched off. After that, it must disagree for a whole day of
+    running before it wins.
+    """
+
+    def __init__(self, clock: Clock, memory: TimeMemory) -> None:
+        self._clock = clock
+        self._memory = memory
+        self._observed = clock.monotonic()
+        self._offset = memory.last_seen - self._observed
+        self._anchored = False
+        self.observe()
+
+    def now(self) -> float:
+        return self._clock.monotonic() + self._offset
+
+    def age(self, stamp: float) -> float:
+        """Seconds since `stamp`. One made before the clock was ever set counts from its setting."""
+        if stamp < EARLIEST_PLAUSIBLE:
+            stamp = self._memory.first_set or stamp
+        return max(0.0, self.now() - stamp)
+
+    def observe(self) -> TimeMemory:
+        """Compares with the wall clock; call it often. Returns what to keep for the next run."""
+        memory, wall, steady = self._memory, self._clock.wall(), self.now()
+        elapsed, self._observed = self._clock.monotonic() - self._observed, self._clock.monotonic()
+        if wall >= EARLIEST_PLAUSIBLE:
+            disputed = abs(wall - steady) > AGREEMENT_S
+            memory.disputed_s = memory.disputed_s + elapsed if disputed else 0
+            if self._explains_downtime(wall - steady) or memory.disputed_s >= SETTLE_S:
+                self._offset += wall - steady
+                self._anchored = True
+                memory.disputed_s = 0
+                memory.first_set = memory.first_set or wall
+        memory.last_seen = self.now()
+        return memory
+
+    def _explains_downtime(self, gap: float) -> bool:
+        never_set = self._memory.first_set is None
+        return not self._anchored and (never_set or -1 <= gap <= LONGEST_DOWNTIME_S)
