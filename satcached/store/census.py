@@ -1,0 +1,120 @@
+"""What the store holds of an area. Counting costs what is stored, never what is asked about."""
+
+import heapq
+import itertools
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from sqlite3 import Connection
+from typing import Literal, NamedTuple
+
+from satcached.geo.span import Span
+from satcached.geo.tile import Tile
+from satcached.store import metadata
+from satcached.store.keys import ROW_MASK, column_of, key_of, key_range, tile_of, zoom_range
+from satcached.store.tiles import INFO_COLUMNS, TileInfo
+
+Presence = Literal["stored", "absent", "missing"]
+
+ANY_TIME = float("-inf")
+# Up to this width, a seek for each column beats a scan of the whole columns.
+SEEK_COLUMNS = 512
+MAX_SEEKS = 100_000
+
+
+class Cutoffs(NamedTuple):
+    """A tile, or the word that there is none, counts only if checked at or after these times."""
+
+    stored: float = ANY_TIME
+    absent: float = ANY_TIME
+
+
+class Count(NamedTuple):
+    stored: int = 0
+    bytes: int = 0
+    pinned_bytes: int = 0
+
+
+def count(db: Connection, spans: Iterable[Span]) -> dict[int, Count]:
+    """The stored tiles among disjoint `spans`, by zoom."""
+    extents = {zoom.extent.z: zoom.extent for zoom in metadata.totals(db)}
+    counts: dict[int, Count] = {}
+    seeks = 0
+    for span in spans:
+        inside = span.intersection(extents[span.z]) if span.z in extents else None
+        if inside is None:
+            continue
+        narrow = inside.x1 - inside.x0 < SEEK_COLUMNS and seeks < MAX_SEEKS
+        for part in inside.columns() if narrow else [inside]:
+            seeks += 1
+            found = db.execute(
+                f"""SELECT count(*), total(size), total(size * pinned) FROM ledger
+                    WHERE key BETWEEN ? AND ? AND key & {ROW_MASK} BETWEEN ? AND ?""",
+                (*key_range(part), part.y0, part.y1),
+            ).fetchone()
+            before = counts.get(span.z, Count())
+            counts[span.z] = Count(*(a + int(b) for a, b in zip(before, found, strict=True)))
+    return counts
+
+
+def count_job(db: Connection, job: int, cutoffs: Cutoffs, z: int | None = None) -> tuple[int, int]:
+    """How many of a job's tiles are stored, and how many absent."""
+    stored, absent = (
+        db.execute(
+            f"""SELECT count(*) FROM job_spans CROSS JOIN {table} ON key BETWEEN first AND last
+                WHERE job = ? AND first BETWEEN ? AND ? AND checked_at >= ?""",
+            (job, *zoom_range(z), cutoff),
+        ).fetchone()[0]
+        for table, cutoff in zip(("ledger", "absent"), cutoffs, strict=True)
+    )
+    return stored, absent
+
+
+def lacking(db: Connection, tiles: Sequence[Tile], cutoffs: Cutoffs) -> list[Tile]:
+    """Those of `tiles` that have yet to be asked for, in the same order."""
+    rows = db.execute(
+        f"SELECT value FROM json_each(?1) AS t WHERE {_lacks('t.value')} ORDER BY t.key",
+        (json.dumps([key_of(tile) for tile in tiles]), *cutoffs),
+    )
+    return [tile_of(key) for (key,) in rows]
+
+
+def is_lacking(db: Connection, tile: Tile, cutoffs: Cutoffs) -> bool:
+    return bool(db.execute(f"SELECT {_lacks('?1')}", (key_of(tile), *cutoffs)).fetchall()[0][0])
+
+
+def _lacks(key: str) -> str:
+    return f"""NOT EXISTS (SELECT 1 FROM ledger WHERE key = {key} AND checked_at >= ?2)
+           AND NOT EXISTS (SELECT 1 FROM absent WHERE key = {key} AND checked_at >= ?3)"""
+
+
+def runs(db: Connection, column: Span) -> Iterator[tuple[Presence, Span]]:
+    """A one-column span, cut from north to south wherever its tiles' presence changes."""
+    first, last = key_range(column)
+    stored = db.execute("SELECT count(*) FROM ledger WHERE key BETWEEN ? AND ?", (first, last))
+    if stored.fetchone()[0] == column.size:
+        yield "stored", column
+        return
+    known: Iterable[tuple[int, Presence]] = heapq.merge(
+        db.execute("SELECT key, 'stored' FROM ledger WHERE key BETWEEN ? AND ?", (first, last)),
+        db.execute("SELECT key, 'absent' FROM absent WHERE key BETWEEN ? AND ?", (first, last)),
+    )
+    presence: Presence = "missing"
+    start = end = first  # the open run is the keys from `start` up to, not including, `end`
+    for key, found in itertools.chain(known, [(last + 1, presence)]):
+        if key > end or found != presence:
+            if end > start:
+                yield presence, column_of(start, end - 1)
+            if key > end:
+                yield "missing", column_of(end, key - 1)
+            start, presence = key, found
+        end = key + 1
+
+
+def listing(db: Connection, column: Span) -> list[tuple[Tile, TileInfo]]:
+    """The stored tiles of a one-column span, from north to south."""
+    rows = db.execute(
+        f"""SELECT key, {INFO_COLUMNS} FROM ledger JOIN tiles ON tiles.id = tile_id
+            WHERE key BETWEEN ? AND ? ORDER BY key""",
+        key_range(column),
+    )
+    return [(tile_of(row[0]), TileInfo(*row[1:])) for row in rows]

@@ -1,0 +1,108 @@
+"""The queue before the writer: many tiles share a commit, and paid-for tiles outwait a fault."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+import structlog
+
+from satcached.errors import NoRoom, StoreError
+from satcached.store.arrivals import Arrival, Fate
+from satcached.store.tiles import NewTile
+from satcached.waiting import wait_for_event
+
+log = structlog.get_logger()
+
+BATCH_BYTES = 1_000_000
+BACKLOG_BYTES = 3 * BATCH_BYTES  # jobs hold back beyond this
+MAX_BYTES = 16_000_000  # misses are no longer kept beyond this
+ENTRY_BYTES = 4000  # what a waiting answer takes besides its data
+LINGER_S = 0.1
+RETRY_S = 1.0
+
+# Returns each arrival's fate, and the reason if there was no room for one.
+WriteBatch = Callable[[Sequence[Arrival]], Awaitable[tuple[list[Fate], str]]]
+
+
+class _Entry(NamedTuple):
+    arrival: Arrival
+    size: int
+    fate: asyncio.Future[Fate]
+
+
+class Intake:
+    def __init__(self, write_batch: WriteBatch) -> None:
+        self.obstacle: StoreError | None = None
+        self.on_progress: Callable[[], None] = lambda: None
+        self._write_batch = write_batch
+        self._entries: list[_Entry] = []
+        self._bytes = 0
+        self._pending = asyncio.Event()
+        self._urgent = asyncio.Event()
+        self._closing = False
+
+    @property
+    def is_backlogged(self) -> bool:
+        return self._bytes >= BACKLOG_BYTES
+
+    def add(self, arrival: Arrival) -> asyncio.Future[Fate]:
+        """A job's tile waits as long as it takes; any other is given up when there is no room."""
+        fate: asyncio.Future[Fate] = asyncio.get_running_loop().create_future()
+        if arrival.job is None and self._bytes >= MAX_BYTES:
+            fate.set_result(Fate.NO_ROOM)
+            return fate
+        answer = arrival.answer
+        size = ENTRY_BYTES + (len(answer.data) if isinstance(answer, NewTile) else 0)
+        self._entries.append(_Entry(arrival, size, fate))
+        self._bytes += size
+        self._pending.set()
+        if arrival.job is None or self._bytes >= BATCH_BYTES:
+            self._urgent.set()
+        return fate
+
+    def close(self) -> None:
+        """Makes `run` write what is left, and return."""
+        self._closing = True
+        self._pending.set()
+        self._urgent.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._pending.wait()
+            await wait_for_event(self._urgent, RETRY_S if self.obstacle else LINGER_S)
+            last_round = self._closing
+            self._pending.clear()
+            batch, self._entries = self._entries, []
+            if batch:
+                self._entries[:0] = await self._write(batch)
+                self.on_progress()
+            if last_round or (self._closing and self.obstacle):
+                return
+            if self._entries:
+                self._pending.set()
+
+    async def _write(self, batch: list[_Entry]) -> list[_Entry]:
+        """Returns the entries to try again."""
+        try:
+            fates, why_full = await self._write_batch([entry.arrival for entry in batch])
+        except StoreError as error:
+            self._set_obstacle(error)
+            return batch
+        held = []
+        for entry, fate in zip(batch, fates, strict=True):
+            if fate is Fate.NO_ROOM and entry.arrival.job:
+                held.append(entry)
+                continue
+            self._bytes -= entry.size
+            with contextlib.suppress(asyncio.InvalidStateError):  # its waiter was cancelled
+                entry.fate.set_result(fate)
+        self._set_obstacle(NoRoom(why_full) if held else None)
+        return held
+
+    def _set_obstacle(self, obstacle: StoreError | None) -> None:
+        if obstacle and not self.obstacle:
+            log.warning("cannot store tiles", reason=str(obstacle))
+        elif self.obstacle and not obstacle:
+            log.info("storing tiles again")
+        self.obstacle = obstacle

@@ -1,0 +1,46 @@
+"""One process at a time may write a store."""
+
+import contextlib
+import fcntl
+import os
+from pathlib import Path
+
+from satcached.errors import ConfigError, Conflict
+
+
+class StoreInUse(Conflict):
+    """Another satcached process holds the store."""
+
+
+class StoreLock:
+    """Held on a file beside the store: closing any handle on the store drops SQLite's locks."""
+
+    def __init__(self, store_path: Path) -> None:
+        store_path = store_path.resolve()
+        path = store_path.with_name(store_path.name + ".lock")
+        self._handle = _open(path, store_path)
+        try:
+            fcntl.flock(self._handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            holder = path.read_text(errors="replace").strip() if path.is_file() else ""
+            os.close(self._handle)
+            raise StoreInUse(
+                f"{store_path} is in use by another satcached (process {holder or 'unknown'}); "
+                "stop that one, or give this one its own store.path."
+            ) from None
+        with contextlib.suppress(OSError):  # only a courtesy, and the disk may be full
+            os.pwrite(self._handle, f"{os.getpid():<10}".encode(), 0)
+
+    def release(self) -> None:
+        os.close(self._handle)
+
+
+def _open(path: Path, store_path: Path) -> int:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
+    except OSError as error:
+        if not store_path.is_file():
+            raise ConfigError(f"store.path: cannot make {store_path}: {error.strerror}") from None
+    # Read-only media: a lock needs no write access, and the folder will do for one.
+    return os.open(path if path.exists() else path.parent, os.O_RDONLY)

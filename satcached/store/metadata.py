@@ -1,0 +1,101 @@
+"""The MBTiles `metadata` table. GDAL trusts its bounds and zooms, so they follow every write."""
+
+from collections.abc import Iterable, Mapping
+from sqlite3 import Connection
+from typing import NamedTuple
+
+import msgspec
+
+from satcached.geo.span import Span
+from satcached.geo.tile import Box
+from satcached.store.keys import ROW_MASK, tile_of, zoom_range
+
+VECTOR = "pbf"
+MAX_VECTOR_LAYERS = 256
+EXTENT_NAMES = ("bounds", "center", "minzoom", "maxzoom")
+
+
+class ZoomTotals(NamedTuple):
+    extent: Span
+    tiles: int
+    bytes: int
+    pinned_bytes: int
+
+
+def read(db: Connection) -> dict[str, str]:
+    return dict(db.execute("SELECT name, value FROM metadata").fetchall())
+
+
+def update(db: Connection, values: Mapping[str, str]) -> None:
+    db.executemany(
+        """INSERT INTO metadata VALUES (?, ?)
+           ON CONFLICT (name) DO UPDATE SET value = excluded.value WHERE value != excluded.value""",
+        values.items(),
+    )
+
+
+def totals(db: Connection) -> list[ZoomTotals]:
+    rows = db.execute("SELECT z, x0, x1, y0, y1, tiles, bytes, pinned_bytes FROM zooms ORDER BY z")
+    return [ZoomTotals(Span(*row[:5]), *row[5:]) for row in rows]
+
+
+def tile_format(db: Connection) -> str | None:
+    """The extension of the first tile stored; None while the store is empty."""
+    row = db.execute(
+        "SELECT value FROM metadata WHERE name = 'format' AND EXISTS (SELECT 1 FROM zooms)"
+    ).fetchone()
+    return row[0] if row else None
+
+
+def note_layers(db: Connection, names: Iterable[str]) -> None:
+    """MBTiles requires a vector file to list its layers."""
+    document = msgspec.json.decode(read(db).get("json", "{}"))
+    layers = document.setdefault("vector_layers", [])
+    new = sorted(set(names) - {layer.get("id") for layer in layers})
+    layers += [{"id": name, "fields": {}} for name in new[: MAX_VECTOR_LAYERS - len(layers)]]
+    update(db, {"json": msgspec.json.encode(document).decode()})
+
+
+def follow_tiles(db: Connection) -> None:
+    """Call after tiles were added or removed."""
+    for (z,) in db.execute("SELECT z FROM zooms WHERE shrunk").fetchall():
+        extent = _measure(db, z)
+        db.execute(
+            "UPDATE zooms SET (x0, x1, y0, y1, shrunk) = (?2, ?3, ?4, ?5, 0) WHERE z = ?1", extent
+        )
+    extents = [zoom.extent for zoom in totals(db)]
+    if extents:
+        update(db, describe_extent(extents))
+    else:
+        db.executemany("DELETE FROM metadata WHERE name = ?", zip(EXTENT_NAMES))
+
+
+def describe_extent(extents: list[Span]) -> dict[str, str]:
+    """The metadata rows for these extents, given one a zoom from coarse to fine."""
+    wests, souths, easts, norths = zip(*(extent.box for extent in extents), strict=True)
+    box, finest = Box(min(wests), min(souths), max(easts), max(norths)), extents[-1].box
+    centre = ((finest.west + finest.east) / 2, (finest.south + finest.north) / 2)
+    return {
+        "bounds": ",".join(f"{degrees:.9f}" for degrees in box),
+        "center": f"{centre[0]:.7f},{centre[1]:.7f},{extents[-1].z}",
+        "minzoom": str(extents[0].z),
+        "maxzoom": str(extents[-1].z),
+    }
+
+
+def _measure(db: Connection, z: int) -> Span:
+    """Hops from column to column, so the cost is the zoom's width and not its area."""
+    first, last = zoom_range(z)
+    extent = db.execute(
+        f"""WITH RECURSIVE tops (top) AS (
+                SELECT min(key) FROM ledger WHERE key >= ?1
+                UNION ALL
+                SELECT (SELECT min(key) FROM ledger WHERE key > (top | {ROW_MASK}))
+                FROM tops WHERE top <= ?2
+            )
+            SELECT min(top), max(top), min(top & {ROW_MASK}), max(
+                (SELECT max(key) FROM ledger WHERE key <= (top | {ROW_MASK})) & {ROW_MASK}
+            ) FROM tops WHERE top <= ?2""",
+        (first, last),
+    ).fetchone()
+    return Span(z, tile_of(extent[0]).x, tile_of(extent[1]).x, extent[2], extent[3])

@@ -1,0 +1,112 @@
+"""Keeping the file within its size limit and the disk above its reserve, by eviction."""
+
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from sqlite3 import Connection
+
+from satcached.config import StoreConfig
+from satcached.errors import StoreError
+from satcached.store import metadata, tiles
+from satcached.store.schema import PAGE_SIZE
+from satcached.units import format_size
+
+# Pages and indexes make a file this much larger than its tiles.
+OVERHEAD = 1.08
+LARGEST_WAL = 4_000_000
+TRIM_STEP = 8_000_000
+
+
+def wal_bytes(config: StoreConfig) -> int:
+    return int(min(LARGEST_WAL, config.max_size / 16))
+
+
+def tile_allowance(config: StoreConfig) -> int:
+    """How far tiles may fill the file. The rest is kept so that a full store still takes jobs."""
+    return int(config.max_size - min(config.max_size / 100, 16_000_000) - 8 * PAGE_SIZE)
+
+
+def file_bytes(db: Connection) -> int:
+    return _pragma(db, "page_count") * PAGE_SIZE
+
+
+def used_bytes(db: Connection) -> int:
+    return file_bytes(db) - _pragma(db, "freelist_count") * PAGE_SIZE
+
+
+def free_disk(path: Path) -> int:
+    return shutil.disk_usage(path.parent).free
+
+
+class Space:
+    """The room in the file, for the length of one transaction."""
+
+    def __init__(self, db: Connection, config: StoreConfig, recent: Mapping[int, int]) -> None:
+        self._db = db
+        self._config = config
+        self._recent = recent
+        try:
+            file_and_free = config.path.stat().st_size + free_disk(config.path)
+        except OSError as error:
+            raise StoreError(f"{config.path.name}: {error.strerror}") from None
+        self._by_disk = int(file_and_free - config.min_free_disk - 2 * wal_bytes(config))
+        self.ceiling = min(tile_allowance(config), self._by_disk)
+
+    def obtainable(self) -> int:
+        """Bytes that new tiles could take if every unpinned one made way."""
+        return self.ceiling - used_bytes(self._db) + self._evictable()
+
+    def make_room(self, size: int) -> bool:
+        """Evicts until a tile of `size` fits. Evicts nothing if that cannot be enough."""
+        needed = size + 2 * PAGE_SIZE
+        if used_bytes(self._db) + needed <= self.ceiling:
+            return True
+        return self.obtainable() >= needed and self._evict_to(self.ceiling - needed)
+
+    def why_full(self) -> str:
+        if self.ceiling == self._by_disk:
+            reserve = format_size(self._config.min_free_disk)
+            return f"The disk is down to store.min_free_disk ({reserve}); free some of it."
+        limit = format_size(self._config.max_size)
+        return f"Pinned tiles fill store.max_size ({limit}); unpin a job or raise the limit."
+
+    def trim(self) -> bool:
+        """One step back inside limits that have moved. True if another step is needed."""
+        db = self._db
+        # Emptying the cache would not cure a disk that something else has filled.
+        goal = self.ceiling if self.obtainable() >= 0 else tile_allowance(self._config)
+        before = file_bytes(db)
+        if before <= goal:
+            return False
+        self._evict_to(max(goal, used_bytes(db) - TRIM_STEP))
+        metadata.follow_tiles(db)
+        excess = min(before - goal, TRIM_STEP) // PAGE_SIZE + 1
+        for _ in range(min(excess, _pragma(db, "freelist_count"))):
+            db.execute("PRAGMA incremental_vacuum(1)").fetchall()
+        return file_bytes(db) < before
+
+    def _evictable(self) -> int:
+        return sum(zoom.bytes - zoom.pinned_bytes for zoom in metadata.totals(self._db))
+
+    def _evict_to(self, target: int) -> bool:
+        db = self._db
+        while used_bytes(db) > target:
+            oldest = db.execute(
+                "SELECT key, last_use FROM ledger WHERE NOT pinned ORDER BY last_use LIMIT 1"
+            ).fetchone()
+            if oldest is None:
+                return False
+            key, last_use = oldest
+            if (use := self._recent.get(key, 0)) > last_use:
+                note_uses(db, {key: use})  # read since recency was last written
+            else:
+                tiles.remove(db, key)
+        return True
+
+
+def note_uses(db: Connection, uses: Mapping[int, int]) -> None:
+    db.executemany("UPDATE ledger SET last_use = ?2 WHERE key = ?1", sorted(uses.items()))
+
+
+def _pragma(db: Connection, name: str) -> int:
+    return int(db.execute(f"PRAGMA {name}").fetchone()[0])

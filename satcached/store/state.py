@@ -1,0 +1,18 @@
+"""Small named values, kept as JSON."""
+
+from sqlite3 import Connection
+from typing import TypeVar
+
+import msgspec
+
+T = TypeVar("T")
+
+
+def load(db: Connection, name: str, kind: type[T]) -> T | None:
+    row = db.execute("SELECT value FROM satcached WHERE name = ?", (name,)).fetchone()
+    return msgspec.json.decode(row[0], type=kind) if row else None
+
+
+def save(db: Connection, name: str, value: object) -> None:
+    encoded = msgspec.json.encode(value).decode()
+    db.execute("INSERT OR REPLACE INTO satcached VALUES (?, ?)", (name, encoded))

@@ -1,0 +1,170 @@
+"""An open store: the database, its lock, its clock, and the housekeeping that they need."""
+
+import asyncio
+import contextlib
+import itertools
+from collections.abc import AsyncIterator, Callable, Sequence
+from sqlite3 import Connection
+from typing import Self, TypeVar
+
+import structlog
+
+from satcached.clock import Clock, SteadyTime, TimeMemory
+from satcached.config import StoreConfig
+from satcached.errors import StoreError
+from satcached.store import arrivals, metadata, schema, space, state
+from satcached.store.arrivals import Absent, Arrival, Fate, Unchanged
+from satcached.store.database import Database
+from satcached.store.intake import Intake
+from satcached.store.lock import StoreLock
+from satcached.store.space import Space
+from satcached.store.tiles import NewTile
+
+log = structlog.get_logger()
+
+T = TypeVar("T")
+Write = Callable[[Connection], None]
+
+TICK_S = 1.0
+TRIM_EVERY_S = 10
+# Reads must not wear the flash, so their order is written this seldom.
+RECENCY_EVERY_S = 1800
+MAX_RECENT = 50_000
+
+
+class Store:
+    _intake_task: asyncio.Task[None]
+
+    def __init__(self, config: StoreConfig, clock: Clock) -> None:
+        self.config = config
+        self.clock = clock
+        self.db = Database(config.path, space.wal_bytes(config))
+        self.intake = Intake(self._write_arrivals)
+        self.time = SteadyTime(clock, TimeMemory())
+        self._uses = itertools.count()
+        self._recent: dict[int, int] = {}
+        self._unsaved: dict[str, Write] = {}
+        self._trimmed = self._recency_saved = clock.monotonic()
+
+    @classmethod
+    @contextlib.asynccontextmanager
+    async def open(cls, config: StoreConfig, clock: Clock) -> AsyncIterator[Self]:
+        store = cls(config, clock)
+        async with contextlib.AsyncExitStack() as stack:
+            with store.db.explaining_errors():
+                schema.refuse_unless_ours(config.path)
+            stack.callback(StoreLock(config.path).release)
+            stack.callback(store.db.close)
+            await store._start()
+            intake = store._intake_task = asyncio.create_task(store.intake.run())
+            try:
+                yield store
+            finally:
+                store.intake.close()
+                await intake
+                if not store.intake.obstacle:
+                    with contextlib.suppress(StoreError):
+                        await store._save_recency()
+                        await store.save_state()
+
+    def load(self, name: str, kind: type[T]) -> T | None:
+        return self.db.peek(state.load, name, kind)
+
+    def remember(self, name: str, value: object) -> None:
+        self.write_soon(name, lambda db: state.save(db, name, value))
+
+    def write_soon(self, name: str, write: Write) -> None:
+        """Runs no later than the next tiles are stored, and reaches the medium within a tick.
+
+        Only the newest write of each name is kept. It may run twice.
+        """
+        self._unsaved[name] = write
+
+    def touch(self, key: int) -> None:
+        self._recent[key] = next(self._uses)
+
+    def keep(
+        self, answer: NewTile | Absent | Unchanged, job: int | None = None
+    ) -> asyncio.Future[Fate]:
+        return self.intake.add(Arrival(answer, next(self._uses), job))
+
+    def space(self, db: Connection) -> Space:
+        return Space(db, self.config, self._recent)
+
+    async def run(self) -> None:
+        """Ends only if the intake fails, which the caller must not survive."""
+        while not (await asyncio.wait([self._intake_task], timeout=TICK_S))[0]:
+            try:
+                await self.tidy()
+            except StoreError as error:
+                log.debug("housekeeping postponed", reason=str(error))
+        await self._intake_task
+
+    async def tidy(self) -> None:
+        """Does whatever housekeeping is due."""
+        self.time.observe()
+        now = self.clock.monotonic()
+        recency_due = now - self._recency_saved >= RECENCY_EVERY_S
+        if recency_due or len(self._recent) >= MAX_RECENT:
+            self._recency_saved = now
+            await self._save_recency()
+        if recency_due or self._unsaved:
+            await self.save_state()
+        if now - self._trimmed >= TRIM_EVERY_S:
+            self._trimmed = now
+            await self.trim()
+
+    async def trim(self) -> None:
+        """Brings the file and its log back within their limits."""
+        shrank = False
+        while await self.db.write_lazily(lambda db: self.space(db).trim()):
+            shrank = True
+        if shrank or self.db.wal_size() > 2 * self.db.wal_bytes:
+            await self.db.shrink_wal()
+
+    async def _start(self) -> None:
+        await self.db.write(self._describe)
+        self.time = SteadyTime(self.clock, self.load("time", TimeMemory) or TimeMemory())
+        # Counting on from the time in microseconds outruns every count of an earlier run.
+        self._uses = itertools.count(int(self.time.now() * 1e6))
+        self._trimmed -= TRIM_EVERY_S
+
+    def _describe(self, db: Connection) -> None:
+        defaults = {"name": self.config.path.stem, "format": "jpg", "type": "baselayer"}
+        metadata.update(db, defaults | metadata.read(db))
+        metadata.follow_tiles(db)
+
+    async def _write_arrivals(self, batch: Sequence[Arrival]) -> tuple[list[Fate], str]:
+        unsaved, now = dict(self._unsaved), self.clock.wall()
+
+        def write(db: Connection) -> tuple[list[Fate], str]:
+            room = self.space(db)
+            _save_all(db, unsaved)
+            return arrivals.write(db, batch, room, now), room.why_full()
+
+        return await self.db.write_lazily(write)
+
+    async def save_state(self) -> None:
+        self.remember("time", self.time.observe())
+        unsaved, self._unsaved = self._unsaved, {}
+        try:
+            await self.db.write(_save_all, unsaved)
+        except BaseException:
+            self._unsaved = unsaved | self._unsaved
+            raise
+
+    async def _save_recency(self) -> None:
+        saving = dict(self._recent)
+        try:
+            if saving:
+                await self.db.write_lazily(space.note_uses, saving)
+        finally:
+            # Dropped even if unwritten: the order of eviction is not worth unbounded memory.
+            for key, use in saving.items():
+                if self._recent.get(key) == use:
+                    del self._recent[key]
+
+
+def _save_all(db: Connection, writes: dict[str, Write]) -> None:
+    for write in writes.values():
+        write(db)

@@ -1,0 +1,62 @@
+"""Which imagery a store holds, so that two kinds are never mixed unnoticed."""
+
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from satcached.errors import ConfigError
+from satcached.store import metadata, state
+
+DEMO = "demo"
+
+
+class Tileset(Struct, frozen=True):
+    name: str
+    origin: str  # where it was last fetched from
+
+
+class Claim(NamedTuple):
+    """The outcome of bringing an upstream to a store."""
+
+    held: Tileset | None
+    mismatch: str | None = None
+
+
+def load(db: Connection) -> Tileset | None:
+    return state.load(db, "tileset", Tileset)
+
+
+def judge(db: Connection, origin: str | None, name: str | None) -> Claim:
+    """The store's tile set, if it is to be filled from `origin`, configured as `name`."""
+    held = load(db)
+    is_empty = not metadata.totals(db)
+    was_demo = held is not None and held.origin == DEMO
+    if was_demo and origin != DEMO:
+        raise ConfigError(
+            "store.path names the demo's store, whose tiles are made up; use another file"
+        )
+    if origin == DEMO and not was_demo and not is_empty:
+        raise ConfigError("the demo's store holds real tiles; move that file away")
+    if origin is None:
+        return Claim(Tileset(name, held.origin if held else "") if name and not held else held)
+    if held is None or is_empty:
+        return Claim(Tileset(name or origin, origin))
+    if origin == held.origin or name == held.name:
+        return Claim(Tileset(name or held.name, origin))
+    return Claim(
+        held,
+        f"The store holds tiles of {held.name}, but the upstream is now {name or origin}, so "
+        f'nothing is fetched. If it is the same imagery, add tileset = "{held.name}" under '
+        "[upstream]; if not, give store.path a new file.",
+    )
+
+
+def save(db: Connection, tileset: Tileset, attribution: str | None) -> None:
+    before = load(db)
+    if before and before.origin != tileset.origin:
+        db.execute("DELETE FROM absent")  # often the work of the very mistake just corrected
+    if before != tileset:
+        state.save(db, "tileset", tileset)
+    if attribution:
+        metadata.update(db, {"attribution": attribution})
