@@ -1,0 +1,1 @@
+"""Read-through caching: the hot set, one fetch for all who ask, and freshness."""

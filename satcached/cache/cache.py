@@ -1,0 +1,128 @@
+"""Answers a request for a tile, with no HTTP in sight."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from satcached.cache.background import Background
+from satcached.cache.flights import Flight, Flights
+from satcached.cache.hot import CachedTile, HotSet
+from satcached.cache.uplink import Uplink
+from satcached.errors import NotFound, Overdue, StoreError, Unavailable, Unreachable
+from satcached.geo.tile import Tile
+from satcached.store import tiles
+from satcached.store.arrivals import Absent, Fate
+from satcached.store.keys import key_of, tile_of
+from satcached.store.store import Store
+from satcached.upstream.link import Urgency
+
+# A client normally finds its tile stored, but is never kept waiting for a struggling disk.
+STORE_GRACE_S = 0.25
+
+
+class NoSuchTile(NotFound):
+    """The upstream itself has none."""
+
+    def __init__(self, tile: Tile) -> None:
+        super().__init__(f"The upstream has no tile {tile}.")
+
+
+@dataclass(slots=True)
+class Reads:
+    """Tile requests since the start."""
+
+    hits: int = 0
+    misses: int = 0
+
+
+class TileCache:
+    def __init__(self, store: Store, uplink: Uplink) -> None:
+        self.hot = HotSet(store.config.hot_cache)
+        self.flights = Flights(store, uplink)
+        self.background = Background(self.flights, uplink, store.clock)
+        self.reads = Reads()
+        self.changes = 0
+        self.on_rotten: Callable[[int], None] = lambda key: None
+        self._store = store
+        self._uplink = uplink
+        store.db.on_tiles_changed = self._tiles_changed
+
+    def stored(self, key: int) -> CachedTile | None:
+        """The tile if it is on board and whole. Never waits for the writer or the link."""
+        tile = self.hot.get(key)
+        if tile is None:
+            try:
+                row = self._store.db.peek(tiles.read, key)
+            except tiles.Rotten:
+                self.on_rotten(key)
+                return None
+            if row is None:
+                return None
+            tile = CachedTile(*row)
+            self.hot.add(key, tile)
+        return tile
+
+    def count_hit(self, key: int, tile: CachedTile) -> bool:
+        """Notes that a stored tile is being served. True if it is stale, and will be renewed."""
+        self.reads.hits += 1
+        self._store.touch(key)
+        uplink = self._uplink
+        if uplink.fetcher is None or self._store.time.age(tile.checked_at) <= uplink.config.max_age:
+            return False
+        self.background.renew(tile_of(key))
+        return True
+
+    async def fetch(self, tile: Tile, deadline_s: float) -> CachedTile:
+        """A tile that is not stored. Raises NoSuchTile, or an Unavailable that says why not."""
+        self.reads.misses += 1
+        if self._is_known_absent(tile):
+            raise NoSuchTile(tile)
+        try:
+            flight = self.flights.find(tile)
+            if not (flight and flight.answer) and (
+                refusal := self._uplink.link.refusal(Urgency.CLIENT)
+            ):
+                raise refusal
+            flight = self.flights.for_client(tile, deadline_s)
+            await self._follow(flight, deadline_s)
+            return self._outcome(flight)
+        except Unreachable:
+            self.background.probe_with(tile)
+            raise
+
+    def _is_known_absent(self, tile: Tile) -> bool:
+        with contextlib.suppress(StoreError):
+            since = self._store.db.peek(tiles.absent_since, tile)
+            if since is not None:
+                return self._store.time.age(since) < self._uplink.config.absent_max_age
+        return False
+
+    async def _follow(self, flight: Flight, deadline_s: float) -> None:
+        try:
+            async with asyncio.timeout(deadline_s):
+                await flight.answered.wait()
+        except TimeoutError:
+            raise Overdue(f"The upstream has not sent {flight.tile} in time.", 2) from None
+        if not self._store.intake.obstacle:
+            await asyncio.wait([flight.task], timeout=STORE_GRACE_S)
+
+    def _outcome(self, flight: Flight) -> CachedTile:
+        if isinstance(flight.answer, Unavailable):
+            raise flight.answer
+        key = key_of(flight.tile)
+        tile = flight.as_cached() or self.stored(key)
+        if tile is None:
+            if isinstance(flight.answer, Absent):
+                raise NoSuchTile(flight.tile)
+            raise Unavailable(f"Tile {flight.tile} was evicted while it was being renewed.", 1)
+        if flight.fate is Fate.NO_ROOM:
+            self.hot.add(key, tile)  # so that reading it again does not pay for it again
+        return tile
+
+    def _tiles_changed(self, keys: list[int]) -> None:
+        self.changes += 1
+        self.hot.forget(keys)
+        if self.background:
+            for key in keys:
+                self.background.forget(tile_of(key))

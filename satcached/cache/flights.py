@@ -1,0 +1,147 @@
+"""Fetches under way. A tile has at most one, from its request until it is in the store."""
+
+import asyncio
+import contextlib
+import hashlib
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, field
+from typing import Any
+
+import structlog
+
+from satcached.cache.hot import CachedTile
+from satcached.cache.uplink import Uplink
+from satcached.errors import BadTile, Overdue, StoreError, Unavailable, Unreachable
+from satcached.geo.tile import Tile
+from satcached.store import tiles
+from satcached.store.arrivals import Absent, Fate, Unchanged
+from satcached.store.keys import key_of
+from satcached.store.store import Store
+from satcached.store.tiles import NewTile
+from satcached.upstream.link import Permit, Urgency
+from satcached.upstream.source import Download, NoData, Validators
+
+log = structlog.get_logger()
+
+MAX_FLIGHTS = 1024
+
+
+@dataclass(eq=False)
+class Flight:
+    """`answer` is set once the upstream has spoken, `fate` once the store has."""
+
+    tile: Tile
+    job: int | None
+    task: asyncio.Task[None] = field(init=False)
+    answered: asyncio.Event = field(default_factory=asyncio.Event)
+    answer: NewTile | Absent | Unchanged | Unavailable | None = None
+    fate: Fate | None = None
+
+    def when_landed(self, callback: Callable[["Flight"], None]) -> None:
+        self.task.add_done_callback(lambda _: callback(self))
+
+    def as_cached(self) -> CachedTile | None:
+        if not isinstance(self.answer, NewTile):
+            return None
+        data = self.answer.data
+        return CachedTile(data, hashlib.sha256(data).digest(), self.answer.checked_at)
+
+
+class Flights:
+    def __init__(self, store: Store, uplink: Uplink) -> None:
+        self._store = store
+        self._uplink = uplink
+        self._flights: dict[Tile, Flight] = {}
+
+    def find(self, tile: Tile) -> Flight | None:
+        return self._flights.get(tile)
+
+    def for_client(self, tile: Tile, deadline_s: float) -> Flight:
+        """Joins the tile's flight, or starts one that goes before every job."""
+        if flight := self._flights.get(tile):
+            return flight
+        if len(self._flights) >= MAX_FLIGHTS:
+            raise Unavailable("Too many tiles are being fetched at once.", retry_after=1)
+        flight = Flight(tile, None)
+        return self._launch(flight, self._wait_and_fetch(flight, deadline_s))
+
+    def start(self, tile: Tile, permit: Permit, job: int | None = None) -> Flight:
+        """Takes over `permit`. The tile must have no flight."""
+        flight = Flight(tile, job)
+        return self._launch(flight, self._fetch(flight, permit), permit)
+
+    async def abort(self) -> None:
+        """Ends every request that has no answer yet, and closes the connections."""
+        unanswered = [f.task for f in self._flights.values() if f.answer is None]
+        for task in unanswered:
+            task.cancel()
+        await asyncio.gather(*unanswered, return_exceptions=True)
+        await self._uplink.hang_up()
+
+    def _launch(
+        self, flight: Flight, fetch: Coroutine[Any, Any, None], permit: Permit | None = None
+    ) -> Flight:
+        # A callback, because a task that is cancelled before it starts runs none of its code.
+        def land(task: asyncio.Task[None]) -> None:
+            del self._flights[flight.tile]
+            if permit:
+                permit.release()
+            if not task.cancelled() and (error := task.exception()):
+                log.error("fetch broke down", tile=str(flight.tile), exc_info=error)
+                flight.answer = BadTile("An internal error stopped the fetch; see the log.")
+            if flight.answer is None:
+                flight.answer = Unreachable("The fetch was broken off.", 1)
+            flight.answered.set()
+
+        self._flights[flight.tile] = flight
+        flight.task = asyncio.create_task(fetch)
+        flight.task.add_done_callback(land)
+        return flight
+
+    async def _wait_and_fetch(self, flight: Flight, deadline_s: float) -> None:
+        try:
+            async with asyncio.timeout(deadline_s):
+                permit = await self._uplink.link.admit(Urgency.CLIENT)
+        except TimeoutError:  # its client has gone, so no byte is spent on it
+            flight.answer = Overdue("The link is too busy to fetch this tile in time.")
+        except Unreachable as refusal:
+            flight.answer = refusal
+        else:
+            await self._fetch(flight, permit)
+
+    async def _fetch(self, flight: Flight, permit: Permit) -> None:
+        try:
+            answer = await self._ask(flight.tile, permit)
+        except (Unreachable, BadTile) as error:
+            flight.answer = error
+            return
+        finally:
+            permit.release()
+        flight.answer = answer
+        flight.answered.set()
+        flight.fate = await self._store.keep(answer, flight.job)
+        if flight.fate is Fate.WRONG_KIND:
+            flight.answer = BadTile("One store cannot hold both vector and raster tiles.")
+
+    async def _ask(self, tile: Tile, permit: Permit) -> NewTile | Absent | Unchanged:
+        fetcher = self._uplink.fetcher
+        if fetcher is None:
+            raise Unreachable("There is no upstream to fetch from.", reason="no-upstream")
+        answer = await fetcher.fetch(tile, self._validators(tile), permit)
+        now = self._store.time.now()
+        if isinstance(answer, Download):
+            media, layers = answer.checked
+            # However old a CDN's copy is, asking it again at once would bring the same one.
+            checked_at = now - min(answer.age_s, self._uplink.config.max_age / 2)
+            return NewTile(
+                tile, answer.data, media.extension, checked_at, layers, *answer.validators
+            )
+        return Absent(tile, now) if answer is NoData.ABSENT else Unchanged(tile, now)
+
+    def _validators(self, tile: Tile) -> Validators | None:
+        """Only for a tile that reads back whole: a 304 would not mend one that does not."""
+        with contextlib.suppress(StoreError, tiles.Rotten):
+            held = self._store.db.peek(tiles.info, tile)
+            if held and self._store.db.peek(tiles.read, key_of(tile)):
+                return Validators(held.upstream_etag, held.upstream_date)
+        return None

@@ -1,0 +1,112 @@
+"""Joins the link and its source to the store: usage, run-time settings and the tile set."""
+
+import contextlib
+import functools
+from typing import Any
+
+import msgspec
+import structlog
+
+from satcached.config import LinkConfig, UpstreamConfig
+from satcached.errors import StoreError, Unreachable
+from satcached.store import state, tileset
+from satcached.store.store import Store
+from satcached.units import Rate, Size
+from satcached.upstream.budget import Budget, Usage
+from satcached.upstream.fetcher import Fetcher
+from satcached.upstream.link import Link
+from satcached.upstream.source import Source
+
+log = structlog.get_logger()
+
+_TYPES = {"rate": Rate, "daily_budget": Size, "monthly_budget": Size, "offline": bool}
+
+
+class Override(msgspec.Struct, frozen=True):
+    """A setting changed at run time. It stands until the config file's own value changes."""
+
+    value: float | bool | None
+    replaces: float | bool | None
+
+
+class Uplink:
+    def __init__(self, store: Store) -> None:
+        usage = store.load("link.usage", Usage) or Usage()
+        budget = Budget(usage, store.time.now, lambda spent: store.remember("link.usage", spent))
+        self.link = Link(LinkConfig(), budget, store.clock)
+        self.fetcher: Fetcher | None = None
+        self.config = UpstreamConfig()
+        self.tileset: str | None = None
+        self.mismatch: str | None = None
+        self._store = store
+        self._configured = LinkConfig()
+        self._overrides = store.load("link.overrides", dict[str, Override]) or {}
+
+    async def configure(
+        self, limits: LinkConfig, config: UpstreamConfig | None, source: Source | None
+    ) -> None:
+        """At start and on reload. Raises ConfigError before it changes anything."""
+        config = config or UpstreamConfig()
+        origin = source.origin if source else None
+        claim = self._store.db.peek(tileset.judge, origin, config.tileset)
+        closed = None
+        if claim.mismatch:
+            log.error("the upstream has changed", reason=claim.mismatch)
+            closed = Unreachable(claim.mismatch, 3600, "tileset-mismatch")
+        elif source is None:
+            closed = Unreachable("There is no upstream to fetch from.", 3600, "no-upstream")
+        if claim.held and not claim.mismatch:
+            attribution = config.attribution or (source.attribution if source else None)
+            save = functools.partial(tileset.save, tileset=claim.held, attribution=attribution)
+            self._store.write_soon("tileset", save)
+            with contextlib.suppress(StoreError):  # stored tiles are served all the same
+                await self._store.save_state()
+        previous = self.fetcher
+        self.fetcher = Fetcher(source, self.link, self._store.clock) if source else None
+        self.config, self._configured = config, limits
+        self.tileset = claim.held.name if claim.held else None
+        self.mismatch = claim.mismatch
+        self.link.too_slow_s = config.timeout / 2
+        self.link.close_for(closed)
+        self._drop_outdated_overrides()
+        self._apply_overrides()
+        if previous:
+            await previous.source.close()
+
+    async def override(self, changes: dict[str, float | bool | None]) -> None:
+        changed = {
+            name: Override(value, _plain(getattr(self._configured, name)))
+            for name, value in changes.items()
+        }
+        before, self._overrides = self._overrides, self._overrides | changed
+        try:
+            await self._store.db.write(state.save, "link.overrides", self._overrides)
+        except StoreError:
+            self._overrides = before
+            raise
+        self._apply_overrides()
+
+    async def hang_up(self) -> None:
+        if self.fetcher:
+            await self.fetcher.source.close()
+
+    def _drop_outdated_overrides(self) -> None:
+        standing = {
+            name: override
+            for name, override in self._overrides.items()
+            if override.replaces == getattr(self._configured, name)
+        }
+        if standing != self._overrides:
+            self._overrides = standing
+            self._store.remember("link.overrides", standing)
+
+    def _apply_overrides(self) -> None:
+        values: dict[str, Any] = {
+            name: None if override.value is None else _TYPES[name](override.value)
+            for name, override in self._overrides.items()
+        }
+        self.link.configure(msgspec.structs.replace(self._configured, **values))
+
+
+def _plain(value: float | bool | None) -> float | bool | None:
+    return float(value) if isinstance(value, float) else value

@@ -1,0 +1,1 @@
+"""Jobs: planning them, running them in order, and reporting on them."""

@@ -1,0 +1,194 @@
+"""Everything that can be asked of jobs. Each change is on the medium before it is confirmed."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+import msgspec
+import structlog
+
+from satcached.errors import Conflict, Invalid, NoRoom, StoreError, Unavailable
+from satcached.prefetch.plan import Plan, cost_of
+from satcached.prefetch.products import Products
+from satcached.prefetch.scheduler import Scheduler
+from satcached.store import jobs, metadata, space, tiles
+from satcached.store.jobs import Job, Status
+from satcached.store.keys import tile_of
+from satcached.store.store import Store
+
+log = structlog.get_logger()
+
+DEFAULT_PRIORITY = 50
+MAX_UNFINISHED = 1000
+MAX_HISTORY = 1000
+MAX_DISCARDING = 64
+
+
+class Order(NamedTuple):
+    id: str
+    plan: Plan
+    kind: str = "job"
+    name: str | None = None
+    priority: int = DEFAULT_PRIORITY
+    pinned: bool = True
+    stitch: bool = False
+
+
+class JobDesk:
+    def __init__(self, store: Store, scheduler: Scheduler, products: Products) -> None:
+        self._store = store
+        self._scheduler = scheduler
+        self._products = products
+        self._discarding: dict[int, asyncio.Task[None]] = {}
+
+    def get(self, job_id: str) -> Job:
+        return self._store.db.peek(jobs.get, job_id)
+
+    async def submit(self, order: Order) -> tuple[Job, bool]:
+        """The job of that id, and whether it is new.
+
+        One that can never fit raises Invalid, except a region: its contract has it accepted,
+        and then fail.
+        """
+        if existing := self._store.db.peek(jobs.find, order.id):
+            return existing, False
+        refusal = (await self._store.db.read(cost_of, order.plan, self._store.config)).refusal
+        if refusal and order.kind != "region":
+            raise Invalid(refusal)
+        job, is_new, pruned = await self._store.db.write(self._insert, order, refusal)
+        if is_new:
+            log.info("job queued", job=job.id, tiles=job.tiles_total, priority=job.priority)
+            self._scheduler.follow(job)
+            await self._products.delete(*pruned)
+        return job, is_new
+
+    async def change(
+        self,
+        job_id: str,
+        *,
+        priority: int | None = None,
+        pinned: bool | None = None,
+        paused: bool | None = None,
+    ) -> Job:
+        def decide(_: Connection, job: Job) -> dict[str, Any]:
+            if paused and job.status.is_finished:
+                raise Conflict(f"The job is {job.status}, so it cannot be paused.")
+            status = job.status
+            if paused:
+                status = Status.PAUSED
+            elif paused is False and status is Status.PAUSED:
+                status = Status.QUEUED
+            changes = {"priority": priority, "pinned": pinned, "status": status}
+            return {name: value for name, value in changes.items() if value is not None}
+
+        return await self._amend(job_id, decide)
+
+    async def cancel(self, job_id: str) -> Job:
+        """Stops the job if it is unfinished, and unpins it. Its tiles stay until space is short."""
+
+        def decide(_: Connection, job: Job) -> dict[str, Any]:
+            ending = {"status": Status.CANCELLED, "finished_at": self._store.clock.wall()}
+            return {"pinned": False} | ({} if job.status.is_finished else ending)
+
+        job = await self._amend(job_id, decide)
+        await self._products.delete(job.id)
+        return job
+
+    async def retry(self, job_id: str, *, refresh: bool = False) -> Job:
+        """Asks again for what is lacking; with `refresh`, for every tile, conditionally."""
+
+        def decide(db: Connection, job: Job) -> dict[str, Any]:
+            if not job.status.is_finished and not refresh:
+                raise Conflict(f"The job is still {job.status}.")
+            if not jobs.has_spans(db, job.seq):
+                raise Conflict(f"The job never had any tiles: {job.error}")
+            changes = _REQUEUED | {"pinned": job.pinned or job.status is Status.CANCELLED}
+            if refresh:
+                fresh = {"tiles_downloaded": 0, "tiles_reused": 0, "tiles_absent": 0}
+                return changes | fresh | {"refresh_since": self._store.time.now()}
+            return changes
+
+        job = await self._amend(job_id, decide, afresh=True)
+        await self._products.delete(job.id)
+        return job
+
+    def discard_rotten(self, key: int) -> None:
+        """Drops a tile whose bytes have rotted, and has the jobs that pin it fetch it again."""
+        if key not in self._discarding and len(self._discarding) < MAX_DISCARDING:
+            task = self._discarding[key] = asyncio.create_task(self._discard(key))
+            task.add_done_callback(lambda _: self._discarding.pop(key))
+
+    async def _discard(self, key: int) -> None:
+        def write(db: Connection) -> list[Job]:
+            with contextlib.suppress(tiles.Rotten):
+                tiles.read(db, key)
+                return []  # replaced in the meantime
+            tiles.remove(db, key)
+            metadata.follow_tiles(db)
+            completed = (job for job in jobs.pinning(db, key) if job.status is Status.COMPLETED)
+            return [
+                jobs.update(db, job, self._store.clock.wall(), **_REQUEUED) for job in completed
+            ]
+
+        log.error("a stored tile fails its checksum", tile=str(tile_of(key)))
+        with contextlib.suppress(StoreError):  # it is found again at its next read
+            for job in await self._store.db.write(write):
+                self._scheduler.follow(job, afresh=True)
+
+    async def _amend(
+        self,
+        job_id: str,
+        decide: Callable[[Connection, Job], dict[str, Any]],
+        *,
+        afresh: bool = False,
+    ) -> Job:
+        def write(db: Connection) -> Job:
+            job = jobs.get(db, job_id)
+            return jobs.update(db, job, self._store.clock.wall(), **decide(db, job))
+
+        job = await self._store.db.write(write)
+        self._scheduler.follow(job, afresh=afresh)
+        return job
+
+    def _insert(
+        self, db: Connection, order: Order, refusal: str | None
+    ) -> tuple[Job, bool, list[str]]:
+        if existing := jobs.find(db, order.id):  # posted twice at once
+            return existing, False, []
+        if jobs.count_unfinished(db) >= MAX_UNFINISHED:
+            raise Unavailable(f"{MAX_UNFINISHED:,} jobs are unfinished; cancel some first.", 60)
+        plan, now = order.plan, self._store.clock.wall()
+        record = Job(
+            id=order.id,
+            kind=order.kind,
+            name=order.name,
+            priority=order.priority,
+            pinned=order.pinned and not refusal,
+            stitch=order.stitch,
+            min_zoom=plan.min_zoom,
+            max_zoom=plan.max_zoom,
+            tiles_total=plan.tiles_total,
+            error=refusal,
+            created_at=now,
+            updated_at=now,
+            **plan.box._asdict(),
+        )
+        pruned = jobs.prune(db, MAX_HISTORY)
+        before = space.used_bytes(db)
+        job = jobs.insert(db, record, msgspec.json.encode(plan.spec), [] if refusal else plan.spans)
+        room = self._store.space(db)
+        room.make_room(0)
+        metadata.follow_tiles(db)
+        if space.used_bytes(db) > max(before, self._store.config.max_size):
+            raise NoRoom(room.why_full())
+        return job, True, pruned
+
+
+_REQUEUED: dict[str, Any] = {
+    "status": Status.QUEUED,
+    "error": None,
+    "finished_at": None,
+    "tiles_failed": 0,
+}

@@ -1,0 +1,50 @@
+"""What a job would cost, and whether there is room and budget for it."""
+
+import math
+from sqlite3 import Connection
+
+from msgspec import Struct
+
+from satcached.prefetch.plan import Cost, Plan, cost_of
+from satcached.store.store import Store
+from satcached.upstream.link import Link
+
+HEADER_BYTES = 500  # a typical request's and answer's
+
+
+class Estimate(Struct):
+    tiles_total: int
+    tiles_cached: int
+    tiles_exact: bool
+    bytes: int
+    bytes_measured: bool
+    eta_s: float | None
+    fits_disk: bool
+    fits_budget: bool
+    disk_available_bytes: int
+    budget_available_bytes: int | None
+    refusal: str | None
+
+
+async def estimate(plan: Plan, store: Store, link: Link) -> Estimate:
+    def measure(db: Connection) -> tuple[Cost, int]:
+        return cost_of(db, plan, store.config), store.space(db).obtainable()
+
+    cost, room = await store.db.read(measure)
+    to_fetch = plan.tiles_total - cost.tiles_cached
+    size = cost.bytes_to_fetch + to_fetch * HEADER_BYTES
+    budget = max(0.0, link.budget.left(link.limits, with_reserve=False))
+    seconds = link.seconds_for(to_fetch, size)
+    return Estimate(
+        tiles_total=plan.tiles_total,
+        tiles_cached=cost.tiles_cached,
+        tiles_exact=plan.exact,
+        bytes=size,
+        bytes_measured=cost.measured,
+        eta_s=None if seconds is None else round(seconds, 1),
+        fits_disk=to_fetch == 0 or cost.bytes_to_hold <= room,
+        fits_budget=size <= budget,
+        disk_available_bytes=max(0, room),
+        budget_available_bytes=None if budget == math.inf else int(budget),
+        refusal=cost.refusal,
+    )

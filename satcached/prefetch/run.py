@@ -1,0 +1,170 @@
+"""One job from queued to finished. Its counts always come from the store, never from memory."""
+
+import asyncio
+from collections.abc import Callable
+from sqlite3 import Connection
+from typing import Any
+
+import msgspec
+import structlog
+
+from satcached.cache.cache import TileCache
+from satcached.cache.uplink import Uplink
+from satcached.errors import StoreError
+from satcached.prefetch.products import Products
+from satcached.prefetch.sweep import Sweep
+from satcached.prefetch.turns import Place, Turns
+from satcached.store import census, jobs
+from satcached.store.census import ANY_TIME, Cutoffs
+from satcached.store.jobs import Job, Status
+from satcached.store.store import Store
+
+log = structlog.get_logger()
+
+# Tiles also come by other roads (misses, other jobs, imports), so they are counted now and then.
+RECOUNT_S = 1.0
+RECOUNT_SHARE = 0.01
+STORE_RETRY_S = 2.0
+MAX_SWEEPS = 3
+COUNTERS = ("tiles_downloaded", "tiles_reused", "tiles_absent", "tiles_failed")
+
+
+class Run:
+    def __init__(
+        self,
+        job: Job,
+        *,
+        store: Store,
+        cache: TileCache,
+        uplink: Uplink,
+        turns: Turns,
+        products: Products,
+    ) -> None:
+        self.job = job
+        self.place = Place(job.seq, job.priority)
+        self.obstacle: StoreError | None = None
+        self._store = store
+        self._cache = cache
+        self._turns = turns
+        self._products = products
+        since = job.refresh_since
+        recent = store.time.now() - uplink.config.absent_max_age
+        self._cutoffs = Cutoffs(ANY_TIME, recent) if since is None else Cutoffs(since, since)
+        self._new_sweep: Callable[[], Sweep] = lambda: Sweep(
+            job,
+            self._cutoffs,
+            self.place,
+            store=store,
+            link=uplink.link,
+            flights=cache.flights,
+            turns=turns,
+        )
+        self._sweep = self._new_sweep()
+        self._lacking = job.tiles_total
+        turns.join(self.place)
+
+    async def run(self) -> None:
+        try:
+            while True:
+                try:
+                    return await self._complete()
+                except StoreError as error:
+                    self.obstacle = error
+                    self._turns.leave(self.place)
+                    await asyncio.sleep(STORE_RETRY_S)
+        except Exception:
+            log.exception("job broke down", job=self.job.id)
+            await self._update(self._ending("An internal error stopped this job; see the log."))
+
+    async def _complete(self) -> None:
+        if self.job.error is None:  # else it was refused, and has no tiles
+            await self._recount()
+            self.obstacle = None
+            # A pinned tile can vanish behind a sweep, by rotting; then another sweep is due.
+            for _ in range(MAX_SWEEPS):
+                if self._lacking <= self._sweep.failed:
+                    break
+                await self._sweep_while_counting()
+                if not self.job.pinned:
+                    self._lacking = min(self._lacking, self._sweep.failed)
+        self._turns.leave(self.place)
+        ending = self._ending(self.job.error) if self.job.error else self._final_counts()
+        if self.job.kind == "region":
+            await self._products.write_all(msgspec.structs.replace(self.job, **ending))
+        await self._update(ending)
+        log.info("job finished", job=self.job.id, status=self.job.status, error=self.job.error)
+
+    async def _sweep_while_counting(self) -> None:
+        self._sweep = self._new_sweep()
+        sweeping = asyncio.create_task(self._sweep_in_turn())
+        try:
+            interval, changes = RECOUNT_S, self._cache.changes
+            while self._lacking and not (await asyncio.wait([sweeping], timeout=interval))[0]:
+                if changes != self._cache.changes or self._sweep.failed != self.job.tiles_failed:
+                    changes = self._cache.changes
+                    busy_s = await self._recount() * max(1, len(self._turns))
+                    interval = max(RECOUNT_S, busy_s / RECOUNT_SHARE)
+            if sweeping.done():
+                sweeping.result()
+                await self._recount()
+        finally:
+            sweeping.cancel()
+
+    async def _sweep_in_turn(self) -> None:
+        await self._turns.wait(self.place)
+        if self.job.status is Status.QUEUED:
+            started_at = self.job.started_at or self._store.clock.wall()
+            await self._update({"status": Status.PROCESSING, "started_at": started_at})
+        await self._sweep.run()
+
+    async def _recount(self) -> float:
+        """Sets the counters right, and returns the seconds that counting took."""
+
+        def count(db: Connection) -> tuple[Job, int, int, float]:
+            began = self._store.clock.monotonic()
+            counts = census.count_job(db, self.job.seq, self._cutoffs)
+            return jobs.get(db, self.job.id), *counts, self._store.clock.monotonic() - began
+
+        seen, stored, absent, took = await self._store.db.read(count)
+        self.job, self._lacking = seen, seen.tiles_total - stored - absent
+        downloaded = min(
+            seen.tiles_downloaded, stored if seen.pinned else seen.tiles_total - absent
+        )
+        right = (downloaded, max(0, stored - downloaded), absent, self._sweep.failed)
+        # Differences, because more tiles may be credited between this reading and the write.
+        errors = {
+            name: value - getattr(seen, name) for name, value in zip(COUNTERS, right, strict=True)
+        }
+
+        def correct(db: Connection) -> Job:
+            job = jobs.get(db, seen.id)
+            values = {name: getattr(job, name) + error for name, error in errors.items()}
+            return jobs.update(db, job, self._store.clock.wall(), **values)
+
+        if any(errors.values()):
+            self.job = await self._store.db.write_lazily(correct)
+        return took
+
+    def _final_counts(self) -> dict[str, Any]:
+        job, failed = self.job, self._lacking
+        on_board = job.tiles_total - job.tiles_absent - failed
+        downloaded = min(job.tiles_downloaded, on_board)
+        counts = (downloaded, on_board - downloaded, job.tiles_absent, failed)
+        error = None
+        if failed:
+            last = f" The last was {self._sweep.last_failure}" if self._sweep.last_failure else ""
+            error = f"{failed:,} of {job.tiles_total:,} tiles could not be fetched.{last}"
+        return self._ending(error) | dict(zip(COUNTERS, counts, strict=True))
+
+    def _ending(self, error: str | None) -> dict[str, Any]:
+        status = Status.FAILED if error else Status.COMPLETED
+        return {"status": status, "error": error, "finished_at": self._store.clock.wall()}
+
+    async def _update(self, changes: dict[str, Any]) -> None:
+        def write(db: Connection) -> Job:
+            job = jobs.get(db, self.job.id)
+            if not job.status.is_active:  # paused or cancelled a moment ago
+                return job
+            return jobs.update(db, job, self._store.clock.wall(), **changes)
+
+        self.job = await self._store.db.write(write)

@@ -1,0 +1,107 @@
+"""Keeps a Run going for each active job, and says what each is waiting for."""
+
+import asyncio
+import contextlib
+from typing import Literal, NamedTuple
+
+from satcached.cache.cache import TileCache
+from satcached.cache.uplink import Uplink
+from satcached.errors import StoreError
+from satcached.prefetch.products import Products
+from satcached.prefetch.run import Run
+from satcached.prefetch.turns import Turns
+from satcached.store import jobs, tiles
+from satcached.store.jobs import Job
+from satcached.store.store import Store
+from satcached.upstream.link import Urgency
+
+Wait = Literal["turn", "link", "budget", "throttled", "disk"]
+
+FORGET_ABSENT_EVERY_S = 3600
+_LINK_WAITS: dict[str, Wait] = {"budget": "budget", "throttled": "throttled"}
+
+
+class Outlook(NamedTuple):
+    waiting_for: Wait | None = None
+    reason: str | None = None
+    eta_s: float | None = None
+
+
+class Scheduler:
+    def __init__(self, store: Store, cache: TileCache, uplink: Uplink, products: Products) -> None:
+        self._store = store
+        self._cache = cache
+        self._uplink = uplink
+        self._products = products
+        self._turns = Turns()
+        self._runs: dict[int, tuple[Run, asyncio.Task[None]]] = {}
+        store.intake.on_progress = self._turns.wake
+
+    @property
+    def tiles_left(self) -> int:
+        return sum(run.job.tiles_left for run, _ in self._runs.values())
+
+    async def run(self) -> None:
+        try:
+            with contextlib.suppress(StoreError):  # a damaged file still serves its tiles
+                for job in self._store.db.peek(jobs.active):
+                    self.follow(job)
+            while True:
+                await asyncio.sleep(FORGET_ABSENT_EVERY_S)
+                expired = self._store.time.now() - self._uplink.config.absent_max_age
+                with contextlib.suppress(StoreError):
+                    await self._store.db.write_lazily(tiles.forget_absent, expired)
+        finally:
+            tasks = [task for _, task in self._runs.values()]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    def follow(self, job: Job, *, afresh: bool = False) -> None:
+        """Starts, re-ranks or stops the job's Run to match its record."""
+        if job.seq in self._runs and (afresh or not job.status.is_active):
+            run, task = self._runs.pop(job.seq)
+            self._turns.leave(run.place)
+            task.cancel()  # requests in flight go on: they are paid for
+        if job.seq in self._runs:
+            self._turns.reprioritise(self._runs[job.seq][0].place, job.priority)
+        elif job.status.is_active:
+            self._start(job)
+
+    def outlook(self, job: Job) -> Outlook:
+        if job.seq not in self._runs or not job.status.is_active or job.error:
+            return Outlook()
+        run, link = self._runs[job.seq][0], self._uplink.link
+        if obstacle := run.obstacle or self._store.intake.obstacle:
+            return Outlook("disk", str(obstacle))
+        if job.tiles_left and (refusal := link.refusal(Urgency.JOB)):
+            return Outlook(_LINK_WAITS.get(refusal.reason, "link"), str(refusal))
+        ahead = []
+        for place in self._turns:
+            if place is run.place:
+                break
+            ahead.append(self._runs[place.seq][0].job.tiles_left)
+        else:
+            ahead = []  # it has asked for all its tiles
+        requests = job.tiles_left + sum(ahead)
+        eta_s = link.seconds_for(requests, requests * link.request_bytes)
+        return Outlook("turn" if ahead else None, eta_s=eta_s)
+
+    def _start(self, job: Job) -> None:
+        run = Run(
+            job,
+            store=self._store,
+            cache=self._cache,
+            uplink=self._uplink,
+            turns=self._turns,
+            products=self._products,
+        )
+
+        def ended(task: asyncio.Task[None]) -> None:
+            self._turns.leave(run.place)
+            if self._runs.get(job.seq) == (run, task):
+                del self._runs[job.seq]
+
+        task = asyncio.create_task(run.run())
+        task.add_done_callback(ended)
+        self._runs[job.seq] = (run, task)
