@@ -1,0 +1,1 @@
+"""HTTP: parse, call, render. One module for each family of routes."""

@@ -1,0 +1,82 @@
+"""Who may ask for what."""
+
+import functools
+import ipaddress
+import re
+from collections.abc import Mapping
+from enum import Enum
+
+from satcached.config import AuthConfig
+from satcached.errors import Forbidden, Unauthorized
+from satcached.tokens import Claims, Tokens
+
+# A proxy on this machine makes every client look local; any of these gives it away.
+FORWARDING_HEADERS = frozenset(
+    {
+        "cf-connecting-ip",
+        "forwarded",
+        "true-client-ip",
+        "via",
+        "x-forwarded-for",
+        "x-forwarded-host",
+        "x-forwarded-proto",
+        "x-forwarded-server",
+        "x-real-ip",
+    }
+)
+# Any other name may be a web page that has pointed its own DNS at 127.0.0.1.
+_LOCAL_HOST = re.compile(r"(localhost|127(\.[0-9]{1,3}){3}|\[::1\])(:[0-9]*)?", re.IGNORECASE)
+
+
+class Access(Enum):
+    OPEN = "no token"
+    TILES = "no token where `auth.tiles` allows it, else any token"
+    ANY_TOKEN = "any token"
+    FULL = "a full token"
+
+
+class Gate:
+    def __init__(self, config: AuthConfig, tokens: Tokens) -> None:
+        self.config = config
+        self.tokens = tokens
+
+    def admit(
+        self, access: Access, headers: Mapping[str, str], local_peer: bool, url_token: str | None
+    ) -> Claims | None:
+        """The token's claims, or None if none was needed. `headers` must take lower-case names."""
+        if access is Access.OPEN or (access is Access.TILES and self._is_free(headers, local_peer)):
+            return None
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        if scheme.lower() == "bearer":
+            claims = self.tokens.verify(token.strip())
+        elif url_token is not None and access is Access.TILES:
+            claims = self.tokens.verify(url_token)
+            if not claims.tiles_only:  # URLs end up in logs and histories
+                raise Unauthorized("Only a tiles-scoped token may be sent as ?token=.")
+        else:
+            raise Unauthorized("Send `Authorization: Bearer TOKEN`; `satcached token` makes one.")
+        if claims.tiles_only and access is Access.FULL:
+            raise Forbidden("This token only reads tiles.")
+        return claims
+
+    def _is_free(self, headers: Mapping[str, str], local_peer: bool) -> bool:
+        if self.config.tiles != "loopback":
+            return self.config.tiles == "anyone"
+        return (
+            local_peer
+            and _is_local_host(headers.get("host", "localhost"))
+            and FORWARDING_HEADERS.isdisjoint(map(str.lower, headers))
+        )
+
+
+def is_local_peer(peername: object) -> bool:
+    """For a socket's peer name. A Unix socket's is not a tuple, and always local."""
+    if not isinstance(peername, tuple):
+        return peername is not None
+    address = ipaddress.ip_address(peername[0])
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+@functools.lru_cache(maxsize=16)
+def _is_local_host(host: str) -> bool:
+    return _LOCAL_HOST.fullmatch(host.strip()) is not None

@@ -1,0 +1,166 @@
+"""Turns routes into an aiohttp application: access, decoding, errors and common headers."""
+
+import math
+import re
+import uuid
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import Any, get_args, get_origin, get_type_hints
+
+import msgspec
+import structlog
+from aiohttp import web
+
+from satcached import strict
+from satcached.api.access import is_local_peer
+from satcached.api.bodies import BodyReader
+from satcached.api.families import ENVELOPED, Envelope, Failure, Family
+from satcached.api.routing import Call, Route
+from satcached.api.services import Services
+from satcached.errors import Invalid, SatcachedError, Unavailable
+from satcached.jsontext import load_json
+
+log = structlog.get_logger()
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+SERVER = "satcached"
+SANE_REQUEST_ID = re.compile(r"[A-Za-z0-9._:+=/@-]{1,128}")
+# Any origin may ask: it is the token that admits, and no cookie is ever used.
+CORS = {"Access-Control-Allow-Origin": "*", "Access-Control-Expose-Headers": "*"}
+_PREFLIGHT = {
+    "Access-Control-Allow-Methods": "GET, HEAD, POST, PUT, PATCH, DELETE",
+    "Access-Control-Allow-Headers": "Authorization, *",
+    "Access-Control-Max-Age": "86400",
+}
+_TILE_PATH = re.compile(r"/(raster-)?tiles/")
+_REQUEST_ID = web.RequestKey("request_id", str)
+
+
+def make_app(services: Services, routes: Sequence[Route]) -> web.Application:
+    families = sorted({route.family for route in routes}, key=lambda family: -len(family.prefix))
+    bodies = BodyReader()
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.method == "OPTIONS" and "Access-Control-Request-Method" in request.headers:
+            return web.Response(status=204, headers=_PREFLIGHT)
+        try:
+            return await handler(request)
+        except Exception as error:
+            if request.writer.output_size:  # too late for an answer: only a cut connection tells
+                raise ConnectionResetError from error
+            family = next((f for f in families if request.path.startswith(f.prefix)), ENVELOPED)
+            return _failed(request, family, error)
+
+    app = web.Application(middlewares=[guard])
+    app.on_response_prepare.append(_add_common_headers)
+    for route in routes:
+        handler = _bind(route, services, bodies)
+        app.router.add_route(route.method, route.path, handler)
+        if route.method == "GET":
+            app.router.add_route("HEAD", route.path, handler)
+    return app
+
+
+def json_response(payload: object, status: int = 200, **options: Any) -> web.Response:
+    options.setdefault("content_type", "application/json")
+    return web.Response(body=msgspec.json.encode(payload), status=status, **options)
+
+
+def _bind(route: Route, services: Services, bodies: BodyReader) -> Handler:
+    hints = get_type_hints(route.handler)
+
+    async def handle(request: web.Request) -> web.StreamResponse:
+        local = is_local_peer(request.protocol.peername)
+        claims = services.gate.admit(
+            route.access, request.headers, local, request.query.get("token")
+        )
+        call = Call(request, services, claims, route.status)
+        arguments: dict[str, object] = {}
+        if "query" in hints:
+            arguments["query"] = _decode_query(request.query.items(), hints["query"], route)
+        if "body" in hints:
+            data = await bodies.read(
+                request, route.max_body, services.config.server.request_timeout
+            )
+            arguments["body"] = _decode_body(data, hints["body"], route)
+        answer = await route.handler(call, **arguments)
+        if isinstance(answer, web.StreamResponse):
+            return answer
+        if route.family.enveloped:
+            answer = Envelope("success", answer, "OK", [])
+        return json_response(answer, call.status, headers=call.headers)
+
+    return handle
+
+
+def _decode_query(pairs: Iterable[tuple[str, str]], kind: Any, route: Route) -> object:
+    fields = msgspec.structs.fields(kind)
+    lists = {field.encode_name for field in fields if get_origin(field.type) is list}
+    grouped: dict[str, list[str]] = {}
+    for name, value in pairs:
+        grouped.setdefault(name, []).append(value)
+    # A repeated parameter stays a list, which a field that takes one value then refuses.
+    values = {
+        name: given if name in lists or len(given) > 1 else given[0]
+        for name, given in grouped.items()
+    }
+    return strict.convert(values, kind, from_text=True, unknown=route.unknown)
+
+
+def _decode_body(data: bytes, kind: Any, route: Route) -> object:
+    if kind is bytes:
+        return data
+
+    def convert(document: object, struct: Any) -> object:
+        if not isinstance(document, dict):
+            raise Invalid("The body must be a JSON object.")
+        return strict.convert(document, struct, unknown=route.unknown, missing=route.missing)
+
+    document = load_json(data) if data.strip() else {}
+    if get_origin(kind) is not list:
+        return convert(document, kind)
+    if not isinstance(document, list):
+        raise Invalid("The body must be a JSON array.")
+    return [convert(item, get_args(kind)[0]) for item in document]
+
+
+def _failed(request: web.Request, family: Family, error: Exception) -> web.Response:
+    failure, headers = Failure.of(error), {}
+    if isinstance(error, web.HTTPException):
+        code = error.reason.lower().replace(" ", "_")
+        failure = Failure(
+            error.status, code, f"{error.reason}: {request.method} {request.path[:200]}"
+        )
+        headers = {name: error.headers[name] for name in ["Allow"] if name in error.headers}
+    elif not isinstance(error, SatcachedError):
+        log.exception("request failed", request_id=_request_id(request), path=request.path[:200])
+    if isinstance(error, Unavailable):
+        headers["Retry-After"] = str(math.ceil(max(1, error.retry_after)))
+    if failure.status == 401:
+        headers["WWW-Authenticate"] = "Bearer"
+    response = json_response(
+        family.render(failure),
+        failure.status,
+        headers=headers,
+        content_type=family.error_content_type,
+    )
+    if not request.content.is_eof():
+        response.force_close()
+    return response
+
+
+def _request_id(request: web.Request) -> str:
+    given = request.headers.get("X-Request-ID", "")
+    made = given if SANE_REQUEST_ID.fullmatch(given) else str(uuid.uuid4())
+    return str(request.setdefault(_REQUEST_ID, made))
+
+
+async def _add_common_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(CORS, Server=SERVER)
+    response.headers.setdefault("Cache-Control", "no-store")
+    given = request.headers.get("X-Request-ID", "")
+    if SANE_REQUEST_ID.fullmatch(given) or not _TILE_PATH.match(request.path):
+        response.headers["X-Request-ID"] = _request_id(request)
+    if not _TILE_PATH.match(request.path):
+        response.headers["X-Content-Type-Options"] = "nosniff"

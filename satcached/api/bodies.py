@@ -1,0 +1,60 @@
+"""Reading request bodies within limits of size, time, depth and memory."""
+
+import asyncio
+from collections.abc import AsyncIterator
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from satcached.errors import Invalid, TooLarge, TooSlow, Unavailable
+from satcached.units import format_size
+
+SMALL_BODY = 64_000
+LARGE_BODY = 4_000_000
+MAX_BYTES_BEING_READ = 4 * LARGE_BODY
+SLOWEST_BYTES_PER_S = 4000
+
+
+class BodyReader:
+    """Holds the total of all bodies being read under MAX_BYTES_BEING_READ."""
+
+    def __init__(self) -> None:
+        self._held = 0
+
+    async def read(self, request: web.Request, limit: int, timeout_s: float) -> bytes:
+        body = bytearray()
+        try:
+            async for chunk in chunks(request, limit, timeout_s):
+                if self._held + len(chunk) > MAX_BYTES_BEING_READ:
+                    raise Unavailable("Too many large requests are arriving at once.", 1)
+                self._held += len(chunk)
+                body += chunk
+        finally:
+            self._held -= len(body)
+        return bytes(body)
+
+
+async def chunks(request: web.Request, limit: int, timeout_s: float) -> AsyncIterator[bytes]:
+    """The body as it arrives. It may pause for `timeout_s`, but not trickle for ever."""
+    too_large = TooLarge(f"The body is over this route's limit of {format_size(limit)}.")
+    if (request.content_length or 0) > limit:
+        raise too_large
+    if request.headers.get("Content-Encoding", "identity").lower() != "identity":
+        raise Invalid("The body must not be compressed.")
+    loop, size = asyncio.get_running_loop(), 0
+    began = loop.time()
+    while True:
+        deadline = timeout_s + min(loop.time(), began + size / SLOWEST_BYTES_PER_S)
+        try:
+            async with asyncio.timeout_at(deadline):
+                chunk = await request.content.readany()
+        except TimeoutError:
+            raise TooSlow("The body did not arrive within server.request_timeout.") from None
+        except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
+            raise Invalid("The body was cut off or malformed.") from None
+        if not chunk:
+            return
+        size += len(chunk)
+        if size > limit:
+            raise too_large
+        yield chunk

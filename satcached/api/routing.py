@@ -1,0 +1,75 @@
+"""Declaring routes. A handler's annotations say what it takes and gives, here and in OpenAPI.
+
+async def create(call: Call, body: NewThing, query: Options) -> Thing: ...
+"""
+
+import re
+import uuid
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from aiohttp import web
+
+from satcached import strict
+from satcached.api.access import Access
+from satcached.api.bodies import SMALL_BODY
+from satcached.api.families import Family
+from satcached.api.services import Services
+from satcached.errors import InvalidId
+from satcached.tokens import Claims
+
+H = TypeVar("H", bound=Callable[..., Awaitable[Any]])
+
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+
+
+@dataclass
+class Call:
+    request: web.Request
+    services: Services
+    claims: Claims | None
+    status: int
+    headers: dict[str, str] = field(default_factory=dict)
+
+    def path(self, name: str) -> str:
+        return self.request.match_info[name]
+
+    def uuid(self, name: str = "id") -> str:
+        if not _UUID.fullmatch(self.path(name)):
+            raise InvalidId.of({name: f"`{name}` must be a UUID."})
+        return str(uuid.UUID(self.path(name)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Route:
+    method: str
+    path: str
+    handler: Callable[..., Awaitable[Any]]
+    family: Family
+    tag: str
+    access: Access = Access.FULL
+    status: int = 200
+    max_body: int = SMALL_BODY
+    # For a handler that builds its own response: the content type, or the type that it streams.
+    produces: Any = None
+    other_statuses: tuple[int, ...] = ()
+    # How to word unknown and missing fields. With None, unknown ones are ignored.
+    unknown: strict.Explain | None = strict.unknown_field
+    missing: Callable[[str], str] = strict.missing_field
+
+
+class Routes(list[Route]):
+    """A module's routes. Keywords are those of Route; here they are defaults for all."""
+
+    def __init__(self, family: Family, tag: str, **defaults: Any) -> None:
+        self._defaults: dict[str, Any] = {"family": family, "tag": tag} | defaults
+
+    def add(self, method: str, path: str, **options: Any) -> Callable[[H], H]:
+        def register(handler: H) -> H:
+            self.append(
+                Route(method=method, path=path, handler=handler, **self._defaults | options)
+            )
+            return handler
+
+        return register

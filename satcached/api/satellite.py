@@ -1,0 +1,228 @@
+"""/api/satellite: square regions, and tiles by position."""
+
+import asyncio
+import uuid
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from satcached import media
+from satcached.api.access import Access
+from satcached.api.families import SATELLITE
+from satcached.api.routing import Call, Routes
+from satcached.clock import timestamp
+from satcached.config import Zoom
+from satcached.errors import Invalid, InvalidId, NotFound, Unsupported
+from satcached.geo.area import square
+from satcached.geo.tile import LonLat, Tile, centre, ground_width_m, tile_at
+from satcached.prefetch import products
+from satcached.prefetch.desk import Order
+from satcached.prefetch.plan import AreaSpec, make_plan
+from satcached.store import jobs, tiles
+from satcached.store.jobs import Job, Status
+from satcached.store.keys import key_of
+
+routes = Routes(SATELLITE, "Regions")
+
+MAX_INVENTORY = 5000
+VECTOR_TILE_PIXELS = 256
+
+Latitude = Annotated[float, Meta(ge=-90, le=90)]
+Longitude = Annotated[float, Meta(ge=-180, le=180)]
+RegionId = Annotated[
+    str,
+    Meta(
+        pattern=r"^(?![0-]*$)[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}(?!\n)$",
+        extra={"message": "must be a non-zero GUID (the caller's idempotency key)."},
+    ),
+]
+
+# The contract knows no pause and no cancelling.
+_REGION_STATUS = {Status.PAUSED: Status.QUEUED, Status.CANCELLED: Status.FAILED}
+
+
+class RegionRequest(Struct, rename="camel"):
+    id: RegionId
+    lat: Latitude
+    lon: Longitude
+    size_meters: Annotated[float, Meta(ge=100, le=10_000)]
+    zoom_level: Zoom
+    stitch_tiles: bool
+
+
+class Region(Struct, rename="camel"):
+    id: str
+    status: str
+    csv_file_path: str | None
+    summary_file_path: str | None
+    tiles_downloaded: int
+    tiles_reused: int
+    created_at: str
+    updated_at: str
+
+
+class Position(Struct):
+    lat: Latitude
+    lon: Longitude
+    zoom: Zoom
+
+
+class TileRecord(Struct, rename="camel"):
+    id: str
+    zoom_level: int
+    latitude: float
+    longitude: float
+    tile_size_meters: float
+    tile_size_pixels: int
+    image_type: str
+    version: int
+    file_path: str
+    created_at: str
+    updated_at: str
+
+
+class TileAddress(Struct, forbid_unknown_fields=True):
+    z: Zoom
+    x: Annotated[int, Meta(ge=0, lt=2**22)]
+    y: Annotated[int, Meta(ge=0, lt=2**22)]
+
+
+class InventoryRequest(Struct):
+    tiles: Annotated[list[TileAddress], Meta(max_length=MAX_INVENTORY)]
+
+
+class InventoryEntry(Struct, rename="camel"):
+    z: int
+    x: int
+    y: int
+    present: bool
+    id: str
+    size_bytes: int | None = None
+    sha256: str | None = None
+    version: int | None = None
+    updated_at: str | None = None
+    age_seconds: float | None = None
+
+
+class Inventory(Struct):
+    results: list[InventoryEntry]
+    tileset: str | None
+
+
+def _unmapped(name: str, known: list[str]) -> str:
+    return f"The field `{name}` could not be mapped. Allowed: {_listed(known)}."
+
+
+def _unknown_parameter(name: str, known: list[str]) -> str:
+    return f"Unknown query parameter `{name}`. Allowed: {_listed(known)}."
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(f"`{name}`" for name in names)
+
+
+@routes.add(
+    "POST",
+    "/api/satellite/request",
+    unknown=_unmapped,
+    missing=lambda name: f"The {name} field is required.",
+)
+async def request_region(call: Call, body: RegionRequest) -> Region:
+    """Queue a square region. The same id again returns the region that it already names."""
+    spec = AreaSpec(bbox=square(LonLat(body.lon, body.lat), body.size_meters))
+    plan = make_plan(spec, body.zoom_level, body.zoom_level)
+    order = Order(body.id.lower(), plan, kind="region", stitch=body.stitch_tiles)
+    job, _ = await call.services.desk.submit(order)
+    return _region(call, job)
+
+
+@routes.add("GET", "/api/satellite/region/{id}")
+async def region(call: Call) -> Region:
+    """A region's progress."""
+    try:
+        job = call.services.store.db.peek(jobs.find, call.uuid())
+    except InvalidId:
+        job = None
+    if job is None:
+        raise NotFound("There is no region with this id.")
+    return _region(call, job)
+
+
+@routes.add("GET", "/api/satellite/tiles/latlon", unknown=_unknown_parameter)
+async def tile_by_position(call: Call, query: Position) -> TileRecord:
+    """The record of the tile at a position, which is fetched if it is not on board."""
+    store, cache = call.services.store, call.services.cache
+    tile = tile_at(LonLat(query.lon, query.lat), query.zoom)
+    content = cache.stored(key_of(tile))
+    if content:
+        store.touch(key_of(tile))
+    else:
+        content = await cache.fetch(tile, call.services.uplink.config.timeout)
+    info, now = store.db.peek(tiles.info, tile), store.clock.wall()  # None if there was no room
+    extension = content.media.extension if content.media else "bin"
+    lon, lat = centre(tile)
+    return TileRecord(
+        id=_tile_id(call, tile),
+        zoom_level=tile.z,
+        latitude=lat,
+        longitude=lon,
+        tile_size_meters=ground_width_m(tile),
+        tile_size_pixels=media.pixel_width(content.data) or VECTOR_TILE_PIXELS,
+        image_type=extension,
+        version=info.version if info else 1,
+        file_path=f"tiles/{tile}.{extension}",
+        created_at=timestamp(info.created_at if info else now),
+        updated_at=timestamp(info.updated_at if info else now),
+    )
+
+
+@routes.add("GET", "/api/satellite/tiles/mgrs", status=501, produces=SATELLITE.error_type)
+async def tile_by_mgrs(call: Call) -> None:
+    """Reserved by the contract: always 501."""
+    raise Unsupported("MGRS is not supported; use /api/satellite/tiles/latlon.")
+
+
+@routes.add("POST", "/api/satellite/tiles/inventory", access=Access.ANY_TOKEN, max_body=1_000_000)
+async def inventory(call: Call, body: InventoryRequest) -> Inventory:
+    """Which of these tiles are on board, in the order asked. Fetches nothing."""
+    store = call.services.store
+    asked = [Tile(address.z, address.x, address.y) for address in body.tiles]
+    if outside := next((tile for tile in asked if not tile.is_valid), None):
+        raise Invalid.of({"tiles": f"`tiles`: {outside} is outside its zoom's grid."})
+
+    def describe(tile: Tile, info: tiles.TileInfo | None) -> InventoryEntry:
+        entry = InventoryEntry(*tile, present=info is not None, id=_tile_id(call, tile))
+        if info:
+            entry.size_bytes, entry.sha256, entry.version = (
+                info.size,
+                info.sha256.hex(),
+                info.version,
+            )
+            entry.updated_at = timestamp(info.updated_at)
+            entry.age_seconds = round(store.time.age(info.checked_at), 3)
+        return entry
+
+    infos = await store.db.read(tiles.infos, asked)
+    results = await asyncio.to_thread(lambda: list(map(describe, asked, infos)))
+    return Inventory(results, call.services.uplink.tileset)
+
+
+def _tile_id(call: Call, tile: Tile) -> str:
+    return str(uuid.uuid5(call.services.config.server.tile_namespace, str(tile)))
+
+
+def _region(call: Call, job: Job) -> Region:
+    manifest, summary = (
+        call.services.products.finished_path(job, name)
+        for name in (products.MANIFEST, products.SUMMARY)
+    )
+    return Region(
+        id=job.id,
+        status=_REGION_STATUS.get(job.status, job.status),
+        csv_file_path=str(manifest) if manifest else None,
+        summary_file_path=str(summary) if summary else None,
+        tiles_downloaded=job.tiles_downloaded,
+        tiles_reused=job.tiles_reused,
+        created_at=timestamp(job.created_at),
+        updated_at=timestamp(job.updated_at),
+    )

@@ -1,0 +1,27 @@
+"""What the routes work with."""
+
+from dataclasses import dataclass
+
+from satcached.api.access import Gate
+from satcached.cache.cache import TileCache
+from satcached.cache.uplink import Uplink
+from satcached.config import Config
+from satcached.prefetch.desk import JobDesk
+from satcached.prefetch.products import Products
+from satcached.prefetch.scheduler import Scheduler
+from satcached.store.foreign import ForeignTiles
+from satcached.store.store import Store
+
+
+@dataclass
+class Services:
+    config: Config
+    gate: Gate
+    store: Store
+    uplink: Uplink
+    cache: TileCache
+    products: Products
+    scheduler: Scheduler
+    desk: JobDesk
+    raster: ForeignTiles | None
+    started: float

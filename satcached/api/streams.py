@@ -1,0 +1,36 @@
+"""Answers too large to hold in memory."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import BinaryIO
+
+from aiohttp import web
+
+from satcached.api.routing import Call
+
+CHUNK_BYTES = 256 * 1024
+
+
+async def stream(
+    call: Call, chunks: AsyncIterator[bytes], content_type: str, headers: dict[str, str]
+) -> web.StreamResponse:
+    """The first chunk is made before the status is sent, so an early error still gets its own."""
+    first = await anext(chunks, b"")
+    response = web.StreamResponse(status=call.status, headers=headers)
+    response.content_type = content_type
+    await response.prepare(call.request)
+    if call.request.method != "HEAD":
+        await response.write(first)
+        async for chunk in chunks:
+            await response.write(chunk)
+    return response
+
+
+async def file_chunks(file: BinaryIO) -> AsyncIterator[bytes]:
+    while chunk := await asyncio.to_thread(file.read, CHUNK_BYTES):
+        yield chunk
+
+
+def attachment(name: str) -> dict[str, str]:
+    """`name` must be of our own making."""
+    return {"Content-Disposition": f'attachment; filename="{name}"'}

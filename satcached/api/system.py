@@ -1,0 +1,23 @@
+"""The routes that need no token."""
+
+from aiohttp import web
+
+from satcached.api.access import Access
+from satcached.api.app import json_response
+from satcached.api.families import ENVELOPED
+from satcached.api.routing import Call, Routes
+from satcached.api.status import Health, health_of
+
+routes = Routes(ENVELOPED, "System", access=Access.OPEN)
+
+
+@routes.add("GET", "/", produces="text/plain")
+async def root(call: Call) -> web.Response:
+    """A sign of life."""
+    return web.Response(text="GIS server running")
+
+
+@routes.add("GET", "/healthz", produces=Health)
+async def healthz(call: Call) -> web.Response:
+    """200 whenever stored tiles are being served, even if nothing else works."""
+    return json_response(health_of(call.services))

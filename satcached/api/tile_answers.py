@@ -1,0 +1,69 @@
+"""How a tile is put on the wire. Pure, so that every path that serves tiles agrees."""
+
+import gzip
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from satcached import media
+from satcached.cache.hot import CachedTile
+from satcached.errors import Invalid
+from satcached.geo.tile import MAX_ZOOM, Tile
+
+STATUS_HEADER = "X-Tile-Status"
+STALE_MAX_AGE_S = 60
+UNKNOWN_TYPE = "application/octet-stream"
+
+_ADDRESS = re.compile(r"([0-9]{1,9})/([0-9]{1,9})/([0-9]{1,9})(?:\.[A-Za-z0-9.]{1,12})?")
+_GZIP_WISH = re.compile(r"(?:^|,)\s*(gzip|\*)\s*(?:;\s*q=([0-9.]+))?", re.IGNORECASE)
+
+
+class TileAnswer(NamedTuple):
+    status: int
+    headers: dict[str, str]
+    body: bytes
+
+
+def parse_address(address: str) -> Tile:
+    """ "z/x/y", with any extension or none."""
+    match = _ADDRESS.fullmatch(address)
+    tile = Tile(*map(int, match.groups())) if match else None
+    if tile is None or not tile.is_valid:
+        raise Invalid(
+            f"Invalid tile coordinates: z runs from 0 to {MAX_ZOOM}, and x and y from 0 to 2^z - 1."
+        )
+    return tile
+
+
+def cache_control(max_age_s: float, *, stale: bool, needs_token: bool) -> str:
+    """A shared cache must not hand to anyone what needed a token here."""
+    max_age_s = min(max_age_s, STALE_MAX_AGE_S) if stale else max_age_s
+    return f"{'private' if needs_token else 'public'}, max-age={max_age_s:.0f}"
+
+
+def answer(tile: CachedTile, status: str, control: str, asked: Mapping[str, str]) -> TileAnswer:
+    """`asked` holds the request's headers, by lower-case name."""
+    kind, etag = tile.media, f'"{tile.etag}"'
+    headers = {STATUS_HEADER: status, "Cache-Control": control}
+    send_gzip = False
+    if kind and kind.is_vector:
+        send_gzip = _accepts_gzip(asked.get("accept-encoding", ""))
+        etag = f'"{tile.etag}-gzip"' if send_gzip else etag
+        headers["Vary"] = "Accept-Encoding"
+    headers["ETag"] = etag
+    known = asked.get("if-none-match", "")
+    if etag in known or known.strip() == "*":
+        return TileAnswer(304, headers, b"")
+    body = tile.data
+    headers["Content-Type"] = kind.content_type if kind else UNKNOWN_TYPE
+    if send_gzip:
+        headers["Content-Encoding"] = "gzip"
+    if kind and kind.is_vector and send_gzip != kind.gzipped:
+        body = gzip.compress(body, 1, mtime=0) if send_gzip else media.gunzip(body)
+    return TileAnswer(200, headers, body)
+
+
+def _accepts_gzip(accept_encoding: str) -> bool:
+    wishes: dict[str, str] = {name.lower(): q for name, q in _GZIP_WISH.findall(accept_encoding)}
+    weight = wishes.get("gzip", wishes.get("*", "0"))
+    return weight == "" or weight.strip("0.") != ""

@@ -1,0 +1,104 @@
+"""The tile routes."""
+
+import hashlib
+import math
+
+from aiohttp import web
+
+from satcached.api import tile_answers
+from satcached.api.access import Access
+from satcached.api.app import json_response
+from satcached.api.families import ENVELOPED, Failure
+from satcached.api.routing import Call, Routes
+from satcached.api.tile_answers import STATUS_HEADER
+from satcached.cache.cache import NoSuchTile
+from satcached.cache.hot import CachedTile
+from satcached.errors import BadTile, NotFound, Overdue, Unreachable
+from satcached.geo.tile import Tile
+from satcached.store import metadata
+from satcached.store.keys import key_of
+
+routes = Routes(ENVELOPED, "Tiles", access=Access.TILES, unknown=None)
+
+_TILE = {"produces": "image/*", "other_statuses": (304, 502, 504)}
+
+
+@routes.add("GET", "/tiles/metadata/info")
+async def tile_metadata(call: Call) -> dict[str, str]:
+    """The store's MBTiles metadata."""
+    return call.services.store.db.peek(metadata.read)
+
+
+@routes.add("GET", "/tiles/{z}/{x}/{y}", **_TILE)
+async def tile(call: Call) -> web.Response:
+    """A tile, fetched if it is not on board. `y` may end in any extension."""
+    address = _address(call)
+    try:
+        return _respond(call, *await _stored_or_fetched(call, address))
+    except (NoSuchTile, Unreachable, BadTile, Overdue) as error:
+        return _miss(error)
+
+
+@routes.add("GET", "/raster-tiles/metadata/info")
+async def raster_metadata(call: Call) -> dict[str, str]:
+    """The metadata of `store.raster_path`, or else of the store if it is raster."""
+    if raster := call.services.raster:
+        return raster.metadata()
+    _require_raster_store(call)
+    return await tile_metadata(call)
+
+
+@routes.add("GET", "/raster-tiles/{z}/{x}/{y}", **_TILE)
+async def raster_tile(call: Call) -> web.Response:
+    """A tile of `store.raster_path`, or else of the store if it is raster."""
+    address = _address(call)
+    if raster := call.services.raster:
+        data = raster.read(address)
+        if data is None:
+            raise NotFound("Tile not found")
+        return _respond(call, CachedTile(data, hashlib.sha256(data).digest(), 0), "hit")
+    _require_raster_store(call)
+    response = await tile(call)
+    _require_raster_store(call)  # an empty store's first tile may have just settled that
+    return response
+
+
+def _address(call: Call) -> Tile:
+    return tile_answers.parse_address("/".join(map(call.path, "zxy")))
+
+
+def _require_raster_store(call: Call) -> None:
+    if call.services.store.db.peek(metadata.tile_format) == metadata.VECTOR:
+        raise NotFound("The store holds vector tiles, and store.raster_path is not set.")
+
+
+async def _stored_or_fetched(call: Call, address: Tile) -> tuple[CachedTile, str]:
+    cache, key = call.services.cache, key_of(address)
+    if stored := cache.stored(key):
+        return stored, "stale" if cache.count_hit(key, stored) else "hit"
+    return await cache.fetch(address, call.services.config.server.miss_deadline), "fetched"
+
+
+def _respond(call: Call, tile: CachedTile, status: str) -> web.Response:
+    control = tile_answers.cache_control(
+        call.services.config.server.client_max_age,
+        stale=status == "stale",
+        needs_token=call.claims is not None,
+    )
+    answer = tile_answers.answer(tile, status, control, call.request.headers)
+    return web.Response(status=answer.status, headers=answer.headers, body=answer.body or None)
+
+
+def _miss(error: NoSuchTile | Unreachable | BadTile | Overdue) -> web.Response:
+    """The header lets a client, or a satcached downstream, tell "none" from "not now"."""
+    if isinstance(error, NoSuchTile):
+        status, reason = 404, "absent"
+    elif isinstance(error, Unreachable):
+        status, reason = 404, error.reason
+    else:
+        status, reason = (504, "overdue") if isinstance(error, Overdue) else (502, "bad-tile")
+    headers = {STATUS_HEADER: reason}
+    if not isinstance(error, NoSuchTile):
+        headers["Retry-After"] = str(math.ceil(max(1, error.retry_after)))
+    failure = Failure(status, reason, f"Tile not found ({reason}). {error}")
+    return json_response(ENVELOPED.render(failure), status, headers=headers)
