@@ -1,0 +1,54 @@
+import itertools
+import os
+
+import pytest
+
+from tests.support.node import Node, Process
+from tests.support.upstream import FakeUpstream
+
+
+@pytest.fixture(autouse=True)
+def _own_environment(monkeypatch):
+    for name in list(os.environ):
+        if name.lower().endswith("_proxy") or name.startswith("SATCACHED_"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def upstream():
+    server = FakeUpstream()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+async def make_node(tmp_path, upstream):
+    """Makes a node that fetches from `upstream`, without starting it. All are stopped after."""
+    made, numbers = [], itertools.count(1)
+
+    def make(kind=Node, **tables):
+        source = tables.pop("upstream", {})
+        if source is not None:
+            tables["upstream"] = {"url": upstream.url} | source
+        folder = tables.pop("folder", None) or tmp_path / f"node{next(numbers)}"
+        made.append(kind(folder, **tables))
+        return made[-1]
+
+    yield make
+    for node in reversed(made):
+        await node.stop()
+
+
+@pytest.fixture
+def start(make_node):
+    return lambda **tables: make_node(**tables).start()
+
+
+@pytest.fixture
+def start_process(make_node):
+    return lambda **tables: make_node(Process, **tables).start()
+
+
+@pytest.fixture
+async def node(start):
+    return await start()

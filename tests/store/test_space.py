@@ -1,0 +1,83 @@
+import shutil
+
+import pytest
+
+SMALL = {"max_size": "1MB"}
+
+
+@pytest.fixture(autouse=True)
+def _large_tiles(upstream):
+    upstream.tile_size = 20_000
+
+
+def held(node, z):
+    return {x for (x,) in node.sql("SELECT tile_column FROM tiles WHERE zoom_level = ?", z)}
+
+
+async def test_the_least_recently_used_go_and_the_pinned_stay(start):
+    node = await start(store=SMALL)
+    pinned = await node.prefetch(zoom=2)
+    for x in range(60):
+        await node.tile(9, x, 0)
+        await node.tile(9, 0, 0)
+    kept = held(node, 9)
+    assert 10 < len(kept) < 34
+    assert kept == {0, *range(61 - len(kept), 60)}
+    assert (await node.coverage(pinned["id"]))["complete"]
+    await node.stop()
+    assert node.store_path.stat().st_size <= 1e6
+
+
+async def test_a_tile_stays_pinned_while_any_job_pins_it(node):
+    first, second = await node.prefetch(zoom=(0, 1)), await node.prefetch(zoom=1)
+    await node.ask("DELETE", f"/api/v1/jobs/{first['id']}")
+    assert (await node.status())["store"]["pinned_bytes"] == 4 * 20_000
+    await node.patch(f"/api/v1/jobs/{second['id']}", {"pinned": False})
+    assert (await node.status())["store"]["pinned_bytes"] == 0
+
+
+async def test_a_store_full_of_pins_stalls_jobs_and_passes_misses(start, upstream):
+    node = await start(store=SMALL)
+    first = await node.prefetch(zoom=3, bbox=[-180, 0, 180, 85])
+    second = await node.submit(zoom=3, bbox=[-180, -85, 180, 0])
+    assert (
+        "Pinned tiles fill" in (await node.job_when(second, waiting_for="disk"))["waiting_reason"]
+    )
+    assert (await node.tile(9, 0, 0)).body == upstream.tile(9, 0, 0)
+    await node.ask("DELETE", f"/api/v1/jobs/{first['id']}")
+    assert (await node.finished(second))["status"] == "completed"
+    assert len(upstream.asked) == len(set(upstream.asked))
+    assert not (await node.coverage(first["id"]))["complete"]
+
+
+async def test_a_lowered_limit_shrinks_the_file_and_bounds_follow(node):
+    await node.prefetch(zoom=3, pinned=False)
+    await node.prefetch(zoom=4, bbox=[1, 1, 20, 20])
+    await node.restart(store={"max_size": "250kB"})
+    await node.services.store.trim()
+    assert node.store_path.stat().st_size <= 250_000
+    metadata = (await node.get("/tiles/metadata/info")).json["data"]
+    zooms = node.sql("SELECT min(zoom_level), max(zoom_level) FROM tiles")[0]
+    assert (int(metadata["minzoom"]), int(metadata["maxzoom"])) == zooms
+    ((west,),) = node.sql("SELECT min(tile_column * 360.0 / (1 << zoom_level)) - 180 FROM tiles")
+    assert float(metadata["bounds"].split(",")[0]) == west
+
+
+async def test_the_disk_keeps_its_reserve(start, tmp_path):
+    node = await start(store={"min_free_disk": f"{shutil.disk_usage(tmp_path).total}B"})
+    job = await node.job_when(await node.submit(), waiting_for="disk")
+    assert ("min_free_disk" in job["waiting_reason"], job["tiles_downloaded"]) == (True, 0)
+
+
+async def test_reads_write_nothing_until_recency_is_due(node):
+    await node.prefetch()
+    store = node.services.store
+    await store.tidy()
+    before = store.db.wal_size()
+    for x in range(4):
+        await node.tile(2, x, 0)
+    await store.tidy()
+    assert store.db.wal_size() == before
+    node.clock.advance(1800)
+    await store.tidy()
+    assert before < store.db.wal_size() < before + 20_000  # less than one blob
