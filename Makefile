@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint format
+.PHONY: run test lint format bench
 
 run: .venv/has-satcached
 	$(BIN)/satcached serve --demo
@@ -18,6 +18,10 @@ lint: .venv/has-test
 format: .venv/has-test
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+bench: .venv/has-bench
+	bench/install
+	$(BIN)/python -m bench $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

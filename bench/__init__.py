@@ -1,0 +1,1 @@
+"""Measurements of satcached beside its peers. `make bench` runs them all."""

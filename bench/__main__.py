@@ -1,0 +1,29 @@
+"""python -m bench [PART...]"""
+
+import importlib
+import os
+import platform
+import sqlite3
+import sys
+import tempfile
+from pathlib import Path
+
+PARTS = ("link",)
+
+
+def main(parts: list[str]) -> None:
+    if unknown := set(parts) - set(PARTS):
+        sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(PARTS)}")
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        del os.environ[name]  # all traffic stays on loopback
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
+        f"SQLite {sqlite3.sqlite_version}"
+    )
+    for part in parts or PARTS:
+        with tempfile.TemporaryDirectory(prefix="satcached-bench-") as folder:
+            Path(folder).chmod(0o755)  # Apache reads it as nobody
+            importlib.import_module(f"bench.{part}").run(Path(folder))
+
+
+main(sys.argv[1:])

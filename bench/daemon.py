@@ -1,0 +1,64 @@
+"""A satcached process to measure."""
+
+import contextlib
+import json
+import time
+import urllib.request
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bench import processes
+from satcached import configfile
+from satcached.clock import Clock
+from satcached.geo.span import Span
+from satcached.tokens import Tokens
+
+LONGEST_JOB_S = 900
+
+
+class Daemon:
+    """`settings` is TOML, for every table but [server]."""
+
+    def __init__(self, folder: Path, settings: str = "", *, server: str = "") -> None:
+        folder.mkdir(exist_ok=True)
+        self.port = processes.free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.store = folder / "tiles.mbtiles"
+        self.pid = 0
+        self._config = folder / "satcached.toml"
+        self._config.write_text(f'[server]\nlisten = "127.0.0.1:{self.port}"\n{server}\n{settings}')
+        self._token = Tokens(configfile.load(self._config).auth, Clock()).sign(86400)
+
+    @contextlib.contextmanager
+    def running(self, core: int | None = None) -> Iterator["Daemon"]:
+        command = [processes.installed("satcached"), "serve", "--config", self._config]
+        with processes.server(command, self.port, self._config.parent, core) as self.pid:
+            self.ask("/healthz")
+            yield self
+
+    def ask(self, path: str, body: object = None, method: str | None = None) -> Any:
+        data = None if body is None else json.dumps(body).encode()
+        headers = {"Authorization": f"Bearer {self._token}"}
+        request = urllib.request.Request(self.url + path, data, headers, method=method)
+        with urllib.request.urlopen(request, timeout=60) as answer:
+            return json.load(answer)
+
+    def submit(self, span: Span) -> str:
+        body = {"bbox": span.box, "min_zoom": span.z, "max_zoom": span.z}
+        return str(self.ask("/api/v1/jobs", body)["id"])
+
+    def job(self, job_id: str) -> Any:
+        return self.ask(f"/api/v1/jobs/{job_id}")
+
+    def finish(self, job_id: str) -> Any:
+        deadline = time.monotonic() + LONGEST_JOB_S
+        while not (job := self.job(job_id))["finished_at"] and time.monotonic() < deadline:
+            time.sleep(0.1)
+        if job["status"] != "completed":
+            raise RuntimeError(f"the job did not complete: {job}")
+        return job
+
+
+def square(side: int, z: int = 14, at: int = 8000) -> Span:
+    return Span(z, at, at + side - 1, at, at + side - 1)

@@ -1,0 +1,64 @@
+"""A tile server behind an imitated link, which counts every byte that crosses it."""
+
+import asyncio
+import contextlib
+import re
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from bench import imagery
+
+
+@dataclass
+class FarUpstream:
+    tile_bytes: int = 16_000
+    round_trip_s: float = 0
+    bytes_per_s: float = 1e9
+    is_cut: bool = False
+    url: str = ""
+    traffic: list[tuple[float, int]] = field(default_factory=list)
+    _free_at: float = 0
+
+    @property
+    def total(self) -> int:
+        return sum(size for _, size in self.traffic)
+
+    def rate(self, start: float, seconds: float) -> float:
+        return sum(size for at, size in self.traffic if start <= at < start + seconds) / seconds
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator["FarUpstream"]:
+        imagery.prepare(self.tile_bytes)
+        with asyncio.Runner() as runner:
+            server = runner.run(asyncio.start_server(self._serve, "127.0.0.1", 0, backlog=512))
+            self.url = (
+                f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/{{z}}/{{x}}/{{y}}.jpg"
+            )
+            loop = runner.get_loop()
+            thread = threading.Thread(target=loop.run_forever)
+            thread.start()
+            try:
+                yield self
+            finally:
+                loop.call_soon_threadsafe(loop.stop)
+                thread.join()
+                server.close()
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        endings = (asyncio.IncompleteReadError, ConnectionError, asyncio.CancelledError)
+        with contextlib.closing(writer), contextlib.suppress(*endings):
+            await asyncio.sleep(self.round_trip_s)  # TCP's handshake
+            while not self.is_cut:
+                request = await reader.readuntil(b"\r\n\r\n")
+                z, x, y = map(int, re.findall(rb"\d+", request)[:3])
+                body = imagery.tile(z, x, y, self.tile_bytes)
+                head = b"HTTP/1.1 200 OK\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n"
+                answer = head % len(body) + body
+                start = max(self._free_at, time.monotonic() + self.round_trip_s)
+                self._free_at = start + (len(request) + len(answer)) / self.bytes_per_s
+                await asyncio.sleep(self._free_at - time.monotonic())
+                answer = answer[: len(answer) // 2] if self.is_cut else answer
+                self.traffic.append((time.monotonic(), len(request) + len(answer)))
+                writer.write(answer)
