@@ -8,7 +8,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-PARTS = ("link",)
+PARTS = ("serve", "scale", "link")
+# Files are kept in memory, so that every server is measured with all of them in the page cache.
+MEMORY = "/dev/shm"
 
 
 def main(parts: list[str]) -> None:
@@ -16,12 +18,13 @@ def main(parts: list[str]) -> None:
         sys.exit(f"unknown part {unknown.pop()}; the parts are {', '.join(PARTS)}")
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         del os.environ[name]  # all traffic stays on loopback
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed program is compiled once
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
         f"SQLite {sqlite3.sqlite_version}"
     )
     for part in parts or PARTS:
-        with tempfile.TemporaryDirectory(prefix="satcached-bench-") as folder:
+        with tempfile.TemporaryDirectory(prefix="satcached-bench-", dir=MEMORY) as folder:
             Path(folder).chmod(0o755)  # Apache reads it as nobody
             importlib.import_module(f"bench.{part}").run(Path(folder))
 

@@ -24,6 +24,7 @@ class Daemon:
         folder.mkdir(exist_ok=True)
         self.port = processes.free_port()
         self.url = f"http://127.0.0.1:{self.port}"
+        self.template = self.url + "/tiles/{z}/{x}/{y}.jpg"
         self.store = folder / "tiles.mbtiles"
         self.pid = 0
         self._config = folder / "satcached.toml"

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import signal
+import sqlite3
 import subprocess
 import time
 from collections.abc import Iterator
@@ -45,9 +46,17 @@ def nginx_cache(folder: Path, upstream: str) -> contextlib.AbstractContextManage
 
 
 @contextlib.contextmanager
-def mapproxy(folder: Path, upstream: str) -> Iterator[str]:
+def mapproxy(folder: Path, upstream: str, store: Path) -> Iterator[str]:
+    """Its own MBTiles cache, filled with the tiles of `store`."""
     port = processes.free_port()
     config = _mapproxy_config(folder / "mapproxy", upstream)
+    with contextlib.closing(sqlite3.connect(config.with_name("tiles.mbtiles"))) as db, db:
+        db.execute("ATTACH ? AS ours", (str(store),))
+        db.execute(  # with this grid, MapProxy counts rows from the north
+            """CREATE TABLE tiles AS SELECT zoom_level, tile_column,
+               (1 << zoom_level) - 1 - tile_row AS tile_row, tile_data FROM ours.tiles"""
+        )
+        db.execute("CREATE UNIQUE INDEX main.address ON tiles (zoom_level, tile_column, tile_row)")
     application = f"mapproxy.wsgiapp:make_wsgi_app('{config}')"
     command = [installed("gunicorn"), "-b", f"127.0.0.1:{port}", "--threads", 2, application]
     with processes.server(command, port, config.parent, SERVER_CORE):

@@ -15,11 +15,8 @@ SETTLE_S = 86400
 class Clock:
     """The machine's clocks. Tests replace it."""
 
-    def wall(self) -> float:
-        return time.time()
-
-    def monotonic(self) -> float:
-        return time.monotonic()
+    wall = staticmethod(time.time)
+    monotonic = staticmethod(time.monotonic)
 
 
 def timestamp(seconds: float) -> str:

@@ -9,6 +9,7 @@ from aiohttp import web
 
 from satcached.api import jobs, link, satellite, status, system, tiles
 from satcached.api.app import make_app
+from satcached.api.crowd import Crowd
 from satcached.api.routing import Route
 from satcached.api.services import Services
 
@@ -16,6 +17,7 @@ CORE_ROUTES = [
     route for module in (tiles, satellite, jobs, link, status, system) for route in module.routes
 ]
 BACKLOG = 1024
+RECEIVE_BUFFER_BYTES = 32_768  # bounds what one client can have us hold; Linux doubles it
 SHUTDOWN_S = 0.5
 
 
@@ -23,20 +25,17 @@ SHUTDOWN_S = 0.5
 async def serving(
     services: Services, routes: Sequence[Route], sockets: Sequence[socket.socket]
 ) -> AsyncIterator[None]:
-    runner = web.AppRunner(
-        make_app(services, routes),
-        access_log=None,  # it would cost a quarter of the throughput, and show ?token=
-        auto_decompress=False,
-        keepalive_timeout=services.config.server.idle_timeout,
-        shutdown_timeout=SHUTDOWN_S,
-    )
+    runner = web.AppRunner(make_app(services, routes), shutdown_timeout=SHUTDOWN_S)
     await runner.setup()
     assert runner.server
-    loop = asyncio.get_running_loop()
-    servers = [await loop.create_server(runner.server, sock=s, backlog=BACKLOG) for s in sockets]
+    loop, crowd, servers = asyncio.get_running_loop(), Crowd(services, runner.server), []
     try:
+        for listener in sockets:
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+            servers.append(await loop.create_server(crowd.connect, sock=listener, backlog=BACKLOG))
         yield
     finally:
         for server in servers:
             server.close()
         await runner.cleanup()
+        crowd.disperse()

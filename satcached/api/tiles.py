@@ -75,7 +75,8 @@ def _require_raster_store(call: Call) -> None:
 async def _stored_or_fetched(call: Call, address: Tile) -> tuple[CachedTile, str]:
     cache, key = call.services.cache, key_of(address)
     if stored := cache.stored(key):
-        return stored, "stale" if cache.count_hit(key, stored) else "hit"
+        stale = cache.count_hit(key, stored, call.services.store.clock.monotonic())
+        return stored, "stale" if stale else "hit"
     return await cache.fetch(address, call.services.config.server.miss_deadline), "fetched"
 
 

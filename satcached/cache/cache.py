@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from satcached.upstream.link import Urgency
 
 # A client normally finds its tile stored, but is never kept waiting for a struggling disk.
 STORE_GRACE_S = 0.25
+RECHECK_AGE_S = 5  # a reload may shorten max_age
 
 
 class NoSuchTile(NotFound):
@@ -34,6 +36,7 @@ class Reads:
 
     hits: int = 0
     misses: int = 0
+    last_hit_at: float = -math.inf
 
 
 class TileCache:
@@ -60,15 +63,20 @@ class TileCache:
             if row is None:
                 return None
             tile = CachedTile(*row)
-            self.hot.add(key, tile)
+            self.hot.offer(key, tile)
         return tile
 
-    def count_hit(self, key: int, tile: CachedTile) -> bool:
+    def count_hit(self, key: int, tile: CachedTile, now: float) -> bool:
         """Notes that a stored tile is being served. True if it is stale, and will be renewed."""
-        self.reads.hits += 1
+        reads = self.reads
+        reads.hits += 1
+        reads.last_hit_at = now
         self._store.touch(key)
-        uplink = self._uplink
-        if uplink.fetcher is None or self._store.time.age(tile.checked_at) <= uplink.config.max_age:
+        if now < tile.fresh_until or self._uplink.fetcher is None:
+            return False
+        left_s = self._uplink.config.max_age - self._store.time.age(tile.checked_at)
+        if left_s >= 0:
+            tile.fresh_until = now + min(left_s, RECHECK_AGE_S)
             return False
         self.background.renew(tile_of(key))
         return True

@@ -32,6 +32,7 @@ class Flight:
 
     tile: Tile
     job: int | None
+    may_be_held: bool = True
     task: asyncio.Task[None] = field(init=False)
     answered: asyncio.Event = field(default_factory=asyncio.Event)
     answer: NewTile | Absent | Unchanged | Unavailable | None = None
@@ -65,9 +66,11 @@ class Flights:
         flight = Flight(tile, None)
         return self._launch(flight, self._wait_and_fetch(flight, deadline_s))
 
-    def start(self, tile: Tile, permit: Permit, job: int | None = None) -> Flight:
+    def start(
+        self, tile: Tile, permit: Permit, job: int | None = None, *, may_be_held: bool = True
+    ) -> Flight:
         """Takes over `permit`. The tile must have no flight."""
-        flight = Flight(tile, job)
+        flight = Flight(tile, job, may_be_held)
         return self._launch(flight, self._fetch(flight, permit), permit)
 
     async def abort(self) -> None:
@@ -111,7 +114,7 @@ class Flights:
 
     async def _fetch(self, flight: Flight, permit: Permit) -> None:
         try:
-            answer = await self._ask(flight.tile, permit)
+            answer = await self._ask(flight, permit)
         except (Unreachable, BadTile) as error:
             flight.answer = error
             return
@@ -123,11 +126,12 @@ class Flights:
         if flight.fate is Fate.WRONG_KIND:
             flight.answer = BadTile("One store cannot hold both vector and raster tiles.")
 
-    async def _ask(self, tile: Tile, permit: Permit) -> NewTile | Absent | Unchanged:
-        fetcher = self._uplink.fetcher
+    async def _ask(self, flight: Flight, permit: Permit) -> NewTile | Absent | Unchanged:
+        tile, fetcher = flight.tile, self._uplink.fetcher
         if fetcher is None:
             raise Unreachable("There is no upstream to fetch from.", reason="no-upstream")
-        answer = await fetcher.fetch(tile, self._validators(tile), permit)
+        validators = self._validators(tile) if flight.may_be_held else None
+        answer = await fetcher.fetch(tile, validators, permit)
         now = self._store.time.now()
         if isinstance(answer, Download):
             media, layers = answer.checked
@@ -141,7 +145,7 @@ class Flights:
     def _validators(self, tile: Tile) -> Validators | None:
         """Only for a tile that reads back whole: a 304 would not mend one that does not."""
         with contextlib.suppress(StoreError, tiles.Rotten):
-            held = self._store.db.peek(tiles.info, tile)
-            if held and self._store.db.peek(tiles.read, key_of(tile)):
+            peek = self._store.db.peek
+            if peek(tiles.read, key_of(tile)) and (held := peek(tiles.info, tile)):
                 return Validators(held.upstream_etag, held.upstream_date)
         return None

@@ -1,22 +1,25 @@
 """The most recently read tiles, in memory, up to a number of bytes."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Iterable
 
 from satcached import media
 
 # What Python spends on an entry besides the tile: its objects and its place in the table.
-ENTRY_BYTES = 400
+ENTRY_BYTES = 600
 
 
 class CachedTile:
-    __slots__ = ("checked_at", "data", "etag", "media")
+    __slots__ = ("checked_at", "data", "etag", "fresh_until", "head", "media")
 
     def __init__(self, data: bytes, sha256: bytes, checked_at: float) -> None:
         self.data = data
         self.etag = sha256[:12].hex()
         self.checked_at = checked_at
         self.media = media.sniff(data)
+        self.fresh_until = -math.inf  # by the monotonic clock; then its age is looked at again
+        self.head = b""  # the fast path keeps the tile's HTTP headers here
 
 
 class HotSet:
@@ -24,12 +27,22 @@ class HotSet:
         self.bytes = 0
         self._capacity = capacity
         self._tiles: OrderedDict[int, CachedTile] = OrderedDict()
+        self._passed_over: set[int] = set()
 
     def get(self, key: int) -> CachedTile | None:
         tile = self._tiles.get(key)
         if tile is not None:
             self._tiles.move_to_end(key)
         return tile
+
+    def offer(self, key: int, tile: CachedTile) -> None:
+        """Once full, takes only a tile that was read lately too: a scan then displaces nothing."""
+        if key in self._passed_over or self.bytes + len(tile.data) + ENTRY_BYTES <= self._capacity:
+            self.add(key, tile)
+        elif len(self._passed_over) < len(self._tiles):
+            self._passed_over.add(key)
+        else:
+            self._passed_over = {key}
 
     def add(self, key: int, tile: CachedTile) -> None:
         if key in self._tiles:

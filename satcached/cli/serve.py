@@ -1,5 +1,6 @@
 """satcached serve"""
 
+import gc
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from satcached.errors import ConfigError
 DEMO_TOKEN_TTL_S = 12 * 3600
 # Worker threads hand the interpreter back this soon, so that they cannot delay a tile.
 SWITCH_INTERVAL_S = 0.0005
+ALLOCATIONS_A_COLLECTION = 5000
 
 
 @click.command("serve")
@@ -26,6 +28,8 @@ def command(config_path: Path | None, demo: bool) -> None:
     from satcached import daemon, logs
 
     def on_ready(running: daemon.Daemon) -> None:
+        gc.freeze()  # a collection that walked every imported module would delay a tile
+        gc.set_threshold(ALLOCATIONS_A_COLLECTION)
         if demo:
             token = running.services.gate.tokens.sign(DEMO_TOKEN_TTL_S, subject="demo")
             click.echo(_welcome(running.addresses[0], token))

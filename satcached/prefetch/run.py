@@ -56,7 +56,7 @@ class Run:
             self.place,
             store=store,
             link=uplink.link,
-            flights=cache.flights,
+            cache=cache,
             turns=turns,
         )
         self._sweep = self._new_sweep()

@@ -114,7 +114,7 @@ def _stored(db: Connection, spans: list[Span]) -> Iterator[tuple[Tile, bytes]]:
         for tile in span.tiles():
             with contextlib.suppress(tiles.Rotten):
                 if row := tiles.read(db, key_of(tile)):
-                    yield tile, row.data
+                    yield tile, row[0]
 
 
 def _save(picture: Image.Image, canvas: Canvas, path: Path) -> None:

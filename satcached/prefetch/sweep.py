@@ -10,7 +10,8 @@ from collections.abc import AsyncIterator, Iterator
 import msgspec
 import structlog
 
-from satcached.cache.flights import Flight, Flights
+from satcached.cache.cache import TileCache
+from satcached.cache.flights import Flight
 from satcached.errors import BadTile, Unavailable
 from satcached.geo.order import walk
 from satcached.geo.tile import Tile
@@ -21,12 +22,15 @@ from satcached.store.arrivals import Fate
 from satcached.store.census import Cutoffs
 from satcached.store.jobs import Job
 from satcached.store.store import Store
-from satcached.upstream.link import Link, Urgency
+from satcached.upstream.link import Link, Permit, Urgency
 from satcached.waiting import wait_for_event
 
 log = structlog.get_logger()
 
 BATCH = 512
+BURST = 32
+CLIENT_NEARBY_S = 5
+START_GAP_S = 0.001
 TRIES = 4
 FIRST_RETRY_S = 0.5
 MAX_AWAITING_RETRY = 1024
@@ -41,7 +45,7 @@ class Sweep:
         *,
         store: Store,
         link: Link,
-        flights: Flights,
+        cache: TileCache,
         turns: Turns,
     ) -> None:
         self.failed = 0
@@ -51,12 +55,14 @@ class Sweep:
         self._place = place
         self._store = store
         self._link = link
-        self._flights = flights
+        self._flights = cache.flights
+        self._reads = cache.reads
         self._turns = turns
         self._ready: deque[Tile] = deque()
         self._retries: list[tuple[float, Tile]] = []
         self._tries: dict[Tile, int] = {}
         self._in_flight = 0
+        self._burst = 0
 
     async def run(self) -> None:
         async for batch in self._batches():
@@ -93,10 +99,12 @@ class Sweep:
 
     async def _ask_for_ready(self) -> None:
         while self._gather_due():
+            await self._give_way()
             await self._turns.wait(self._place)
-            if self._pass_over(self._ready[0]):
-                continue
             intake = self._store.intake
+            must_wait = intake.obstacle or not self._link.is_free(Urgency.JOB)
+            if must_wait and self._pass_over(self._ready[0]):
+                continue
             if intake.obstacle or intake.is_backlogged:
                 await wait_for_event(self._place.wake)
                 continue
@@ -104,12 +112,20 @@ class Sweep:
             # The wait may have been long: another job may be first now, or have got this tile.
             try:
                 if self._turns.is_first(self._place) and not self._pass_over(self._ready[0]):
-                    self._follow(self._flights.start(self._ready.popleft(), permit, self._job.seq))
+                    self._follow(self._start(self._ready.popleft(), permit))
                     continue
             except BaseException:
                 permit.release()
                 raise
             permit.release()
+
+    async def _give_way(self) -> None:
+        """Starts in bursts cost less CPU, but a client must not wait behind a burst of answers."""
+        self._burst = (self._burst + 1) % BURST
+        if self._now() - self._reads.last_hit_at < CLIENT_NEARBY_S:
+            await asyncio.sleep(START_GAP_S)
+        elif self._burst == 0:
+            await asyncio.sleep(0)
 
     def _gather_due(self) -> bool:
         while self._retries and self._retries[0][0] <= self._now():
@@ -124,6 +140,10 @@ class Sweep:
             return False
         self._ready.popleft()
         return True
+
+    def _start(self, tile: Tile, permit: Permit) -> Flight:
+        is_refresh = self._job.refresh_since is not None
+        return self._flights.start(tile, permit, self._job.seq, may_be_held=is_refresh)
 
     def _follow(self, flight: Flight) -> None:
         self._in_flight += 1

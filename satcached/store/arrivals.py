@@ -35,40 +35,47 @@ class Fate(Enum):
 
 
 def write(db: Connection, arrivals: Sequence[Arrival], space: Space, now: float) -> list[Fate]:
-    fates = []
+    fates = _put_new_tiles(db, arrivals, space, now)
     counts: Counter[tuple[int, str]] = Counter()
     sizes: Counter[int] = Counter()
-    layers: set[str] = set()
-    tile_format = metadata.tile_format(db)
-    for answer, use, job in arrivals:
-        size = 0
+    for (answer, _, job), fate in zip(arrivals, fates, strict=True):
         if isinstance(answer, NewTile):
-            if tile_format and (tile_format == metadata.VECTOR) != (
-                answer.extension == metadata.VECTOR
-            ):
-                fates.append(Fate.WRONG_KIND)
-                continue
-            if not space.make_room(len(answer.data)):
-                fates.append(Fate.NO_ROOM)
-                continue
-            tiles.put(db, answer, now, use)
-            tile_format = tile_format or answer.extension
-            layers.update(answer.layers)
-            counter, size = "tiles_downloaded", len(answer.data)
+            counter = "tiles_downloaded"
         elif isinstance(answer, Absent):
             counter = "tiles_absent" if tiles.mark_absent(db, *answer) else "tiles_reused"
         else:
             tiles.confirm(db, *answer)
             counter = "tiles_reused"
-        fates.append(Fate.KEPT)
-        if job:
+        if job and fate is Fate.KEPT:
             counts[job, counter] += 1
-            sizes[job] += size
+            sizes[job] += len(answer.data) if isinstance(answer, NewTile) else 0
     for (job, counter), count in counts.items():
         jobs.credit(db, job, counter, count, sizes.pop(job, 0), now)
-    if tile_format:
-        metadata.update(db, {"format": tile_format})
-    if tile_format == metadata.VECTOR:
-        metadata.note_layers(db, layers)
     metadata.follow_tiles(db)
+    return fates
+
+
+def _put_new_tiles(
+    db: Connection, arrivals: Sequence[Arrival], space: Space, now: float
+) -> list[Fate]:
+    fates = [Fate.KEPT] * len(arrivals)
+    new = {n: (a.answer, a.use) for n, a in enumerate(arrivals) if isinstance(a.answer, NewTile)}
+    if not new:
+        return fates
+    tile_format = metadata.tile_format(db) or next(iter(new.values()))[0].extension
+    for n, (tile, _) in list(new.items()):
+        if (tile.extension == metadata.VECTOR) != (tile_format == metadata.VECTOR):
+            fates[n] = Fate.WRONG_KIND
+            del new[n]
+    if space.has_room([len(tile.data) for tile, _ in new.values()]):
+        tiles.put(db, list(new.values()), now)
+    else:
+        for n, (tile, use) in new.items():
+            if space.make_room(len(tile.data)):
+                tiles.put(db, [(tile, use)], now)
+            else:
+                fates[n] = Fate.NO_ROOM
+    metadata.update(db, {"format": tile_format})
+    if tile_format == metadata.VECTOR:
+        metadata.note_layers(db, (layer for tile, _ in new.values() for layer in tile.layers))
     return fates

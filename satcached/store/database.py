@@ -6,6 +6,8 @@ cannot leave half of one behind, and no two tasks ever share one.
 
 import asyncio
 import contextlib
+import json
+import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
@@ -23,16 +25,18 @@ T = TypeVar("T")
 Work = Callable[Concatenate[Connection, P], T]
 
 READER_THREADS = 2
+WRITER_NICENESS = 10
 DIRECT_WAIT_S = 0.05  # the event loop must not wait for another program's lock
 
 # Temporary triggers belong to the writer's connection, so other tools never meet them.
 _WATCH_TILES = """
+    CREATE TEMP TABLE changed (key INTEGER);
     CREATE TEMP TRIGGER on_add AFTER INSERT ON main.ledger
-        BEGIN SELECT tile_changed(new.key); END;
+        BEGIN INSERT INTO changed VALUES (new.key); END;
     CREATE TEMP TRIGGER on_replace AFTER UPDATE OF checked_at ON main.ledger
-        BEGIN SELECT tile_changed(old.key); END;
+        BEGIN INSERT INTO changed VALUES (old.key); END;
     CREATE TEMP TRIGGER on_remove AFTER DELETE ON main.ledger
-        BEGIN SELECT tile_changed(old.key); END;
+        BEGIN INSERT INTO changed VALUES (old.key); END;
 """
 
 
@@ -45,12 +49,11 @@ class Database:
         # the write that changed them returns.
         self.on_tiles_changed: Callable[[list[int]], None] = lambda keys: None
         self._loop = asyncio.get_running_loop()
-        self._writer_thread = ThreadPoolExecutor(1, "store-writer")
+        self._writer_thread = ThreadPoolExecutor(1, "store-writer", _give_way)
         self._reader_threads = ThreadPoolExecutor(READER_THREADS, "store-reader")
         self._writer: Connection | None = None
         self._readers: dict[int, Connection] = {}
         self._direct: Connection | None = None
-        self._changed: list[int] = []
 
     async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Commits to the medium itself, as anything that a client is told is accepted must."""
@@ -130,13 +133,11 @@ class Database:
             with self.explaining_errors():
                 db = self._open_writer()
                 db.execute(f"PRAGMA synchronous = {synchronous}")
-                try:
-                    with _transaction(db, "BEGIN IMMEDIATE"):
-                        return work(db)
-                finally:
-                    if self._changed:
-                        self._loop.call_soon_threadsafe(self.on_tiles_changed, self._changed)
-                        self._changed = []
+                with _transaction(db, "BEGIN IMMEDIATE"):
+                    result, changed = work(db), _take_changed(db)
+                if changed:
+                    self._loop.call_soon_threadsafe(self.on_tiles_changed, changed)
+                return result
 
         return await self._loop.run_in_executor(self._writer_thread, run)
 
@@ -162,7 +163,6 @@ class Database:
         db.execute(f"PRAGMA journal_size_limit = {self.wal_bytes * 2}")
         with _transaction(db, "BEGIN IMMEDIATE"):
             schema.migrate(db)
-        db.create_function("tile_changed", 1, lambda key: self._changed.append(key))
         db.executescript(_WATCH_TILES)
 
     def _thread_reader(self) -> Connection:
@@ -170,6 +170,20 @@ class Database:
         if thread not in self._readers:
             self._readers[thread] = connect_for_reading(self.path)
         return self._readers[thread]
+
+
+def _give_way() -> None:
+    """On one core, a commit must not keep a client waiting. Niceness is per thread on Linux."""
+    with contextlib.suppress(OSError):
+        os.nice(WRITER_NICENESS)
+
+
+def _take_changed(db: Connection) -> list[int]:
+    keys: list[int] = json.loads(
+        db.execute("SELECT json_group_array(key) FROM changed").fetchone()[0]
+    )
+    db.execute("DELETE FROM changed")
+    return keys
 
 
 @contextlib.contextmanager

@@ -6,8 +6,12 @@ from satcached.geo.tile import Tile
 ROW_MASK = 0xFFFFFF
 
 
+def pack(z: int, x: int, y: int) -> int:
+    return z << 48 | x << 24 | y
+
+
 def key_of(tile: Tile) -> int:
-    return tile.z << 48 | tile.x << 24 | tile.y
+    return pack(*tile)
 
 
 def tile_of(key: int) -> Tile:

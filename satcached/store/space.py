@@ -56,11 +56,14 @@ class Space:
         """Bytes that new tiles could take if every unpinned one made way."""
         return self.ceiling - used_bytes(self._db) + self._evictable()
 
+    def has_room(self, sizes: list[int]) -> bool:
+        return used_bytes(self._db) + sum(sizes) + len(sizes) * 2 * PAGE_SIZE <= self.ceiling
+
     def make_room(self, size: int) -> bool:
         """Evicts until a tile of `size` fits. Evicts nothing if that cannot be enough."""
-        needed = size + 2 * PAGE_SIZE
-        if used_bytes(self._db) + needed <= self.ceiling:
+        if self.has_room([size]):
             return True
+        needed = size + 2 * PAGE_SIZE
         return self.obtainable() >= needed and self._evict_to(self.ceiling - needed)
 
     def why_full(self) -> str:

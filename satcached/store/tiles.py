@@ -1,14 +1,17 @@
 """Reading and writing single tiles."""
 
 import hashlib
+import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from sqlite3 import Connection
 from typing import NamedTuple
 
 from satcached.geo.tile import Tile
 from satcached.store import pins
 from satcached.store.keys import flip, key_of
+
+ROWS_A_STATEMENT = 64
 
 _JOINED = "ledger JOIN tiles ON tiles.id = ledger.tile_id"
 _READ = f"SELECT tile_data, sha256, checked_at, crc32 FROM {_JOINED} WHERE key = ?"
@@ -19,12 +22,6 @@ INFO_COLUMNS = (
 
 class Rotten(Exception):
     """A tile's bytes no longer match their checksum."""
-
-
-class StoredTile(NamedTuple):
-    data: bytes
-    sha256: bytes
-    checked_at: float
 
 
 class TileInfo(NamedTuple):
@@ -50,14 +47,15 @@ class NewTile(NamedTuple):
     upstream_date: str | None = None
 
 
-def read(db: Connection, key: int) -> StoredTile | None:
+def read(db: Connection, key: int) -> tuple[bytes, bytes, float] | None:
+    """The tile's bytes, their SHA-256, and when the upstream last vouched for them."""
     rows = db.execute(_READ, (key,)).fetchall()
     if not rows:
         return None
     data, sha256, checked_at, crc32 = rows[0]
     if type(data) is not bytes or zlib.crc32(data) != crc32:
         raise Rotten
-    return StoredTile(data, sha256, checked_at)
+    return data, sha256, checked_at
 
 
 def info(db: Connection, tile: Tile) -> TileInfo | None:
@@ -75,34 +73,62 @@ def absent_since(db: Connection, tile: Tile) -> float | None:
     return row[0] if row else None
 
 
-def put(db: Connection, new: NewTile, now: float, use: int) -> None:
-    """Adds or replaces a tile. Its version rises only if its bytes differ."""
-    (z, x, y), key = new.tile, key_of(new.tile)
-    sha256 = hashlib.sha256(new.data).digest()
-    content = (now, new.upstream_etag, new.upstream_date, zlib.crc32(new.data), sha256, new.data)
-    known = db.execute(f"SELECT id, sha256 FROM {_JOINED} WHERE key = ?", (key,)).fetchone()
-    if known is None:
-        added = db.execute(
-            "INSERT INTO tiles VALUES (NULL, ?, ?, ?, 1, ?, ?, ?, ?, ?, ?, ?)",
-            (z, x, flip(z, y), now, *content),
-        )
-        db.execute(
-            f"INSERT INTO ledger VALUES (?1, ?2, ?3, ?4, ?5, {pins.covered('?1')})",
-            (key, added.lastrowid, len(new.data), new.checked_at, use),
-        )
-        return
-    same = known[1] == sha256
-    # SQLite writes only the pages that differ, so equal bytes cost next to nothing.
+def put(db: Connection, batch: Sequence[tuple[NewTile, int]], now: float) -> None:
+    """Adds or replaces tiles, each given with its place in the order of use.
+
+    Many go in one statement: every statement is a contest with the event loop for the interpreter.
+    """
+    latest = {key_of(new.tile): (new, use) for new, use in batch}
+    (found,) = db.execute(
+        "SELECT json_group_array(ledger.key) FROM json_each(?) CROSS JOIN ledger"
+        " ON ledger.key = value",
+        (json.dumps(list(latest)),),
+    ).fetchone()
+    for key in json.loads(found):
+        _replace(db, latest.pop(key)[0], now)
+    fresh = list(latest.values())
+    while fresh:
+        # Powers of two, so that few different statements are compiled and kept.
+        count = min(ROWS_A_STATEMENT, 1 << len(fresh).bit_length() - 1)
+        _insert(db, fresh[:count], now)
+        del fresh[:count]
+
+
+def _insert(db: Connection, batch: Sequence[tuple[NewTile, int]], now: float) -> None:
+    rows: list[object] = []
+    for new, _ in batch:
+        z, x, y = new.tile
+        rows += (z, x, flip(z, y), now, now, *_content(new))
+    marks = ", ".join(["(NULL, ?, ?, ?, 1, ?, ?, ?, ?, ?, ?, ?)"] * len(batch))
+    last_id = db.execute(f"INSERT INTO tiles VALUES {marks}", rows).lastrowid or 0
+    rows = []
+    for tile_id, (new, use) in enumerate(batch, last_id - len(batch) + 1):
+        rows += (key_of(new.tile), tile_id, len(new.data), new.checked_at, use)
+    marks = ", ".join(["(?, ?, ?, ?, ?)"] * len(batch))
     db.execute(
-        """UPDATE tiles SET version = version + NOT ?, updated_at = iif(?, updated_at, ?),
-           upstream_etag = ?, upstream_date = ?, crc32 = ?, sha256 = ?, tile_data = ?
-           WHERE id = ?""",
-        (same, same, *content, known[0]),
+        f"INSERT INTO ledger SELECT *, {pins.covered('column1')} FROM (VALUES {marks})", rows
+    )
+
+
+def _replace(db: Connection, new: NewTile, now: float) -> None:
+    """The version rises only if the bytes differ. SQLite writes only the pages that do."""
+    key = key_of(new.tile)
+    db.execute(
+        """UPDATE tiles SET version = version + (sha256 != ?4),
+           updated_at = iif(sha256 = ?4, updated_at, ?6),
+           upstream_etag = ?1, upstream_date = ?2, crc32 = ?3, sha256 = ?4, tile_data = ?5
+           WHERE id = (SELECT tile_id FROM ledger WHERE key = ?7)""",
+        (*_content(new), now, key),
     )
     db.execute(
         "UPDATE ledger SET size = ?, checked_at = ? WHERE key = ?",
         (len(new.data), new.checked_at, key),
     )
+
+
+def _content(new: NewTile) -> tuple[object, ...]:
+    sha256 = hashlib.sha256(new.data).digest()
+    return new.upstream_etag, new.upstream_date, zlib.crc32(new.data), sha256, new.data
 
 
 def confirm(db: Connection, tile: Tile, checked_at: float) -> bool:

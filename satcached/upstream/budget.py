@@ -56,9 +56,11 @@ class Budget:
 
     def left(self, limits: LinkConfig, *, with_reserve: bool) -> float:
         """Bytes that may still be spent. Only a waiting client may use the reserve."""
+        if limits.daily_budget is None and limits.monthly_budget is None:
+            return math.inf
         share = 1 if with_reserve else 1 - limits.live_reserve
         lefts = (limit * share - period.used for period, limit in self._limited(limits))
-        return min(lefts, default=math.inf)
+        return min(lefts)
 
     def renews_in(self, limits: LinkConfig) -> float:
         """Seconds until every budget that is wholly spent has started again."""

@@ -105,8 +105,13 @@ class Link:
         """Why nothing can be fetched at present, if that is so."""
         return self._barrier(urgency) or self.health.refusal(self._clock.monotonic())
 
+    def is_free(self, urgency: Urgency) -> bool:
+        return not self._waiters and self._delay(urgency) <= 0
+
     async def admit(self, urgency: Urgency) -> Permit:
         """Waits for the link. A client is refused rather than kept waiting for an outage."""
+        if urgency is not Urgency.CLIENT and self.is_free(urgency):
+            return self._issue()
         waiter = _Waiter(urgency)
         bisect.insort(self._waiters, waiter, key=lambda other: other.urgency)
         try:

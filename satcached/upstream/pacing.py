@@ -8,6 +8,7 @@ CATCH_UP_S = 0.05
 
 FIRST_WINDOW = 4
 LATENCY_NOISE_S = 0.05
+PROMPT_S = 2.0
 LONGEST_GROWING_S = 5.0
 
 SPEED_MEMORY_S = 10.0
@@ -68,7 +69,9 @@ class Window:
         self._fastest = latency if alone else min(self._fastest, latency)
         quick = min(LONGEST_GROWING_S, 1.5 * self._fastest + LATENCY_NOISE_S)
         if latency > min(too_slow, 3 * self._fastest + 2 * LATENCY_NOISE_S):
-            self._size = max(1.0, self._size - 0.5)
+            # Answers that are uneven but prompt come from a busy server, not a choked link.
+            least = 1 if latency > min(too_slow, PROMPT_S) else min(self._size, FIRST_WINDOW)
+            self._size = max(least, self._size - 0.5)
             self._congested = True
         elif in_flight >= self._size / 2 and latency < quick:
             self._size += 0.25 if self._congested else 2

@@ -15,7 +15,7 @@ from satcached.upstream.source import Answer, Download, NoData, Validators
 
 DEFAULT_THROTTLE_S = 10.0
 LONGEST_THROTTLE_S = 6 * 3600.0
-# Checking a JPEG this small takes less time than the hop to another thread.
+# Checking a JPEG this small costs less than the hop to another thread.
 INLINE_JPEG_BYTES = 40_000
 
 _NO_IMAGERY_HEADERS = {"X-VE-Tile-Info": "no-tile", "blank-tile": "true"}
