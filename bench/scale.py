@@ -18,7 +18,7 @@ Figures = dict[str, float]
 
 
 def run(folder: Path) -> None:
-    (folder / "tile.jpg").write_bytes(imagery.tile(14, 0, 32))
+    (folder / "tile.jpg").write_bytes(imagery.tile(14, 8000, 8000))
     with peers.nginx(folder, f"root {folder}; try_files /tile.jpg =404;", CLIENT_CORE) as origin:
         settings = f'[store]\nmax_size = "100GB"\n[upstream]\nurl = "{origin}"'
         stores = {span: Daemon(folder / str(span.size), settings) for span in (WHOLE, LARGE)}
