@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint format bench
+.PHONY: run test lint format bench soak
 
 run: .venv/has-satcached
 	$(BIN)/satcached serve --demo
@@ -18,6 +18,9 @@ lint: .venv/has-test
 format: .venv/has-test
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+soak: .venv/has-test
+	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults
 
 bench: .venv/has-bench
 	bench/install

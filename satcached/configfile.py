@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from msgspec.structs import asdict, replace
 
-from satcached import strict, text
+from satcached import strict, systemd, text
 from satcached.config import (
     AuthConfig,
     Config,
@@ -41,6 +41,7 @@ _MINIMUMS = {
     "upstream.max_tile_size": (1000, "1kB"),
     "link.rate": (1, "1B/s; leave the key out for no limit"),
 }
+_SECRETS = ("secret_file", "token_file", "key_file")
 _LISTEN = re.compile(r"(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9.-]+):([0-9]{1,5})")
 
 
@@ -133,4 +134,5 @@ def _anchor_paths(section: S, folder: Path) -> S:
         for key, value in asdict(section).items()
         if isinstance(value, Path)
     }
-    return replace(section, **paths)
+    secrets = {key: systemd.credential_for(path) for key, path in paths.items() if key in _SECRETS}
+    return replace(section, **paths | secrets)

@@ -1,15 +1,14 @@
-"""Wiring, start and stop."""
+"""Wiring: a whole daemon from its settings, and new settings into a running one."""
 
 import asyncio
 import contextlib
-import signal
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass
 from typing import Any
 
-import structlog
+from msgspec.structs import replace
 
-from satcached import __version__, listeners
+from satcached import listeners
 from satcached.api.access import Gate
 from satcached.api.server import CORE_ROUTES, serving
 from satcached.api.services import Services
@@ -26,7 +25,7 @@ from satcached.tokens import Tokens
 from satcached.upstream.factory import open_source
 from satcached.upstream.source import Source
 
-log = structlog.get_logger()
+FIXED_KEYS = ("server.listen", "server.unix_socket", "store.path", "store.raster_path")
 
 
 @dataclass
@@ -55,18 +54,32 @@ async def running(config: Config, clock: Clock, *, demo: bool = False) -> AsyncI
         yield Daemon(services, [listeners.describe(listener) for listener in sockets], workers)
 
 
-async def serve(config: Config, *, demo: bool, on_ready: Callable[[Daemon], None]) -> None:
-    """Runs until SIGTERM or SIGINT, or until a worker fails: a restart is the cure for that."""
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
-    async with running(config, Clock(), demo=demo) as daemon:
-        log.info("serving", version=__version__, on=daemon.addresses, store=str(config.store.path))
-        on_ready(daemon)
-        awaited = [asyncio.create_task(stop.wait()), *daemon.workers]
-        done, _ = await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
-        log.info("stopping")
-        done.pop().result()
+async def reload(services: Services, config: Config, *, demo: bool = False) -> list[str]:
+    """Applies all of `config` or, raising, none. Returns the keys that must wait for a restart."""
+    config, postponed = _with_fixed_keys(config, services.config)
+    gate = Gate(config.auth, Tokens(config.auth, services.store.clock))
+    source, fetcher = _source(config, demo), services.uplink.fetcher
+    if (
+        fetcher
+        and config.upstream == services.config.upstream
+        and not services.uplink.config.ca_file
+    ):
+        source = fetcher.source  # its requests in flight are paid for
+    await services.uplink.configure(config.link, config.upstream, source)
+    services.config, services.gate, services.store.config = config, gate, config.store
+    services.cache.hot.capacity = config.store.hot_cache
+    return postponed
+
+
+def _with_fixed_keys(new: Config, old: Config) -> tuple[Config, list[str]]:
+    postponed = []
+    for name in FIXED_KEYS:
+        table, key = name.split(".")
+        section, value = getattr(new, table), getattr(getattr(old, table), key)
+        if getattr(section, key) != value:
+            new = replace(new, **{table: replace(section, **{key: value})})
+            postponed.append(name)
+    return new, postponed
 
 
 def _source(config: Config, demo: bool) -> Source | None:

@@ -9,7 +9,7 @@ from satcached import text
 from satcached.errors import Invalid, TooLarge
 
 MAX_DEPTH = 64
-MAX_VALUES = 500_000
+MAX_VALUES = 400_000
 
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _STRING = re.compile(rb'"[^"]*"')

@@ -5,6 +5,7 @@ import socket
 from collections.abc import Iterator
 from pathlib import Path
 
+from satcached import systemd
 from satcached.config import ServerConfig
 from satcached.errors import ConfigError
 
@@ -12,8 +13,9 @@ from satcached.errors import ConfigError
 @contextlib.contextmanager
 def listening(config: ServerConfig) -> Iterator[list[socket.socket]]:
     with contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(_tcp(config))]
-        if config.unix_socket:
+        passed = [stack.enter_context(listener) for listener in systemd.passed_sockets()]
+        sockets = passed or [stack.enter_context(_tcp(config))]
+        if config.unix_socket and str(config.unix_socket) not in [s.getsockname() for s in passed]:
             sockets.append(stack.enter_context(_unix(config.unix_socket)))
             stack.callback(config.unix_socket.unlink, missing_ok=True)
         yield sockets

@@ -15,18 +15,18 @@ from satcached.text import one_line
 Event = MutableMapping[str, Any]
 
 BURST = 20
-BURST_WINDOW_S = 600
+BURST_WINDOW_S = 3600
 _SYSLOG_PRIORITY = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}
 
 
 class FloodGuard:
-    """Lets each warning or error through BURST times a window, then only counts it."""
+    """Lets each kind of message through BURST times a window, then only counts it."""
 
     def __init__(self) -> None:
         self._windows: dict[str, tuple[float, int]] = {}
 
     def __call__(self, _logger: object, level: str, event: Event) -> Event:
-        if level in ("debug", "info"):
+        if level == "debug" or (level == "info" and "job" in event):  # someone asked for these
             return event
         now = time.monotonic()
         opened, count = self._windows.get(event["event"], (now, 0))

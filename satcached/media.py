@@ -69,6 +69,8 @@ def check(data: bytes) -> Checked:
 
 def open_image(data: bytes) -> "Image":
     """Reads the header only. Pillow's own `open` would load every plugin that it has."""
+    from PIL.Image import DecompressionBombError
+
     media = sniff(data)
     try:
         image: Image
@@ -84,7 +86,7 @@ def open_image(data: bytes) -> "Image":
             from PIL.WebPImagePlugin import WebPImageFile
 
             image = WebPImageFile(io.BytesIO(data))
-    except (OSError, SyntaxError, ValueError) as error:
+    except (OSError, SyntaxError, ValueError, DecompressionBombError) as error:
         raise BadTile(f"a damaged or cut-off picture ({error})") from None
     if max(image.size) > MAX_SIDE_PIXELS:
         raise BadTile(f"a picture of {image.width} x {image.height}, over {MAX_SIDE_PIXELS} a side")

@@ -80,11 +80,12 @@ def _bind(route: Route, services: Services, bodies: BodyReader) -> Handler:
         if "query" in hints:
             arguments["query"] = _decode_query(request.query.items(), hints["query"], route)
         if "body" in hints:
-            data = await bodies.read(
-                request, route.max_body, services.config.server.request_timeout
-            )
-            arguments["body"] = _decode_body(data, hints["body"], route)
-        answer = await route.handler(call, **arguments)
+            timeout_s = services.config.server.request_timeout
+            async with bodies.holding(request, route.max_body, timeout_s) as data:
+                arguments["body"] = _decode_body(data, hints["body"], route)
+                answer = await route.handler(call, **arguments)
+        else:
+            answer = await route.handler(call, **arguments)
         if isinstance(answer, web.StreamResponse):
             return answer
         if route.family.enveloped:

@@ -1,6 +1,7 @@
 """Reading request bodies within limits of size, time, depth and memory."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator
 
 from aiohttp import web
@@ -11,30 +12,37 @@ from satcached.units import format_size
 
 SMALL_BODY = 64_000
 LARGE_BODY = 4_000_000
-MAX_BYTES_BEING_READ = 4 * LARGE_BODY
+MAX_BYTES_HELD = 2 * LARGE_BODY
 SLOWEST_BYTES_PER_S = 4000
 
 
 class BodyReader:
-    """Holds the total of all bodies being read under MAX_BYTES_BEING_READ."""
+    """Holds the total of all large bodies, from first byte to answer, under MAX_BYTES_HELD."""
 
     def __init__(self) -> None:
         self._held = 0
 
-    async def read(self, request: web.Request, limit: int, timeout_s: float) -> bytes:
-        body = bytearray()
+    @contextlib.asynccontextmanager
+    async def holding(
+        self, request: web.Request, limit: int, timeout_s: float
+    ) -> AsyncIterator[bytes]:
+        body, counted = bytearray(), 0
         try:
-            async for chunk in chunks(request, limit, timeout_s):
-                if self._held + len(chunk) > MAX_BYTES_BEING_READ:
-                    raise Unavailable("Too many large requests are arriving at once.", 1)
-                self._held += len(chunk)
+            async for chunk in _chunks(request, limit, timeout_s):
                 body += chunk
+                if len(body) > SMALL_BODY:
+                    self._held, counted = self._held + len(body) - counted, len(body)
+                    if self._held > MAX_BYTES_HELD:
+                        raise Unavailable("Too many large requests are arriving at once.", 1)
+            data = bytes(body)
+            body.clear()
+            yield data
         finally:
-            self._held -= len(body)
-        return bytes(body)
+            self._held -= counted
+            body.clear()  # an error's traceback would keep it
 
 
-async def chunks(request: web.Request, limit: int, timeout_s: float) -> AsyncIterator[bytes]:
+async def _chunks(request: web.Request, limit: int, timeout_s: float) -> AsyncIterator[bytes]:
     """The body as it arrives. It may pause for `timeout_s`, but not trickle for ever."""
     too_large = TooLarge(f"The body is over this route's limit of {format_size(limit)}.")
     if (request.content_length or 0) > limit:

@@ -76,6 +76,7 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._is_last, self._is_hung_up = True, True
         self._crowd.leave(self)
+        self._reader.clear()
         if self._framework:
             self._framework.connection_lost(exc)
         self._framework = self._fast = self._ready_path = None

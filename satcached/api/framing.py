@@ -13,7 +13,7 @@ MAX_HEAD_BYTES = 16_384
 _BLANK_LINES = re.compile(rb"[\r\n]*")
 _UPGRADE = re.compile(rb"(?im)^upgrade:.*\n")
 # Where a chunked body may end; its last line break can straddle two packets.
-_POSSIBLE_END = re.compile(rb"\A\r?\n|\n\r\n")
+_POSSIBLE_END = re.compile(rb"\A\r?\n|(?<=\n)\r\n")
 
 
 class Unreadable(Exception):
@@ -41,6 +41,10 @@ class RequestReader:
 
     def feed(self, data: bytes) -> None:
         self._buffer, self._at = self._buffer[self._at :] + data, 0
+
+    def clear(self) -> None:
+        """The parser and this refer to each other, so the buffer would outlive the connection."""
+        self._buffer, self._at, self.headers = b"", 0, []
 
     def next_head(self) -> bytes | None:
         """None until a whole head has come. Raises Unreadable."""

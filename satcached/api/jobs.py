@@ -1,6 +1,5 @@
 """/api/v1/jobs: prefetching any area."""
 
-import asyncio
 import uuid
 from typing import Annotated, Any
 
@@ -19,7 +18,7 @@ from satcached.prefetch import coverage, products, reports
 from satcached.prefetch.coverage import Coverage
 from satcached.prefetch.desk import DEFAULT_PRIORITY, Order
 from satcached.prefetch.estimate import Estimate, estimate
-from satcached.prefetch.plan import AreaSpec, Plan, make_plan
+from satcached.prefetch.plan import AreaSpec, Plan
 from satcached.prefetch.scheduler import Wait
 from satcached.store import jobs
 from satcached.store.jobs import Job, Status
@@ -104,19 +103,19 @@ def view(services: Services, job: Job) -> JobView:
     )
 
 
-async def plan_of(body: JobRequest) -> Plan:
+async def plan_of(call: Call, body: JobRequest) -> Plan:
     if (body.bbox is None) == (body.geometry is None):
         raise Invalid.of({"bbox": "Give either `bbox` or `geometry`."})
     if body.min_zoom > body.max_zoom:
         raise Invalid.of({"min_zoom": "`min_zoom` must not be above `max_zoom`."})
     spec = AreaSpec(body.bbox, body.geometry, body.buffer_m)
-    return await asyncio.to_thread(make_plan, spec, body.min_zoom, body.max_zoom)
+    return await call.services.desk.plan(spec, body.min_zoom, body.max_zoom)
 
 
 @routes.add("POST", "/api/v1/jobs", status=201, other_statuses=(200,), max_body=LARGE_BODY)
 async def create_job(call: Call, body: JobRequest) -> JobView:
     """Queue a job. The same id and area again returns the job with 200."""
-    plan, job_id = await plan_of(body), str(body.id or uuid.uuid4())
+    plan, job_id = await plan_of(call, body), str(body.id or uuid.uuid4())
     order = Order(job_id, plan, name=body.name, priority=body.priority, pinned=body.pinned)
     job, is_new = await call.services.desk.submit(order)
     asked = (plan.box, plan.min_zoom, plan.max_zoom, plan.tiles_total)
@@ -130,7 +129,7 @@ async def create_job(call: Call, body: JobRequest) -> JobView:
 @routes.add("POST", "/api/v1/jobs/estimate", max_body=LARGE_BODY)
 async def estimate_job(call: Call, body: JobRequest) -> Estimate:
     """What a job would cost. Fetches nothing."""
-    return await estimate(await plan_of(body), call.services.store, call.services.uplink.link)
+    return await estimate(await plan_of(call, body), call.services.store, call.services.uplink.link)
 
 
 @routes.add("GET", "/api/v1/jobs")

@@ -17,7 +17,7 @@ from satcached.geo.area import square
 from satcached.geo.tile import LonLat, Tile, centre, ground_width_m, tile_at
 from satcached.prefetch import products
 from satcached.prefetch.desk import Order
-from satcached.prefetch.plan import AreaSpec, make_plan
+from satcached.prefetch.plan import AreaSpec
 from satcached.store import jobs, tiles
 from satcached.store.jobs import Job, Status
 from satcached.store.keys import key_of
@@ -130,7 +130,7 @@ def _listed(names: list[str]) -> str:
 async def request_region(call: Call, body: RegionRequest) -> Region:
     """Queue a square region. The same id again returns the region that it already names."""
     spec = AreaSpec(bbox=square(LonLat(body.lon, body.lat), body.size_meters))
-    plan = make_plan(spec, body.zoom_level, body.zoom_level)
+    plan = await call.services.desk.plan(spec, body.zoom_level, body.zoom_level)
     order = Order(body.id.lower(), plan, kind="region", stitch=body.stitch_tiles)
     job, _ = await call.services.desk.submit(order)
     return _region(call, job)

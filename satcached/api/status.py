@@ -1,5 +1,6 @@
 """/api/v1/status: the whole picture. Every figure is a running total, so it is quick."""
 
+import contextlib
 import socket
 from sqlite3 import Connection
 from typing import Literal
@@ -14,6 +15,7 @@ from satcached.api.routing import Call, Routes
 from satcached.api.services import Services
 from satcached.errors import StoreError
 from satcached.store import jobs, metadata, space
+from satcached.units import format_size
 
 routes = Routes(V1, "Link and status")
 
@@ -68,8 +70,11 @@ class StatusView(Struct):
 def problems_of(services: Services) -> list[str]:
     """What needs a person. A link that is down does not: that is ordinary life."""
     store = services.store
-    found = (store.db.damage, store.intake.obstacle, services.uplink.mismatch)
-    return list(dict.fromkeys(str(problem) for problem in found if problem))
+    found = [store.db.damage or store.intake.obstacle or store.db.write_fault]
+    found.append(services.uplink.mismatch)
+    if rotten := services.desk.rotten_found:
+        found.append(f"Tiles have failed their checksum ({rotten:,}); run `satcached check`.")
+    return [str(problem) for problem in found if problem]
 
 
 def health_of(services: Services) -> Health:
@@ -91,15 +96,17 @@ def snapshot(services: Services) -> StatusView:
         held.pinned_bytes = sum(zoom.pinned_bytes for zoom in zooms)
         held.format = metadata.tile_format(db)
         held.file_bytes = space.file_bytes(db)
-        held.free_disk_bytes = space.free_disk(store.config.path)
+        with contextlib.suppress(OSError):
+            held.free_disk_bytes = space.free_disk(store.config.path)
         queue.jobs = jobs.count_by_status(db)
 
     unreadable = []
     try:
-        store.db.peek(fill)
-    except (StoreError, OSError) as error:
+        with store.db.surviving_nonsense():
+            store.db.peek(fill)
+    except StoreError as error:
         unreadable.append(str(error))
-    problems = list(dict.fromkeys(problems_of(services) + unreadable))
+    problems = problems_of(services) or unreadable
     asked = reads.hits + reads.misses
     return StatusView(
         name=socket.gethostname(),
@@ -117,6 +124,20 @@ def snapshot(services: Services) -> StatusView:
             services.cache.hot.bytes,
         ),
     )
+
+
+def headline(services: Services) -> str:
+    """The state of things in one line."""
+    status = snapshot(services)
+    parts = [f"{status.store.tiles:,} tiles ({format_size(status.store.bytes)})"]
+    parts.append(f"link: {status.link.state}")
+    if job := services.scheduler.current:
+        with contextlib.suppress(StoreError):
+            job = services.desk.get(job.id)
+        done, wait = job.tiles_total - job.tiles_left, services.scheduler.outlook(job).waiting_for
+        parts.append(f"{job.name or job.id}: {done:,} of {job.tiles_total:,} tiles")
+        parts += [f"waiting for {wait}"] if wait else []
+    return "; ".join([*(f"DEGRADED: {problem}" for problem in status.problems), *parts])
 
 
 @routes.add("GET", "/api/v1/status")

@@ -10,7 +10,7 @@ from satcached.cache.background import Background
 from satcached.cache.flights import Flight, Flights
 from satcached.cache.hot import CachedTile, HotSet
 from satcached.cache.uplink import Uplink
-from satcached.errors import NotFound, Overdue, StoreError, Unavailable, Unreachable
+from satcached.errors import NotFound, Overdue, StoreDamaged, StoreError, Unavailable, Unreachable
 from satcached.geo.tile import Tile
 from satcached.store import tiles
 from satcached.store.arrivals import Absent, Fate
@@ -60,6 +60,8 @@ class TileCache:
             except tiles.Rotten:
                 self.on_rotten(key)
                 return None
+            except StoreDamaged:
+                row = self._salvaged(key)
             if row is None:
                 return None
             tile = CachedTile(*row)
@@ -99,10 +101,16 @@ class TileCache:
             self.background.probe_with(tile)
             raise
 
+    def _salvaged(self, key: int) -> tuple[bytes, bytes, float] | None:
+        """A tile that cannot be read by either index is a miss, and is passed through."""
+        with contextlib.suppress(StoreDamaged, tiles.Rotten):
+            return self._store.db.peek(tiles.read, key, tiles.READ_BY_ADDRESS)
+        return None
+
     def _is_known_absent(self, tile: Tile) -> bool:
         with contextlib.suppress(StoreError):
             since = self._store.db.peek(tiles.absent_since, tile)
-            if since is not None:
+            if isinstance(since, float):
                 return self._store.time.age(since) < self._uplink.config.absent_max_age
         return False
 

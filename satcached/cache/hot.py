@@ -25,7 +25,7 @@ class CachedTile:
 class HotSet:
     def __init__(self, capacity: float) -> None:
         self.bytes = 0
-        self._capacity = capacity
+        self.capacity = capacity
         self._tiles: OrderedDict[int, CachedTile] = OrderedDict()
         self._passed_over: set[int] = set()
 
@@ -37,7 +37,7 @@ class HotSet:
 
     def offer(self, key: int, tile: CachedTile) -> None:
         """Once full, takes only a tile that was read lately too: a scan then displaces nothing."""
-        if key in self._passed_over or self.bytes + len(tile.data) + ENTRY_BYTES <= self._capacity:
+        if key in self._passed_over or self.bytes + len(tile.data) + ENTRY_BYTES <= self.capacity:
             self.add(key, tile)
         elif len(self._passed_over) < len(self._tiles):
             self._passed_over.add(key)
@@ -49,7 +49,7 @@ class HotSet:
             self.forget([key])
         self._tiles[key] = tile
         self.bytes += len(tile.data) + ENTRY_BYTES
-        while self.bytes > self._capacity:
+        while self.bytes > self.capacity:
             self.bytes -= len(self._tiles.popitem(last=False)[1].data) + ENTRY_BYTES
 
     def forget(self, keys: Iterable[int]) -> None:

@@ -8,7 +8,7 @@ import msgspec
 import structlog
 
 from satcached.config import LinkConfig, UpstreamConfig
-from satcached.errors import StoreError, Unreachable
+from satcached.errors import StoreDamaged, StoreError, Unreachable
 from satcached.store import state, tileset
 from satcached.store.store import Store
 from satcached.units import Rate, Size
@@ -48,7 +48,9 @@ class Uplink:
         """At start and on reload. Raises ConfigError before it changes anything."""
         config = config or UpstreamConfig()
         origin = source.origin if source else None
-        claim = self._store.db.peek(tileset.judge, origin, config.tileset)
+        claim = tileset.Claim(None)
+        with contextlib.suppress(StoreDamaged):  # nothing is written then, so nothing is mixed
+            claim = self._store.db.peek(tileset.judge, origin, config.tileset)
         closed = None
         if claim.mismatch:
             log.error("the upstream has changed", reason=claim.mismatch)
@@ -62,7 +64,8 @@ class Uplink:
             with contextlib.suppress(StoreError):  # stored tiles are served all the same
                 await self._store.save_state()
         previous = self.fetcher
-        self.fetcher = Fetcher(source, self.link, self._store.clock) if source else None
+        if previous is None or previous.source is not source:
+            self.fetcher = Fetcher(source, self.link, self._store.clock) if source else None
         self.config, self._configured = config, limits
         self.tileset = claim.held.name if claim.held else None
         self.mismatch = claim.mismatch
@@ -70,7 +73,7 @@ class Uplink:
         self.link.close_for(closed)
         self._drop_outdated_overrides()
         self._apply_overrides()
-        if previous:
+        if previous and previous is not self.fetcher:
             await previous.source.close()
 
     async def override(self, changes: dict[str, float | bool | None]) -> None:
@@ -94,7 +97,7 @@ class Uplink:
         standing = {
             name: override
             for name, override in self._overrides.items()
-            if override.replaces == getattr(self._configured, name)
+            if name in _TYPES and override.replaces == getattr(self._configured, name)
         }
         if standing != self._overrides:
             self._overrides = standing

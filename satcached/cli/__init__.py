@@ -12,7 +12,7 @@ from satcached.text import one_line
 EXIT_CONFIG = 78  # sysexits.h; systemd is told not to restart after it
 
 # The module of each command, which holds it as `command`.
-COMMANDS = {"serve": "serve", "token": "token"}
+COMMANDS = {"serve": "serve", "token": "token", "check": "check"}
 
 
 class Commands(click.Group):

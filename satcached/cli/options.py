@@ -18,6 +18,7 @@ config_option = click.option(
 demo_option = click.option(
     "--demo", is_flag=True, help="Use the demo: made-up tiles, in a store of its own."
 )
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the answer as JSON.")
 
 
 class Amount(click.ParamType[Quantity]):

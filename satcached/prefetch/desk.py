@@ -10,7 +10,7 @@ import msgspec
 import structlog
 
 from satcached.errors import Conflict, Invalid, NoRoom, StoreError, Unavailable
-from satcached.prefetch.plan import Plan, cost_of
+from satcached.prefetch.plan import AreaSpec, Plan, cost_of, make_plan
 from satcached.prefetch.products import Products
 from satcached.prefetch.scheduler import Scheduler
 from satcached.store import jobs, metadata, space, tiles
@@ -41,10 +41,18 @@ class JobDesk:
         self._store = store
         self._scheduler = scheduler
         self._products = products
+        self.rotten_found = 0
+        self._planning = asyncio.Lock()  # one shape's memory at a time
         self._discarding: dict[int, asyncio.Task[None]] = {}
 
     def get(self, job_id: str) -> Job:
         return self._store.db.peek(jobs.get, job_id)
+
+    async def plan(self, spec: AreaSpec, min_zoom: int, max_zoom: int) -> Plan:
+        if spec.bbox is not None:
+            return make_plan(spec, min_zoom, max_zoom)
+        async with self._planning:
+            return await asyncio.to_thread(make_plan, spec, min_zoom, max_zoom)
 
     async def submit(self, order: Order) -> tuple[Job, bool]:
         """The job of that id, and whether it is new.
@@ -104,7 +112,7 @@ class JobDesk:
                 raise Conflict(f"The job is still {job.status}.")
             if not jobs.has_spans(db, job.seq):
                 raise Conflict(f"The job never had any tiles: {job.error}")
-            changes = _REQUEUED | {"pinned": job.pinned or job.status is Status.CANCELLED}
+            changes = REQUEUED | {"pinned": job.pinned or job.status is Status.CANCELLED}
             if refresh:
                 fresh = {"tiles_downloaded": 0, "tiles_reused": 0, "tiles_absent": 0}
                 return changes | fresh | {"refresh_since": self._store.time.now()}
@@ -128,10 +136,9 @@ class JobDesk:
             tiles.remove(db, key)
             metadata.follow_tiles(db)
             completed = (job for job in jobs.pinning(db, key) if job.status is Status.COMPLETED)
-            return [
-                jobs.update(db, job, self._store.clock.wall(), **_REQUEUED) for job in completed
-            ]
+            return [jobs.update(db, job, self._store.clock.wall(), **REQUEUED) for job in completed]
 
+        self.rotten_found += 1
         log.error("a stored tile fails its checksum", tile=str(tile_of(key)))
         with contextlib.suppress(StoreError):  # it is found again at its next read
             for job in await self._store.db.write(write):
@@ -186,7 +193,7 @@ class JobDesk:
         return job, True, pruned
 
 
-_REQUEUED: dict[str, Any] = {
+REQUEUED: dict[str, Any] = {
     "status": Status.QUEUED,
     "error": None,
     "finished_at": None,

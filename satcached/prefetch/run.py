@@ -1,6 +1,7 @@
 """One job from queued to finished. Its counts always come from the store, never from memory."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from sqlite3 import Connection
 from typing import Any
@@ -74,7 +75,8 @@ class Run:
                     await asyncio.sleep(STORE_RETRY_S)
         except Exception:
             log.exception("job broke down", job=self.job.id)
-            await self._update(self._ending("An internal error stopped this job; see the log."))
+            with contextlib.suppress(StoreError):
+                await self._update(self._ending("An internal error stopped this job; see the log."))
 
     async def _complete(self) -> None:
         if self.job.error is None:  # else it was refused, and has no tiles

@@ -8,7 +8,7 @@ from satcached.cache.cache import TileCache
 from satcached.cache.uplink import Uplink
 from satcached.errors import StoreError
 from satcached.prefetch.products import Products
-from satcached.prefetch.run import Run
+from satcached.prefetch.run import STORE_RETRY_S, Run
 from satcached.prefetch.turns import Turns
 from satcached.store import jobs, tiles
 from satcached.store.jobs import Job
@@ -41,11 +41,15 @@ class Scheduler:
     def tiles_left(self) -> int:
         return sum(run.job.tiles_left for run, _ in self._runs.values())
 
+    @property
+    def current(self) -> Job | None:
+        """The job that has the link, or else any that is unfinished."""
+        seq = next((place.seq for place in self._turns), next(iter(self._runs), None))
+        return None if seq is None else self._runs[seq][0].job
+
     async def run(self) -> None:
         try:
-            with contextlib.suppress(StoreError):  # a damaged file still serves its tiles
-                for job in self._store.db.peek(jobs.active):
-                    self.follow(job)
+            await self._resume()
             while True:
                 await asyncio.sleep(FORGET_ABSENT_EVERY_S)
                 expired = self._store.time.now() - self._uplink.config.absent_max_age
@@ -72,7 +76,7 @@ class Scheduler:
         if job.seq not in self._runs or not job.status.is_active or job.error:
             return Outlook()
         run, link = self._runs[job.seq][0], self._uplink.link
-        if obstacle := run.obstacle or self._store.intake.obstacle:
+        if obstacle := run.obstacle or self._store.intake.obstacle or self._store.db.damage:
             return Outlook("disk", str(obstacle))
         if job.tiles_left and (refusal := link.refusal(Urgency.JOB)):
             return Outlook(_LINK_WAITS.get(refusal.reason, "link"), str(refusal))
@@ -86,6 +90,14 @@ class Scheduler:
         requests = job.tiles_left + sum(ahead)
         eta_s = link.seconds_for(requests, requests * link.request_bytes)
         return Outlook("turn" if ahead else None, eta_s=eta_s)
+
+    async def _resume(self) -> None:
+        while not self._store.db.damage:  # a damaged file still serves its tiles
+            with contextlib.suppress(StoreError), self._store.db.surviving_nonsense():
+                for job in self._store.db.peek(jobs.active):
+                    self.follow(job)
+                return
+            await asyncio.sleep(STORE_RETRY_S)
 
     def _start(self, job: Job) -> None:
         run = Run(

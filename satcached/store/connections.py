@@ -1,6 +1,8 @@
 """Opening SQLite connections, and saying what their errors mean."""
 
+import contextlib
 import sqlite3
+from collections.abc import Iterator
 from pathlib import Path
 from sqlite3 import Connection
 
@@ -9,8 +11,13 @@ from satcached.errors import NoRoom, StoreDamaged, StoreError
 BUSY_WAIT_S = 2.0
 PAGE_CACHE_KIB = 1024
 
+# How SQLite and its driver report rot that has left every page well formed.
+_SIGNS_OF_ROT = ("no such table", "no such column", "Could not decode", "unsupported file format")
 
-def connect(path: Path, mode: str = "ro", *, wait_s: float = BUSY_WAIT_S) -> Connection:
+
+def connect(
+    path: Path, mode: str = "ro", *, wait_s: float = BUSY_WAIT_S, tolerant: bool = False
+) -> Connection:
     """A connection in autocommit mode, for one thread at a time. `mode` is SQLite's URI mode."""
     db = sqlite3.connect(
         f"{path.absolute().as_uri()}?mode={mode}",
@@ -20,37 +27,64 @@ def connect(path: Path, mode: str = "ro", *, wait_s: float = BUSY_WAIT_S) -> Con
         check_same_thread=False,
     )
     try:
+        if tolerant:  # reads on despite a cut-off file or a broken part of the schema
+            db.execute("PRAGMA writable_schema = ON")
         db.execute(f"PRAGMA cache_size = -{PAGE_CACHE_KIB}")
         db.execute("PRAGMA mmap_size = 0")  # mapped, a bad sector would be SIGBUS, not an error
-    except sqlite3.Error:
+    except (sqlite3.Error, UnicodeDecodeError) as error:
         db.close()
-        raise
+        raise error if isinstance(error, sqlite3.Error) else damaged("a garbled schema") from None
     return db
 
 
 def connect_for_reading(path: Path, *, wait_s: float = BUSY_WAIT_S) -> Connection:
-    """Also opens a WAL file on read-only media, where SQLite cannot make its shared memory."""
+    """Also opens a damaged file, and a WAL file where SQLite cannot make its shared memory."""
     try:
-        return connect(path, wait_s=wait_s)
+        return connect(path, wait_s=wait_s, tolerant=True)
     except sqlite3.OperationalError as error:
-        if primary_code(error) not in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+        if not is_unwritable(error) and primary_code(error) != sqlite3.SQLITE_IOERR:
             raise
-        return connect(path, "ro&immutable=1")
+        return connect(path, "ro&immutable=1", tolerant=True)
+
+
+@contextlib.contextmanager
+def transaction(db: Connection, begin: str = "BEGIN") -> Iterator[None]:
+    db.execute(begin)
+    try:
+        yield
+        db.execute("COMMIT")
+    finally:
+        if db.in_transaction:
+            db.execute("ROLLBACK")
 
 
 def primary_code(error: sqlite3.Error) -> int:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
+def is_unwritable(error: sqlite3.Error) -> bool:
+    return primary_code(error) in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
+
+
+def damaged(what: str) -> sqlite3.DatabaseError:
+    """Damage that we find, in the form of damage that SQLite finds."""
+    error = sqlite3.DatabaseError(what)
+    error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+    return error
+
+
 def explain(error: sqlite3.Error, path: Path) -> Exception:
     """The StoreError for a fault of the file or disk; any other error is a bug, and stays."""
-    match primary_code(error):
+    code = sqlite3.SQLITE_CORRUPT if str(error).startswith(_SIGNS_OF_ROT) else primary_code(error)
+    match code:
         case sqlite3.SQLITE_FULL:
             return NoRoom(f"The disk that holds {path.name} is full.")
         case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_LOCKED | sqlite3.SQLITE_PROTOCOL:
             return StoreError(f"Another program holds a lock on {path.name}.", retry_after=2)
         case sqlite3.SQLITE_CORRUPT | sqlite3.SQLITE_NOTADB:
-            return StoreDamaged(f"{path.name} is damaged ({error}); run `satcached check`.")
+            return StoreDamaged(
+                f"{path.name} is damaged ({str(error)[:80]}); run `satcached check --repair`."
+            )
         case sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
             return StoreError(f"{path.name} cannot be written: it or its disk is read-only.")
         case sqlite3.SQLITE_IOERR | sqlite3.SQLITE_CANTOPEN:

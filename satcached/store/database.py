@@ -9,16 +9,27 @@ import contextlib
 import json
 import os
 import sqlite3
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Concatenate, ParamSpec, TypeVar
 
+import structlog
+
 from satcached.errors import StoreDamaged, StoreError
 from satcached.store import schema
-from satcached.store.connections import BUSY_WAIT_S, connect, connect_for_reading, explain
+from satcached.store.connections import (
+    BUSY_WAIT_S,
+    connect,
+    connect_for_reading,
+    damaged,
+    explain,
+    is_unwritable,
+    transaction,
+)
+
+log = structlog.get_logger()
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,6 +56,7 @@ class Database:
         self.path = path
         self.wal_bytes = wal_bytes
         self.damage: str | None = None
+        self.write_fault: str | None = None
         # Called on the event loop with the keys of added, replaced and removed tiles, before
         # the write that changed them returns.
         self.on_tiles_changed: Callable[[list[int]], None] = lambda keys: None
@@ -52,7 +64,8 @@ class Database:
         self._writer_thread = ThreadPoolExecutor(1, "store-writer", _give_way)
         self._reader_threads = ThreadPoolExecutor(READER_THREADS, "store-reader")
         self._writer: Connection | None = None
-        self._readers: dict[int, Connection] = {}
+        self._idle_readers: list[Connection] = []
+        self._busy_readers: set[Connection] = set()
         self._direct: Connection | None = None
 
     async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -67,10 +80,8 @@ class Database:
         """Runs off the event loop, on one snapshot."""
 
         def run() -> T:
-            with self.explaining_errors():
-                db = self._thread_reader()
-                with _transaction(db, "BEGIN"):
-                    return work(db, *args, **kwargs)
+            with self.explaining_errors(), self._reader() as db, transaction(db, "BEGIN"):
+                return work(db, *args, **kwargs)
 
         return await self._loop.run_in_executor(self._reader_threads, run)
 
@@ -100,20 +111,22 @@ class Database:
     def wal_size(self) -> int:
         try:
             return Path(f"{self.path}-wal").stat().st_size
-        except FileNotFoundError:
+        except OSError:
             return 0
 
     def close(self) -> None:
         """The writer goes last: the last connection to close folds the log into the file."""
-        for db in self._readers.values():
-            db.interrupt()
+        for db in (*self._busy_readers, self._writer):
+            with contextlib.suppress(sqlite3.ProgrammingError):  # its thread has just closed it
+                if db:
+                    db.interrupt()
         self._reader_threads.shutdown(cancel_futures=True)
-        if self._writer:
-            self._writer.interrupt()
         self._writer_thread.shutdown(cancel_futures=True)
-        for connection in (*self._readers.values(), self._direct, self._writer):
-            if connection:
-                connection.close()
+        self._close_readers()
+        if self._writer:
+            with contextlib.suppress(sqlite3.Error):
+                self._writer.execute("SELECT 1")  # clears the interruption, which would stop that
+            self._writer.close()
 
     @contextlib.contextmanager
     def explaining_errors(self) -> Iterator[None]:
@@ -122,28 +135,60 @@ class Database:
         except sqlite3.Error as error:
             raise self._explain(error) from error
 
+    @contextlib.contextmanager
+    def surviving_nonsense(self) -> Iterator[None]:
+        """For unattended work. Rot can put any value in any row, and must not crash every start."""
+        try:
+            yield
+        except StoreError:
+            raise
+        except Exception as error:
+            log.exception("the store holds something that makes no sense")
+            raise self._explain(damaged(type(error).__name__)) from error
+
     def _explain(self, error: sqlite3.Error) -> Exception:
         explained = explain(error, self.path)
-        if isinstance(explained, StoreDamaged):
+        if isinstance(explained, StoreDamaged) and not self.damage:
             self.damage = str(explained)
+            log.error("the store is damaged, and is no longer written", reason=self.damage)
         return explained
 
     async def _transact(self, work: Callable[[Connection], T], synchronous: str) -> T:
         def run() -> T:
-            with self.explaining_errors():
-                db = self._open_writer()
-                db.execute(f"PRAGMA synchronous = {synchronous}")
-                with _transaction(db, "BEGIN IMMEDIATE"):
-                    result, changed = work(db), _take_changed(db)
-                if changed:
-                    self._loop.call_soon_threadsafe(self.on_tiles_changed, changed)
-                return result
+            try:
+                return self._commit(work, synchronous)
+            except sqlite3.Error as error:
+                explained = self._explain(error)
+                if isinstance(explained, StoreError):
+                    self.write_fault = str(explained)
+                if is_unwritable(error):
+                    self._start_afresh()
+                raise explained from error
 
         return await self._loop.run_in_executor(self._writer_thread, run)
 
+    def _commit(self, work: Callable[[Connection], T], synchronous: str) -> T:
+        db = self._open_writer()
+        db.execute(f"PRAGMA synchronous = {synchronous}")
+        before = db.total_changes
+        with transaction(db, "BEGIN IMMEDIATE"):
+            result, changed = work(db), _take_changed(db)
+        if db.total_changes > before:
+            self.write_fault = None
+        if changed:
+            self._loop.call_soon_threadsafe(self.on_tiles_changed, changed)
+        return result
+
+    def _start_afresh(self) -> None:
+        """What was opened on a read-only disk stays read-only, shared memory included."""
+        if self._writer:
+            self._writer.close()
+            self._writer = None
+        self._loop.call_soon_threadsafe(self._close_readers)
+
     def _open_writer(self) -> Connection:
         if self.damage:
-            raise StoreError(self.damage, retry_after=3600)  # writing would spread the damage
+            raise StoreDamaged(self.damage, retry_after=3600)  # writing would spread the damage
         if self._writer is None:
             db = connect(self.path, "rwc")
             try:
@@ -152,6 +197,7 @@ class Database:
                 db.close()
                 raise
             self._writer = db
+            self._loop.call_soon_threadsafe(self._close_readers)  # they may think it immutable
         return self._writer
 
     def _set_up_writer(self, db: Connection) -> None:
@@ -161,15 +207,38 @@ class Database:
         db.execute("PRAGMA secure_delete = OFF")  # Debian's default rewrites every evicted blob
         db.execute(f"PRAGMA wal_autocheckpoint = {self.wal_bytes // schema.PAGE_SIZE}")
         db.execute(f"PRAGMA journal_size_limit = {self.wal_bytes * 2}")
-        with _transaction(db, "BEGIN IMMEDIATE"):
+        with transaction(db, "BEGIN IMMEDIATE"):
             schema.migrate(db)
         db.executescript(_WATCH_TILES)
 
-    def _thread_reader(self) -> Connection:
-        thread = threading.get_ident()
-        if thread not in self._readers:
-            self._readers[thread] = connect_for_reading(self.path)
-        return self._readers[thread]
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[Connection]:
+        pool = self._idle_readers
+        try:
+            db = pool.pop()
+        except IndexError:
+            db = connect_for_reading(self.path)
+        self._busy_readers.add(db)
+        try:
+            yield db
+        finally:
+            self._busy_readers.discard(db)
+            pool.append(db)
+            if pool is not self._idle_readers:  # retired while it was at work
+                _close_all(pool)
+
+    def _close_readers(self) -> None:
+        retired, self._idle_readers = self._idle_readers, []
+        _close_all(retired)
+        if self._direct:
+            self._direct.close()
+            self._direct = None
+
+
+def _close_all(pool: list[Connection]) -> None:
+    with contextlib.suppress(IndexError):  # other threads take from it too
+        while True:
+            pool.pop().close()
 
 
 def _give_way() -> None:
@@ -179,19 +248,6 @@ def _give_way() -> None:
 
 
 def _take_changed(db: Connection) -> list[int]:
-    keys: list[int] = json.loads(
-        db.execute("SELECT json_group_array(key) FROM changed").fetchone()[0]
-    )
+    (keys,) = db.execute("SELECT json_group_array(key) FROM changed").fetchone()
     db.execute("DELETE FROM changed")
-    return keys
-
-
-@contextlib.contextmanager
-def _transaction(db: Connection, begin: str) -> Iterator[None]:
-    db.execute(begin)
-    try:
-        yield
-        db.execute("COMMIT")
-    finally:
-        if db.in_transaction:
-            db.execute("ROLLBACK")
+    return list(json.loads(keys))

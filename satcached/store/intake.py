@@ -16,7 +16,8 @@ log = structlog.get_logger()
 
 BATCH_BYTES = 1_000_000
 BACKLOG_BYTES = 3 * BATCH_BYTES  # jobs hold back beyond this
-MAX_BYTES = 16_000_000  # misses are no longer kept beyond this
+MAX_BYTES = 8_000_000  # misses are no longer kept beyond this, or beyond MAX_ENTRIES
+MAX_ENTRIES = 512
 ENTRY_BYTES = 4000  # what a waiting answer takes besides its data
 LINGER_S = 0.1
 RETRY_S = 1.0
@@ -49,7 +50,8 @@ class Intake:
     def add(self, arrival: Arrival) -> asyncio.Future[Fate]:
         """A job's tile waits as long as it takes; any other is given up when there is no room."""
         fate: asyncio.Future[Fate] = asyncio.get_running_loop().create_future()
-        if arrival.job is None and self._bytes >= MAX_BYTES:
+        is_full = self._bytes >= MAX_BYTES or (self.obstacle and len(self._entries) >= MAX_ENTRIES)
+        if arrival.job is None and is_full:
             fate.set_result(Fate.NO_ROOM)
             return fate
         answer = arrival.answer

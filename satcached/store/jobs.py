@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from enum import StrEnum
-from sqlite3 import Connection
+from sqlite3 import Connection, DatabaseError
 from typing import Any
 
 import msgspec
@@ -11,6 +11,7 @@ from satcached.errors import NotFound
 from satcached.geo.span import Span
 from satcached.geo.tile import Box
 from satcached.store import pins
+from satcached.store.connections import damaged
 from satcached.store.keys import column_of, key_range, zoom_range
 
 
@@ -76,7 +77,10 @@ _UNFINISHED = "status IN ('queued', 'processing', 'paused')"
 
 def _select(db: Connection, condition: str, *parameters: object) -> list[Job]:
     rows = db.execute(f"SELECT {', '.join(_COLUMNS)} FROM jobs WHERE {condition}", parameters)
-    return msgspec.convert(rows.fetchall(), list[Job], strict=False)
+    try:
+        return msgspec.convert(rows.fetchall(), list[Job], strict=False)
+    except msgspec.ValidationError:
+        raise damaged("a job is garbled") from None
 
 
 def find(db: Connection, job_id: str) -> Job | None:
@@ -133,6 +137,11 @@ def add_spans(db: Connection, job: int, spans: Iterable[Span]) -> None:
     pins.reconcile(db, job)
 
 
+def replace_spans(db: Connection, job: int, spans: Iterable[Span]) -> None:
+    db.execute("DELETE FROM job_spans WHERE job = ?", (job,))
+    add_spans(db, job, spans)
+
+
 def update(db: Connection, job: Job, now: float, **changes: Any) -> Job:
     """`job` must have been read in this transaction."""
     changes = {name: value for name, value in changes.items() if getattr(job, name) != value}
@@ -181,3 +190,16 @@ def prune(db: Connection, keep: int) -> list[str]:
     old = _select(db, f"NOT pinned AND NOT {_UNFINISHED} ORDER BY seq DESC LIMIT -1 OFFSET ?", keep)
     db.executemany("DELETE FROM jobs WHERE seq = ?", [(job.seq,) for job in old])
     return [job.id for job in old]
+
+
+def drop_garbled(db: Connection) -> None:
+    for (seq,) in db.execute("SELECT seq FROM jobs").fetchall():
+        try:
+            _select(db, "seq = ?", seq)
+        except DatabaseError:
+            db.execute("DELETE FROM jobs WHERE seq = ?", (seq,))
+    db.execute(
+        "DELETE FROM job_spans WHERE typeof(first) != 'integer' OR typeof(last) != 'integer'"
+    )
+    for table in ("job_spans", "job_areas"):
+        db.execute(f"DELETE FROM {table} WHERE job NOT IN (SELECT seq FROM jobs)")

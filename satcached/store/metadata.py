@@ -39,6 +39,10 @@ def totals(db: Connection) -> list[ZoomTotals]:
     return [ZoomTotals(Span(*row[:5]), *row[5:]) for row in rows]
 
 
+def is_empty(db: Connection) -> bool:
+    return db.execute("SELECT 1 FROM zooms").fetchone() is None
+
+
 def tile_format(db: Connection) -> str | None:
     """The extension of the first tile stored; None while the store is empty."""
     row = db.execute(

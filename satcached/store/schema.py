@@ -29,7 +29,7 @@ def refuse_unless_ours(path: Path, folder: Path = MIGRATIONS) -> None:
     with closing(connect_for_reading(path)) as db:
         tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
         version = db.execute("PRAGMA user_version").fetchone()[0]
-    if tables and "satcached" not in tables:
+    if tables and tables.isdisjoint({"satcached", "job_spans"}):  # either, since names can rot
         raise ConfigError(
             f"store.path: {path} was not made by satcached and is left untouched. "
             f"Give store.path a new name, then run `satcached import {path}`."
@@ -44,6 +44,10 @@ def refuse_if_newer(what: str, version: int, folder: Path) -> None:
             f"{what} has format version {version}, from a newer satcached; this one reads up "
             f"to {newest}. The file is untouched: upgrade satcached."
         )
+
+
+def is_current(db: Connection) -> bool:
+    return bool(db.execute("PRAGMA user_version").fetchone()[0] == max(scripts(MIGRATIONS)))
 
 
 def prepare(db: Connection) -> None:

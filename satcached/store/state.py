@@ -5,12 +5,17 @@ from typing import TypeVar
 
 import msgspec
 
+from satcached.store.connections import damaged
+
 T = TypeVar("T")
 
 
 def load(db: Connection, name: str, kind: type[T]) -> T | None:
     row = db.execute("SELECT value FROM satcached WHERE name = ?", (name,)).fetchone()
-    return msgspec.json.decode(row[0], type=kind) if row else None
+    try:
+        return msgspec.json.decode(row[0], type=kind) if row else None
+    except (msgspec.DecodeError, TypeError):
+        raise damaged(f"the saved {name} is garbled") from None
 
 
 def save(db: Connection, name: str, value: object) -> None:

@@ -11,7 +11,7 @@ import structlog
 
 from satcached.clock import Clock, SteadyTime, TimeMemory
 from satcached.config import StoreConfig
-from satcached.errors import StoreError
+from satcached.errors import StoreDamaged, StoreError
 from satcached.store import arrivals, metadata, schema, space, state
 from satcached.store.arrivals import Absent, Arrival, Fate, Unchanged
 from satcached.store.database import Database
@@ -51,7 +51,7 @@ class Store:
     async def open(cls, config: StoreConfig, clock: Clock) -> AsyncIterator[Self]:
         store = cls(config, clock)
         async with contextlib.AsyncExitStack() as stack:
-            with store.db.explaining_errors():
+            with contextlib.suppress(StoreDamaged), store.db.explaining_errors():
                 schema.refuse_unless_ours(config.path)
             stack.callback(StoreLock(config.path).release)
             stack.callback(store.db.close)
@@ -68,7 +68,9 @@ class Store:
                         await store.save_state()
 
     def load(self, name: str, kind: type[T]) -> T | None:
-        return self.db.peek(state.load, name, kind)
+        with contextlib.suppress(StoreDamaged):
+            return self.db.peek(state.load, name, kind)
+        return None
 
     def remember(self, name: str, value: object) -> None:
         self.write_soon(name, lambda db: state.save(db, name, value))
@@ -95,7 +97,8 @@ class Store:
         """Ends only if the intake fails, which the caller must not survive."""
         while not (await asyncio.wait([self._intake_task], timeout=TICK_S))[0]:
             try:
-                await self.tidy()
+                with self.db.surviving_nonsense():
+                    await self.tidy()
             except StoreError as error:
                 log.debug("housekeeping postponed", reason=str(error))
         await self._intake_task
@@ -108,7 +111,7 @@ class Store:
         if recency_due or len(self._recent) >= MAX_RECENT:
             self._recency_saved = now
             await self._save_recency()
-        if recency_due or self._unsaved:
+        if recency_due or self._unsaved or self.db.write_fault:
             await self.save_state()
         if now - self._trimmed >= TRIM_EVERY_S:
             self._trimmed = now
@@ -123,7 +126,13 @@ class Store:
             await self.db.shrink_wal()
 
     async def _start(self) -> None:
-        await self.db.write(self._describe)
+        try:
+            with self.db.surviving_nonsense():
+                await self.db.write(self._describe)
+        except StoreError as error:
+            if not self.db.damage and not self.db.peek(schema.is_current):
+                raise
+            log.warning("the store cannot be written; its tiles are served", reason=str(error))
         self.time = SteadyTime(self.clock, self.load("time", TimeMemory) or TimeMemory())
         # Counting on from the time in microseconds outruns every count of an earlier run.
         self._uses = itertools.count(int(self.time.now() * 1e6))
@@ -142,7 +151,8 @@ class Store:
             _save_all(db, unsaved)
             return arrivals.write(db, batch, room, now), room.why_full()
 
-        return await self.db.write_lazily(write)
+        with self.db.surviving_nonsense():
+            return await self.db.write_lazily(write)
 
     async def save_state(self) -> None:
         self.remember("time", self.time.observe())

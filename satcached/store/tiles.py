@@ -14,7 +14,13 @@ from satcached.store.keys import flip, key_of
 ROWS_A_STATEMENT = 64
 
 _JOINED = "ledger JOIN tiles ON tiles.id = ledger.tile_id"
-_READ = f"SELECT tile_data, sha256, checked_at, crc32 FROM {_JOINED} WHERE key = ?"
+# The address is checked too, so that a rotted pointer cannot bring another tile's bytes.
+_READ = f"""SELECT tile_data, sha256, checked_at, crc32 FROM {_JOINED} WHERE key = ?
+    AND key = (zoom_level << 48) | (tile_column << 24) | ((1 << zoom_level) - 1 - tile_row)"""
+# For when the ledger is damaged.
+READ_BY_ADDRESS = """SELECT tile_data, sha256, updated_at, crc32 FROM tiles
+    WHERE zoom_level = ?1 >> 48 AND tile_column = ?1 >> 24 & 0xffffff
+    AND tile_row = (1 << (?1 >> 48)) - 1 - (?1 & 0xffffff)"""
 INFO_COLUMNS = (
     "size, sha256, version, created_at, updated_at, checked_at, upstream_etag, upstream_date"
 )
@@ -47,13 +53,14 @@ class NewTile(NamedTuple):
     upstream_date: str | None = None
 
 
-def read(db: Connection, key: int) -> tuple[bytes, bytes, float] | None:
+def read(db: Connection, key: int, query: str = _READ) -> tuple[bytes, bytes, float] | None:
     """The tile's bytes, their SHA-256, and when the upstream last vouched for them."""
-    rows = db.execute(_READ, (key,)).fetchall()
+    rows = db.execute(query, (key,)).fetchall()
     if not rows:
         return None
     data, sha256, checked_at, crc32 = rows[0]
-    if type(data) is not bytes or zlib.crc32(data) != crc32:
+    is_typed = type(data) is type(sha256) is bytes and type(checked_at) is float
+    if not is_typed or zlib.crc32(data) != crc32:
         raise Rotten
     return data, sha256, checked_at
 

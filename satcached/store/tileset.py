@@ -30,7 +30,7 @@ def load(db: Connection) -> Tileset | None:
 def judge(db: Connection, origin: str | None, name: str | None) -> Claim:
     """The store's tile set, if it is to be filled from `origin`, configured as `name`."""
     held = load(db)
-    is_empty = not metadata.totals(db)
+    is_empty = metadata.is_empty(db)
     was_demo = held is not None and held.origin == DEMO
     if was_demo and origin != DEMO:
         raise ConfigError(

@@ -1,0 +1,144 @@
+"""Copies what is good of a damaged store into a new file, and keeps the old one beside it."""
+
+import contextlib
+import os
+import shutil
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from sqlite3 import Connection
+
+from satcached.errors import NoRoom, StoreError
+from satcached.store import jobs, metadata, pins, salvage, schema
+from satcached.store.connections import connect, connect_for_reading, explain, transaction
+from satcached.store.keys import key_of
+from satcached.store.salvage import UNREADABLE, Row, quoted
+
+_REBUILT = {"tiles", "ledger", "zooms", "sqlite_sequence"}
+_COMPANIONS = ("-wal", "-shm")
+
+
+def repair(path: Path, finish: Callable[[Connection], None]) -> Path:
+    """Returns where the damaged file now is. The caller holds the store's lock."""
+    draft, before = path.with_name(f"{path.name}.repairing"), path.stat()
+    if shutil.disk_usage(path.parent).free < before.st_size:
+        raise NoRoom(f"A repair needs as much free disk as {path.name} takes; nothing is changed.")
+    try:
+        _remove(draft)
+        with contextlib.closing(_create(draft)) as new, _opened(path, draft) as old:
+            new.execute("PRAGMA journal_mode = MEMORY")
+            with transaction(new):
+                if old:
+                    _copy_all(old, new)
+                metadata.follow_tiles(new)
+                finish(new)
+        draft.chmod(before.st_mode)
+        if os.geteuid() == 0:  # the daemon's own user must still be able to write it
+            os.chown(draft, before.st_uid, before.st_gid)
+        return _swap(path, draft)
+    except sqlite3.Error as error:
+        raise explain(error, draft) from error
+    except OSError as error:
+        raise StoreError(f"{error.filename}: {error.strerror}") from None
+    finally:
+        _remove(draft)
+
+
+def _create(path: Path) -> Connection:
+    db = connect(path, "rwc")
+    schema.prepare(db)
+    with transaction(db):
+        schema.migrate(db)
+    db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    return db
+
+
+@contextlib.contextmanager
+def _opened(path: Path, empty_store: Path) -> Iterator[Connection | None]:
+    """With the first page lost, a copy is read with an empty store's, which is much the same."""
+    patched = path.with_name(f"{path.name}.patched")
+    db = _try_to_open(path)
+    try:
+        if db is None:
+            page = bytearray(empty_store.read_bytes()[: schema.PAGE_SIZE])
+            page[28:40] = bytes(12)  # its size and free list are not this file's
+            with shutil.copyfile(path, patched).open("r+b") as file:
+                file.write(page)
+            db = _try_to_open(patched)
+        yield db
+    finally:
+        if db:
+            db.close()
+        _remove(patched)
+
+
+def _try_to_open(path: Path) -> Connection | None:
+    with contextlib.suppress(*UNREADABLE):
+        db = connect_for_reading(path)
+        with contextlib.suppress(*UNREADABLE):
+            db.execute("EXPLAIN SELECT * FROM tiles")
+            return db
+        db.close()
+    return None
+
+
+def _copy_all(old: Connection, new: Connection) -> None:
+    _copy_added_schema(old, new)
+    for (table,) in new.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall():
+        for row in salvage.rows(old, table) if table not in _REBUILT else ():
+            with contextlib.suppress(sqlite3.IntegrityError):
+                _insert(new, table, row)
+    new.execute("DELETE FROM satcached WHERE NOT json_valid(value)")
+    jobs.drop_garbled(new)
+    for row in salvage.rows(old, "tiles"):
+        if tile := salvage.sound_tile(row):
+            _copy_tile(old, new, key_of(tile), row)
+
+
+def _copy_added_schema(old: Connection, new: Connection) -> None:
+    """The tables of optional features, of which the store itself knows nothing."""
+    present = {name for (name,) in new.execute("SELECT name FROM sqlite_master")}
+    for _, name, _, _, definition in salvage.rows(old, "sqlite_master"):
+        if name not in present and isinstance(definition, str) and definition.startswith("CREATE "):
+            with contextlib.suppress(*UNREADABLE, ValueError):
+                new.execute(definition)
+
+
+def _copy_tile(old: Connection, new: Connection, key: int, row: Row) -> None:
+    noted = None
+    with contextlib.suppress(*UNREADABLE):
+        noted = old.execute(
+            "SELECT checked_at + 0.0, last_use + 0, tile_id FROM ledger WHERE key = ?", (key,)
+        ).fetchone()
+        if noted is None or noted[2] != row[0]:
+            return  # its address may have rotted, and then it would be a wrong tile
+    checked_at, last_use = noted[:2] if noted and None not in noted else (row[6], 0)
+    with contextlib.suppress(sqlite3.IntegrityError):
+        _insert(new, "tiles", row)
+        new.execute(
+            f"INSERT INTO ledger VALUES (?1, ?2, ?3, ?4, ?5, {pins.covered('?1')})",
+            (key, row[0], len(row[-1]), checked_at, last_use),
+        )
+
+
+def _insert(db: Connection, table: str, row: Row) -> None:
+    db.execute(f"INSERT INTO {quoted(table)} VALUES ({', '.join('?' * len(row))})", row)
+
+
+def _swap(path: Path, draft: Path) -> Path:
+    kept = path.with_name(f"{path.name}.damaged-{time.time_ns() // 1_000_000}")
+    for suffix in (*_COMPANIONS, ""):
+        with contextlib.suppress(FileNotFoundError):
+            Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
+    draft.rename(path)
+    folder = os.open(path.parent, os.O_RDONLY)
+    os.fsync(folder)
+    os.close(folder)
+    return kept
+
+
+def _remove(path: Path) -> None:
+    for suffix in ("", *_COMPANIONS):
+        with contextlib.suppress(OSError):
+            Path(f"{path}{suffix}").unlink()

@@ -1,0 +1,69 @@
+"""Reading whatever can still be read of a table, stepping over the pages that cannot."""
+
+import contextlib
+import hashlib
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from sqlite3 import Connection
+from typing import Any
+
+from satcached.geo.tile import MAX_ZOOM, Tile
+from satcached.store.keys import flip
+
+Row = tuple[Any, ...]
+
+UNREADABLE = (sqlite3.DatabaseError, UnicodeDecodeError, MemoryError)
+# After this many row ids in a row that cannot be reached, the steps double.
+SINGLE_STEPS = 2000
+LAST_ROW_ID = 2**62
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def rows(db: Connection, table: str) -> Iterator[Row]:
+    name = quoted(table)
+    try:
+        db.execute(f"EXPLAIN SELECT rowid FROM {name}")
+    except UNREADABLE:  # with no row ids there is no stepping over anything
+        with contextlib.suppress(*UNREADABLE):
+            yield from db.execute(f"SELECT * FROM {name}")
+        return
+    for row_id in _row_ids(db, name):
+        with contextlib.suppress(*UNREADABLE):
+            yield from db.execute(f"SELECT * FROM {name} WHERE rowid = ?", (row_id,)).fetchall()
+
+
+def sound_tile(row: Row) -> Tile | None:
+    """The address of a row of `tiles`, if that is a true one and the bytes match both sums."""
+    _, z, x, tms_row, version, created_at, updated_at, *_, crc32, sha256, data = row
+    if not (
+        all(type(number) is int for number in (z, x, tms_row, version))
+        and type(created_at) is type(updated_at) is float
+        and 0 <= z <= MAX_ZOOM
+        and type(data) is bytes
+        and (zlib.crc32(data), hashlib.sha256(data).digest()) == (crc32, sha256)
+    ):
+        return None
+    tile = Tile(z, x, flip(z, tms_row))
+    return tile if tile.is_valid else None
+
+
+def _row_ids(db: Connection, name: str) -> Iterator[int]:
+    query = f"SELECT rowid FROM {name} WHERE rowid >= ? ORDER BY rowid LIMIT 1"
+    start, failures = 0, 0
+    while start <= LAST_ROW_ID:
+        try:
+            found = db.execute(query, (start,)).fetchall()
+        except UNREADABLE:
+            found = [(-1,)]
+        if not found:
+            return
+        if found[0][0] >= start:
+            yield found[0][0]
+            start, failures = found[0][0] + 1, 0
+        else:
+            failures += 1
+            start += 1 << max(0, failures - SINGLE_STEPS)

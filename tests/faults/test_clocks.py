@@ -1,0 +1,82 @@
+"""A clock that starts in 1970, and jumps."""
+
+import ssl
+from datetime import UTC, datetime
+
+import pytest
+import trustme
+
+from satcached import logs
+from tests.support.clock import NOON, FakeClock
+from tests.support.node import until
+
+DAY, YEAR = 86400, 365 * 86400
+
+
+async def jump(node, wall):
+    node.clock.set_wall(wall)
+    await node.services.store.tidy()
+
+
+@pytest.mark.parametrize("first_wall", [5, NOON])
+async def test_jumps_expire_nothing_and_give_no_budget(start, upstream, first_wall):
+    node = await start(clock=FakeClock(first_wall), link={"daily_budget": "20kB"})
+    await node.job_when(await node.submit(zoom=(0, 3)), waiting_for="budget")
+    await until(lambda: node.sql("SELECT count(*) FROM tiles") == [(len(upstream.asked),)])
+    spent = upstream.wire_bytes
+
+    async def assert_unmoved():
+        assert (await node.link())["state"] == "budget"
+        assert (await node.tile(0, 0, 0)).headers["X-Tile-Status"] == "hit"
+        assert upstream.wire_bytes == spent
+
+    for wall in (NOON, NOON + 5 * YEAR, NOON - YEAR, 5):
+        await jump(node, wall)
+        await assert_unmoved()
+    await node.restart()
+    await assert_unmoved()
+    node.clock.advance(DAY)  # with the clock still in 1970
+    await until(lambda: upstream.wire_bytes > spent)
+
+
+async def test_time_switched_off_counts_and_a_lasting_correction_wins(node):
+    await node.tile(0, 0, 0)
+    await node.stop()
+    node.clock.set_wall(NOON + 40 * DAY)
+    await node.restart(link={"offline": True})
+    assert (await node.tile(0, 0, 0)).headers["X-Tile-Status"] == "stale"
+    await jump(node, NOON)
+    node.clock.advance(DAY + 1)
+    await node.services.store.tidy()
+    assert (await node.tile(0, 0, 0)).headers["X-Tile-Status"] == "hit"
+
+
+async def test_a_certificate_from_the_future_is_retried_never_trusted(start, upstream, tmp_path):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+
+    def present(**validity):
+        upstream.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        authority.issue_cert("127.0.0.1", **validity).configure_cert(upstream.tls)
+
+    present(not_before=datetime(2999, 1, 1, tzinfo=UTC))
+    node = await start(upstream={"ca_file": str(tmp_path / "ca.pem")})
+    job_id = await node.submit()
+    assert "not yet valid" in (await node.job_when(job_id, waiting_for="link"))["waiting_reason"]
+    assert upstream.asked == []
+    present()
+    assert (await node.finished(job_id))["tiles_downloaded"] == 21
+    assert (await node.link())["used_total"] > upstream.wire_bytes + 5000  # the handshake
+
+
+def test_a_week_of_flapping_logs_little(monkeypatch):
+    clock, guard, lines = FakeClock(frozen=True), logs.FloodGuard(), []
+    monkeypatch.setattr(logs, "time", clock)
+    for _ in range(7 * DAY // 10):
+        clock.advance(10)
+        try:
+            lines.append(guard(None, "info", {"event": "upstream is back"}))
+        except logs.structlog.DropEvent:
+            continue
+    assert len(lines) <= 7 * 24 * logs.BURST
+    assert lines[logs.BURST]["suppressed"] > 0

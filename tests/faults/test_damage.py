@@ -1,0 +1,128 @@
+"""A damaged file: serving from it, checking it, repairing it."""
+
+import json
+import random
+
+import pytest
+
+from satcached.prefetch.recovery import recover_jobs
+from satcached.store.check import check
+from satcached.store.repair import repair
+from tests.support.node import WORLD, until
+from tests.support.soak import rounds
+
+PAGE = 4096
+TILES = [(z, x, y) for z in range(4) for x in range(2**z) for y in range(2**z)]
+
+
+@pytest.fixture
+async def filled(start, upstream):
+    upstream.tile_size = 9000
+    node = await start()
+    node.job_id = (await node.prefetch(zoom=(0, 3)))["id"]
+    await node.stop()
+    node.configure(link={"offline": True})
+    return node
+
+
+def overwrite(node, offset, data):
+    with node.store_path.open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+def wreck_root(node, table):
+    ((page,),) = node.sql("SELECT rootpage FROM sqlite_master WHERE name = ?", table)
+    overwrite(node, (page - 1) * PAGE, b"\xff" * PAGE)
+
+
+def rot_a_tile(node):
+    overwrite(node, node.store_path.read_bytes().index(b"2/1/1 0") + 20, b"rot")
+
+
+async def served(node, upstream):
+    answers = {tile: await node.tile(*tile) for tile in TILES}
+    assert {answer.status for answer in answers.values()} <= {200, 404}
+    good = [tile for tile, answer in answers.items() if answer.status == 200]
+    assert all(answers[tile].body == upstream.tile(*tile) for tile in good)
+    return len(good)
+
+
+DAMAGES = {
+    "header": (lambda node: overwrite(node, 0, bytes(PAGE)), 0, 85),
+    "ledger": (lambda node: wreck_root(node, "ledger"), 85, 85),
+    "jobs-areas": (lambda node: wreck_root(node, "job_spans"), 85, 85),
+    "middle": (lambda node: overwrite(node, 100 * PAGE, b"\xff" * 4 * PAGE), 70, 70),
+    "cut-off": (
+        lambda node: node.store_path.write_bytes(node.store_path.read_bytes()[:500_000]),
+        35,
+        35,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", DAMAGES)
+async def test_damage_is_served_around_reported_and_repaired(filled, upstream, kind):
+    node, (damage, readable, salvageable) = filled, DAMAGES[kind]
+    damage(node)
+    await node.start()
+    assert await served(node, upstream) >= readable
+    await node.get(f"/api/v1/jobs/{node.job_id}/coverage")
+    assert (await node.get("/healthz"))[::2] == (200, b'{"status":"degraded"}')
+    assert "check --repair" in (await node.status())["problems"][0]
+    job = {"bbox": WORLD, "min_zoom": 0, "max_zoom": 0}
+    assert (await node.post("/api/v1/jobs", job)).status == 503
+    assert "stop the daemon" in (await node.command("check", "--repair")).stderr
+    await node.stop()
+    before = node.store_path.read_bytes()
+    assert (await node.command("check", "--repair")).returncode == 0
+    (kept,) = node.folder.glob("*.damaged-*[0-9]")
+    assert kept.read_bytes() == before
+    assert check(node.store_path).is_sound
+    upstream.requests.clear()
+    await node.restart(link={"offline": False})
+    await node.job_when(node.job_id, status="completed")
+    assert len(upstream.asked) <= 85 - salvageable
+    assert (await node.coverage(node.job_id))["complete"]
+
+
+async def test_a_damaged_store_still_passes_misses_through(filled, upstream):
+    overwrite(filled, 0, bytes(PAGE))
+    await filled.restart(link={"offline": False})
+    assert await served(filled, upstream) == 85
+
+
+async def test_a_rotted_tile_is_found_by_check_and_never_served(filled, upstream):
+    assert (await filled.command("check")).returncode == 0
+    rot_a_tile(filled)
+    checked = await filled.command("check", "--json")
+    report = json.loads(checked.stdout)
+    assert (checked.returncode, report["tiles_good"], report["tiles_bad"]) == (1, 84, 1)
+    await filled.start()
+    assert await served(filled, upstream) == 84
+    await filled.job_when(filled.job_id, waiting_for="link")
+    assert "checksum" in (await filled.status())["problems"][0]
+    await filled.patch("/api/v1/link", {"offline": False})
+    await until(lambda: check(filled.store_path).tiles_good == 85)
+
+
+async def test_random_damage_never_stops_a_start_or_serves_wrong_bytes(filled, upstream):
+    node, sound = filled, filled.store_path.read_bytes()
+    for seed in range(rounds(12, 600)):
+        rng, data = random.Random(seed), bytearray(sound)
+        for _ in range(rng.choice([1, 5, 40])):
+            page = rng.randrange(rng.choice([24, len(data) // PAGE]))
+            at = page * PAGE + rng.choice([rng.randrange(100, PAGE), PAGE - rng.randrange(1, 300)])
+            data[at] = rng.randrange(256)
+        for leftover in node.folder.glob("tiles.mbtiles*"):
+            leftover.unlink()
+        node.store_path.write_bytes(data)
+        print("seed", seed)
+        await node.start()
+        await served(node, upstream)
+        assert (await node.get("/api/v1/status")).status == 200
+        assert not any(worker.done() for worker in node.daemon.workers)
+        await node.stop()
+        if not check(node.store_path).is_sound:
+            repair(node.store_path, lambda db: recover_jobs(db, 0))
+            assert check(node.store_path).faults == []

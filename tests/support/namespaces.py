@@ -1,0 +1,17 @@
+import subprocess
+
+import pytest
+
+from tests.support.programs import require
+
+
+def unshare(*kinds):
+    """The command prefix for namespaces of our own; skips the test where none can be made."""
+    prefix = [require("unshare"), "--user", "--map-root-user", *kinds]
+    if subprocess.run([*prefix, "true"], capture_output=True).returncode:
+        pytest.skip(f"this machine does not allow unshare {' '.join(kinds)}")
+    return prefix
+
+
+def enter(pid, *kinds):
+    return [require("nsenter"), "--target", str(pid), "--preserve-credentials", "--user", *kinds]
