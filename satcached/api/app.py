@@ -2,6 +2,7 @@
 
 import math
 import re
+import traceback
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any, get_args, get_origin, get_type_hints
@@ -50,7 +51,9 @@ def make_app(services: Services, routes: Sequence[Route]) -> web.Application:
             if request.writer.output_size:  # too late for an answer: only a cut connection tells
                 raise ConnectionResetError from error
             family = next((f for f in families if request.path.startswith(f.prefix)), ENVELOPED)
-            return _failed(request, family, error)
+            response = _failed(request, family, error)
+            traceback.clear_frames(error.__traceback__)  # they hold the body until a collection
+            return response
 
     app = web.Application(middlewares=[guard])
     app.on_response_prepare.append(_add_common_headers)

@@ -12,12 +12,13 @@ from satcached.units import format_size
 
 SMALL_BODY = 64_000
 LARGE_BODY = 4_000_000
+ALWAYS_TAKEN = 4000
 MAX_BYTES_HELD = 2 * LARGE_BODY
 SLOWEST_BYTES_PER_S = 4000
 
 
 class BodyReader:
-    """Holds the total of all large bodies, from first byte to answer, under MAX_BYTES_HELD."""
+    """Holds the total of all but tiny bodies, from first byte to answer, under MAX_BYTES_HELD."""
 
     def __init__(self) -> None:
         self._held = 0
@@ -30,7 +31,7 @@ class BodyReader:
         try:
             async for chunk in _chunks(request, limit, timeout_s):
                 body += chunk
-                if len(body) > SMALL_BODY:
+                if len(body) > ALWAYS_TAKEN:
                     self._held, counted = self._held + len(body) - counted, len(body)
                     if self._held > MAX_BYTES_HELD:
                         raise Unavailable("Too many large requests are arriving at once.", 1)
