@@ -42,7 +42,7 @@ class JobDesk:
         self._scheduler = scheduler
         self._products = products
         self.rotten_found = 0
-        self._planning = asyncio.Lock()  # one shape's memory at a time
+        self.planning = asyncio.Lock()  # one shape's memory at a time
         self._discarding: dict[int, asyncio.Task[None]] = {}
 
     def get(self, job_id: str) -> Job:
@@ -51,7 +51,7 @@ class JobDesk:
     async def plan(self, spec: AreaSpec, min_zoom: int, max_zoom: int) -> Plan:
         if spec.bbox is not None:
             return make_plan(spec, min_zoom, max_zoom)
-        async with self._planning:
+        async with self.planning:
             return await asyncio.to_thread(make_plan, spec, min_zoom, max_zoom)
 
     async def submit(self, order: Order) -> tuple[Job, bool]:
@@ -81,7 +81,7 @@ class JobDesk:
         paused: bool | None = None,
     ) -> Job:
         def decide(_: Connection, job: Job) -> dict[str, Any]:
-            if paused and job.status.is_finished:
+            if paused and (job.status.is_finished or job.status is Status.IMPORTING):
                 raise Conflict(f"The job is {job.status}, so it cannot be paused.")
             status = job.status
             if paused:
@@ -108,7 +108,7 @@ class JobDesk:
         """Asks again for what is lacking; with `refresh`, for every tile, conditionally."""
 
         def decide(db: Connection, job: Job) -> dict[str, Any]:
-            if not job.status.is_finished and not refresh:
+            if job.status is Status.IMPORTING or not (job.status.is_finished or refresh):
                 raise Conflict(f"The job is still {job.status}.")
             if not jobs.has_spans(db, job.seq):
                 raise Conflict(f"The job never had any tiles: {job.error}")
@@ -140,7 +140,8 @@ class JobDesk:
 
         self.rotten_found += 1
         log.error("a stored tile fails its checksum", tile=str(tile_of(key)))
-        with contextlib.suppress(StoreError):  # it is found again at its next read
+        # If this fails, the tile is found again at its next read.
+        with contextlib.suppress(StoreError), self._store.db.surviving_nonsense():
             for job in await self._store.db.write(write):
                 self._scheduler.follow(job, afresh=True)
 

@@ -35,6 +35,7 @@ class Scheduler:
         self._products = products
         self._turns = Turns()
         self._runs: dict[int, tuple[Run, asyncio.Task[None]]] = {}
+        self._is_stopped = False
         store.intake.on_progress = self._turns.wake
 
     @property
@@ -56,6 +57,7 @@ class Scheduler:
                 with contextlib.suppress(StoreError):
                     await self._store.db.write_lazily(tiles.forget_absent, expired)
         finally:
+            self._is_stopped = True
             tasks = [task for _, task in self._runs.values()]
             for task in tasks:
                 task.cancel()
@@ -69,7 +71,7 @@ class Scheduler:
             task.cancel()  # requests in flight go on: they are paid for
         if job.seq in self._runs:
             self._turns.reprioritise(self._runs[job.seq][0].place, job.priority)
-        elif job.status.is_active:
+        elif job.status.is_active and not self._is_stopped:
             self._start(job)
 
     def outlook(self, job: Job) -> Outlook:

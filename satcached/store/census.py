@@ -56,6 +56,19 @@ def count(db: Connection, spans: Iterable[Span]) -> dict[int, Count]:
     return counts
 
 
+def count_by_cell(db: Connection, cells: Span, z: int) -> dict[tuple[int, int], int]:
+    """How many tiles of zoom `z` are stored within each tile of a coarser span, by x and y."""
+    shift = z - cells.z
+    x1, y1 = ((edge + 1 << shift) - 1 for edge in (cells.x1, cells.y1))
+    span = Span(z, cells.x0 << shift, x1, cells.y0 << shift, y1)
+    rows = db.execute(
+        f"""SELECT (key >> 24 & {ROW_MASK}) >> ?1, (key & {ROW_MASK}) >> ?1, count(*) FROM ledger
+            WHERE key BETWEEN ?2 AND ?3 AND key & {ROW_MASK} BETWEEN ?4 AND ?5 GROUP BY 1, 2""",
+        (shift, *key_range(span), span.y0, span.y1),
+    )
+    return {(x, y): found for x, y, found in rows}
+
+
 def count_job(db: Connection, job: int, cutoffs: Cutoffs, z: int | None = None) -> tuple[int, int]:
     """How many of a job's tiles are stored, and how many absent."""
     stored, absent = (

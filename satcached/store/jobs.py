@@ -18,6 +18,7 @@ from satcached.store.keys import column_of, key_range, zoom_range
 class Status(StrEnum):
     QUEUED = "queued"
     PROCESSING = "processing"
+    IMPORTING = "importing"
     PAUSED = "paused"
     COMPLETED = "completed"
     FAILED = "failed"
@@ -29,7 +30,7 @@ class Status(StrEnum):
 
     @property
     def is_finished(self) -> bool:
-        return not self.is_active and self is not Status.PAUSED
+        return self in (Status.COMPLETED, Status.FAILED, Status.CANCELLED)
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
@@ -72,7 +73,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
 
 _COLUMNS = Job.__struct_fields__
 _ACTIVE = "status IN ('queued', 'processing')"
-_UNFINISHED = "status IN ('queued', 'processing', 'paused')"
+_UNFINISHED = "status IN ('queued', 'processing', 'importing', 'paused')"
 
 
 def _select(db: Connection, condition: str, *parameters: object) -> list[Job]:
@@ -135,6 +136,32 @@ def add_spans(db: Connection, job: int, spans: Iterable[Span]) -> None:
     rows = ((job, *key_range(column)) for column in columns)
     db.executemany("INSERT INTO job_spans VALUES (?, ?, ?)", rows)
     pins.reconcile(db, job)
+
+
+def add_key(db: Connection, job: int, key: int) -> bool:
+    """Grows the job's spans by one tile. False if they hold it already."""
+    before = db.execute(
+        "SELECT first, last FROM job_spans WHERE job = ? AND first <= ? ORDER BY 1 DESC LIMIT 1",
+        (job, key),
+    ).fetchone()
+    if before and before[1] >= key:
+        return False
+    first = before[0] if before and before[1] == key - 1 else key
+    after = db.execute(
+        "DELETE FROM job_spans WHERE job = ? AND first = ? RETURNING last", (job, key + 1)
+    ).fetchall()
+    last = after[0][0] if after else key
+    db.execute("INSERT OR REPLACE INTO job_spans VALUES (?, ?, ?)", (job, first, last))
+    return True
+
+
+def end_imports(db: Connection, now: float) -> None:
+    """At start: whoever was sending them has gone."""
+    db.execute(
+        """UPDATE jobs SET status = 'failed', error = 'The import was broken off; run it again.',
+           finished_at = ?1, updated_at = ?1 WHERE status = 'importing'""",
+        (now,),
+    )
 
 
 def replace_spans(db: Connection, job: int, spans: Iterable[Span]) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from satcached import media
 from satcached.geo.span import Span
 from satcached.geo.tile import Box
 from satcached.store.keys import ROW_MASK, tile_of, zoom_range
@@ -49,6 +50,12 @@ def tile_format(db: Connection) -> str | None:
         "SELECT value FROM metadata WHERE name = 'format' AND EXISTS (SELECT 1 FROM zooms)"
     ).fetchone()
     return row[0] if row else None
+
+
+def tile_pixels(db: Connection) -> int:
+    """The width of the first tile stored."""
+    row = db.execute("SELECT tile_data FROM tiles LIMIT 1").fetchone()
+    return (row and media.pixel_width(row[0])) or media.USUAL_PIXELS
 
 
 def note_layers(db: Connection, names: Iterable[str]) -> None:

@@ -109,11 +109,9 @@ def _copy_tile(old: Connection, new: Connection, key: int, row: Row) -> None:
     noted = None
     with contextlib.suppress(*UNREADABLE):
         noted = old.execute(
-            "SELECT checked_at + 0.0, last_use + 0, tile_id FROM ledger WHERE key = ?", (key,)
+            "SELECT checked_at + 0.0, last_use + 0 FROM ledger WHERE key = ?", (key,)
         ).fetchone()
-        if noted is None or noted[2] != row[0]:
-            return  # its address may have rotted, and then it would be a wrong tile
-    checked_at, last_use = noted[:2] if noted and None not in noted else (row[6], 0)
+    checked_at, last_use = noted if noted and None not in noted else (row[6], 0)
     with contextlib.suppress(sqlite3.IntegrityError):
         _insert(new, "tiles", row)
         new.execute(

@@ -3,13 +3,13 @@
 import contextlib
 import hashlib
 import sqlite3
-import zlib
 from collections.abc import Iterator
 from sqlite3 import Connection
 from typing import Any
 
 from satcached.geo.tile import MAX_ZOOM, Tile
-from satcached.store.keys import flip
+from satcached.store.keys import flip, key_of
+from satcached.store.tiles import checksum
 
 Row = tuple[Any, ...]
 
@@ -44,11 +44,11 @@ def sound_tile(row: Row) -> Tile | None:
         and type(created_at) is type(updated_at) is float
         and 0 <= z <= MAX_ZOOM
         and type(data) is bytes
-        and (zlib.crc32(data), hashlib.sha256(data).digest()) == (crc32, sha256)
+        and hashlib.sha256(data).digest() == sha256
     ):
         return None
     tile = Tile(z, x, flip(z, tms_row))
-    return tile if tile.is_valid else None
+    return tile if tile.is_valid and checksum(key_of(tile), data) == crc32 else None
 
 
 def _row_ids(db: Connection, name: str) -> Iterator[int]:

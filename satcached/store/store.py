@@ -12,7 +12,7 @@ import structlog
 from satcached.clock import Clock, SteadyTime, TimeMemory
 from satcached.config import StoreConfig
 from satcached.errors import StoreDamaged, StoreError
-from satcached.store import arrivals, metadata, schema, space, state
+from satcached.store import arrivals, jobs, metadata, schema, space, state
 from satcached.store.arrivals import Absent, Arrival, Fate, Unchanged
 from satcached.store.database import Database
 from satcached.store.intake import Intake
@@ -85,6 +85,9 @@ class Store:
     def touch(self, key: int) -> None:
         self._recent[key] = next(self._uses)
 
+    def next_use(self) -> int:
+        return next(self._uses)
+
     def keep(
         self, answer: NewTile | Absent | Unchanged, job: int | None = None
     ) -> asyncio.Future[Fate]:
@@ -142,6 +145,7 @@ class Store:
         defaults = {"name": self.config.path.stem, "format": "jpg", "type": "baselayer"}
         metadata.update(db, defaults | metadata.read(db))
         metadata.follow_tiles(db)
+        jobs.end_imports(db, self.clock.wall())
 
     async def _write_arrivals(self, batch: Sequence[Arrival]) -> tuple[list[Fate], str]:
         unsaved, now = dict(self._unsaved), self.clock.wall()

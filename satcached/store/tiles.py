@@ -13,8 +13,9 @@ from satcached.store.keys import flip, key_of
 
 ROWS_A_STATEMENT = 64
 
+_LARGEST_32_BIT_PRIME = 4_294_967_291
 _JOINED = "ledger JOIN tiles ON tiles.id = ledger.tile_id"
-# The address is checked too, so that a rotted pointer cannot bring another tile's bytes.
+# The address is compared too, so that a rotted pointer cannot get a good tile discarded.
 _READ = f"""SELECT tile_data, sha256, checked_at, crc32 FROM {_JOINED} WHERE key = ?
     AND key = (zoom_level << 48) | (tile_column << 24) | ((1 << zoom_level) - 1 - tile_row)"""
 # For when the ledger is damaged.
@@ -53,6 +54,11 @@ class NewTile(NamedTuple):
     upstream_date: str | None = None
 
 
+def checksum(key: int, data: bytes) -> int:
+    """It covers the address too, so that no rotted index can pass one tile off as another."""
+    return zlib.crc32(data, key % _LARGEST_32_BIT_PRIME)
+
+
 def read(db: Connection, key: int, query: str = _READ) -> tuple[bytes, bytes, float] | None:
     """The tile's bytes, their SHA-256, and when the upstream last vouched for them."""
     rows = db.execute(query, (key,)).fetchall()
@@ -60,7 +66,7 @@ def read(db: Connection, key: int, query: str = _READ) -> tuple[bytes, bytes, fl
         return None
     data, sha256, checked_at, crc32 = rows[0]
     is_typed = type(data) is type(sha256) is bytes and type(checked_at) is float
-    if not is_typed or zlib.crc32(data) != crc32:
+    if not is_typed or checksum(key, data) != crc32:
         raise Rotten
     return data, sha256, checked_at
 
@@ -135,7 +141,13 @@ def _replace(db: Connection, new: NewTile, now: float) -> None:
 
 def _content(new: NewTile) -> tuple[object, ...]:
     sha256 = hashlib.sha256(new.data).digest()
-    return new.upstream_etag, new.upstream_date, zlib.crc32(new.data), sha256, new.data
+    return (
+        new.upstream_etag,
+        new.upstream_date,
+        checksum(key_of(new.tile), new.data),
+        sha256,
+        new.data,
+    )
 
 
 def confirm(db: Connection, tile: Tile, checked_at: float) -> bool:

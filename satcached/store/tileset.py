@@ -9,6 +9,7 @@ from satcached.errors import ConfigError
 from satcached.store import metadata, state
 
 DEMO = "demo"
+DEMO_MARK = "satcached_demo"  # the metadata row that marks an export of the demo
 
 
 class Tileset(Struct, frozen=True):

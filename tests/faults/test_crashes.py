@@ -50,7 +50,7 @@ async def test_kill_during_prefetch_and_eviction(make_node, upstream, seed):
         lost = upstream.wire_bytes - (await node.link())["used_total"] - forgotten
         assert lost < 1.5e6, "over a second and a half of traffic is forgotten"
         forgotten += lost
-        west = number * 8
+        west = number * 7
         accepted.append(await node.submit(zoom=7, bbox=[west, 0, west + 30, 30], pinned=False))
         accepted.append(await node.submit(zoom=5, bbox=[west, 1, west + 1, 2], priority=10))
         await asyncio.sleep(rng.random() * 1.5)

@@ -117,12 +117,11 @@ async def test_random_damage_never_stops_a_start_or_serves_wrong_bytes(filled, u
         for leftover in node.folder.glob("tiles.mbtiles*"):
             leftover.unlink()
         node.store_path.write_bytes(data)
-        print("seed", seed)
         await node.start()
         await served(node, upstream)
-        assert (await node.get("/api/v1/status")).status == 200
+        assert (await node.get("/api/v1/status")).status == 200, seed
         assert not any(worker.done() for worker in node.daemon.workers)
         await node.stop()
         if not check(node.store_path).is_sound:
             repair(node.store_path, lambda db: recover_jobs(db, 0))
-            assert check(node.store_path).faults == []
+            assert check(node.store_path).faults == [], seed

@@ -12,7 +12,7 @@ CREATE TABLE tiles (
     updated_at    REAL NOT NULL,
     upstream_etag TEXT,
     upstream_date TEXT,
-    crc32         INTEGER NOT NULL,  -- cheap enough to check on every read
+    crc32         INTEGER NOT NULL,  -- of the bytes, seeded by the address; checked on every read
     sha256        BLOB NOT NULL,
     tile_data     BLOB NOT NULL      -- last, so that reading the rest skips its overflow pages
 );
