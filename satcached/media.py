@@ -10,6 +10,7 @@ from satcached.errors import BadTile
 if TYPE_CHECKING:
     from PIL.Image import Image
 
+USUAL_PIXELS = 256
 MAX_SIDE_PIXELS = 2048
 MAX_UNPACKED_BYTES = 8_000_000
 

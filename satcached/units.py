@@ -68,6 +68,13 @@ class Duration(Quantity):
     EXAMPLE = "30s"
 
 
+class Distance(Quantity):
+    """Metres."""
+
+    UNITS: ClassVar = {"m": 1, "km": 1000, "ft": 0.3048, "mi": 1609.344, "nmi": 1852, "NM": 1852}
+    EXAMPLE = "2km"
+
+
 class Share(Quantity):
     """A fraction of a whole."""
 
@@ -80,6 +87,10 @@ def format_size(size: float) -> str:
         if size >= _BYTES[unit]:
             return f"{size / _BYTES[unit]:,.1f} {unit}".replace(".0 ", " ")
     return f"{size:.0f} B"
+
+
+def format_count(count: int, noun: str = "tile") -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def format_duration(seconds: float) -> str:

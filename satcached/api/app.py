@@ -5,7 +5,7 @@ import re
 import traceback
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, get_args, get_origin
 
 import msgspec
 import structlog
@@ -34,6 +34,7 @@ _PREFLIGHT = {
     "Access-Control-Max-Age": "86400",
 }
 _TILE_PATH = re.compile(r"/(raster-)?tiles/")
+ROUTES = web.AppKey("routes", Sequence[Route])
 _REQUEST_ID = web.RequestKey("request_id", str)
 
 
@@ -56,6 +57,7 @@ def make_app(services: Services, routes: Sequence[Route]) -> web.Application:
             return response
 
     app = web.Application(middlewares=[guard])
+    app[ROUTES] = routes
     app.on_response_prepare.append(_add_common_headers)
     for route in routes:
         handler = _bind(route, services, bodies)
@@ -71,7 +73,7 @@ def json_response(payload: object, status: int = 200, **options: Any) -> web.Res
 
 
 def _bind(route: Route, services: Services, bodies: BodyReader) -> Handler:
-    hints = get_type_hints(route.handler)
+    hints = route.handler.__annotations__
 
     async def handle(request: web.Request) -> web.StreamResponse:
         local = is_local_peer(request.protocol.peername)

@@ -53,6 +53,7 @@ class Route:
     max_body: int = SMALL_BODY
     # For a handler that builds its own response: the content type, or the type that it streams.
     produces: Any = None
+    documented: bool = True
     other_statuses: tuple[int, ...] = ()
     # How to word unknown and missing fields. With None, unknown ones are ignored.
     unknown: strict.Explain | None = strict.unknown_field

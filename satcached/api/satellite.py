@@ -25,14 +25,14 @@ from satcached.store.keys import key_of
 routes = Routes(SATELLITE, "Regions")
 
 MAX_INVENTORY = 5000
-VECTOR_TILE_PIXELS = 256
 
 Latitude = Annotated[float, Meta(ge=-90, le=90)]
 Longitude = Annotated[float, Meta(ge=-180, le=180)]
 RegionId = Annotated[
     str,
     Meta(
-        pattern=r"^(?![0-]*$)[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}(?!\n)$",
+        pattern=r"^(?![0-]*$)[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$",
+        max_length=36,
         extra={"message": "must be a non-zero GUID (the caller's idempotency key)."},
     ),
 ]
@@ -167,7 +167,7 @@ async def tile_by_position(call: Call, query: Position) -> TileRecord:
         latitude=lat,
         longitude=lon,
         tile_size_meters=ground_width_m(tile),
-        tile_size_pixels=media.pixel_width(content.data) or VECTOR_TILE_PIXELS,
+        tile_size_pixels=media.pixel_width(content.data) or media.USUAL_PIXELS,
         image_type=extension,
         version=info.version if info else 1,
         file_path=f"tiles/{tile}.{extension}",
@@ -176,7 +176,7 @@ async def tile_by_position(call: Call, query: Position) -> TileRecord:
     )
 
 
-@routes.add("GET", "/api/satellite/tiles/mgrs", status=501, produces=SATELLITE.error_type)
+@routes.add("GET", "/api/satellite/tiles/mgrs", status=501)
 async def tile_by_mgrs(call: Call) -> None:
     """Reserved by the contract: always 501."""
     raise Unsupported("MGRS is not supported; use /api/satellite/tiles/latlon.")

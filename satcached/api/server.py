@@ -7,15 +7,38 @@ from collections.abc import AsyncIterator, Sequence
 
 from aiohttp import web
 
-from satcached.api import jobs, link, satellite, status, system, tiles
+from satcached.api import (
+    descriptions,
+    imports,
+    jobs,
+    link,
+    metrics,
+    pages,
+    planning,
+    satellite,
+    status,
+    system,
+    tiles,
+)
 from satcached.api.app import make_app
 from satcached.api.crowd import Crowd
 from satcached.api.routing import Route
 from satcached.api.services import Services
 
-CORE_ROUTES = [
-    route for module in (tiles, satellite, jobs, link, status, system) for route in module.routes
-]
+_MODULES = (
+    tiles,
+    descriptions,
+    satellite,
+    jobs,
+    planning,
+    imports,
+    link,
+    status,
+    metrics,
+    system,
+    pages,
+)
+CORE_ROUTES = [route for module in _MODULES for route in module.routes]
 BACKLOG = 1024
 RECEIVE_BUFFER_BYTES = 32_768  # bounds what one client can have us hold; Linux doubles it
 SHUTDOWN_S = 0.5

@@ -1,6 +1,6 @@
 """What the routes work with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from satcached.api.access import Gate
 from satcached.cache.cache import TileCache
@@ -25,3 +25,4 @@ class Services:
     desk: JobDesk
     raster: ForeignTiles | None
     started: float
+    features: list[str] = field(default_factory=list)  # the optional ones that are switched on

@@ -61,6 +61,7 @@ class StatusView(Struct):
     status: Literal["ok", "degraded"]
     problems: list[str]
     uptime_s: float
+    features: list[str]
     store: StoreView
     link: LinkView
     queue: QueueView
@@ -114,6 +115,7 @@ def snapshot(services: Services) -> StatusView:
         status="degraded" if problems else "ok",
         problems=problems,
         uptime_s=round(store.clock.monotonic() - services.started, 1),
+        features=services.features,
         store=held,
         link=link.view(services),
         queue=queue,

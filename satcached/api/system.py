@@ -11,9 +11,11 @@ from satcached.api.status import Health, health_of
 routes = Routes(ENVELOPED, "System", access=Access.OPEN)
 
 
-@routes.add("GET", "/", produces="text/plain")
+@routes.add("GET", "/", produces="text/plain", other_statuses=(302,))
 async def root(call: Call) -> web.Response:
-    """A sign of life."""
+    """A sign of life. A browser is sent on to the map page."""
+    if "text/html" in call.request.headers.get("Accept", ""):
+        return web.Response(status=302, headers={"Location": "/ui"})
     return web.Response(text="GIS server running")
 
 

@@ -2,8 +2,10 @@
 
 import hashlib
 import math
+from typing import Annotated, Literal
 
 from aiohttp import web
+from msgspec import Meta, Struct
 
 from satcached.api import tile_answers
 from satcached.api.access import Access
@@ -12,6 +14,7 @@ from satcached.api.families import ENVELOPED, Failure
 from satcached.api.routing import Call, Routes
 from satcached.api.tile_answers import STATUS_HEADER
 from satcached.cache.cache import NoSuchTile
+from satcached.cache.fallback import stand_in_for
 from satcached.cache.hot import CachedTile
 from satcached.errors import BadTile, NotFound, Overdue, Unreachable
 from satcached.geo.tile import Tile
@@ -20,7 +23,12 @@ from satcached.store.keys import key_of
 
 routes = Routes(ENVELOPED, "Tiles", access=Access.TILES, unknown=None)
 
-_TILE = {"produces": "image/*", "other_statuses": (304, 502, 504)}
+_TILE = {"produces": "image/* application/x-protobuf", "other_statuses": (304, 404, 502, 504)}
+
+
+class TileOptions(Struct):
+    fetch: Annotated[bool, Meta(description="With false, the link is never used.")] = True
+    fallback: Literal["parent"] | None = None
 
 
 @routes.add("GET", "/tiles/metadata/info")
@@ -30,12 +38,17 @@ async def tile_metadata(call: Call) -> dict[str, str]:
 
 
 @routes.add("GET", "/tiles/{z}/{x}/{y}", **_TILE)
-async def tile(call: Call) -> web.Response:
+async def tile(call: Call, query: TileOptions) -> web.Response:
     """A tile, fetched if it is not on board. `y` may end in any extension."""
     address = _address(call)
     try:
-        return _respond(call, *await _stored_or_fetched(call, address))
+        find = _stored_or_fetched if query.fetch else _stored_only
+        return _respond(call, *await find(call, address))
     except (NoSuchTile, Unreachable, BadTile, Overdue) as error:
+        if query.fallback and (stand_in := await stand_in_for(call.services.cache, address)):
+            headers = {STATUS_HEADER: "fallback", "X-Tile-Fallback": str(stand_in.ancestor)}
+            kind = stand_in.media.content_type
+            return web.Response(body=stand_in.data, content_type=kind, headers=headers)
         return _miss(error)
 
 
@@ -49,7 +62,7 @@ async def raster_metadata(call: Call) -> dict[str, str]:
 
 
 @routes.add("GET", "/raster-tiles/{z}/{x}/{y}", **_TILE)
-async def raster_tile(call: Call) -> web.Response:
+async def raster_tile(call: Call, query: TileOptions) -> web.Response:
     """A tile of `store.raster_path`, or else of the store if it is raster."""
     address = _address(call)
     if raster := call.services.raster:
@@ -58,7 +71,7 @@ async def raster_tile(call: Call) -> web.Response:
             raise NotFound("Tile not found")
         return _respond(call, CachedTile(data, hashlib.sha256(data).digest(), 0), "hit")
     _require_raster_store(call)
-    response = await tile(call)
+    response = await tile(call, query)
     _require_raster_store(call)  # an empty store's first tile may have just settled that
     return response
 
@@ -78,6 +91,16 @@ async def _stored_or_fetched(call: Call, address: Tile) -> tuple[CachedTile, str
         stale = cache.count_hit(key, stored, call.services.store.clock.monotonic())
         return stored, "stale" if stale else "hit"
     return await cache.fetch(address, call.services.config.server.miss_deadline), "fetched"
+
+
+async def _stored_only(call: Call, address: Tile) -> tuple[CachedTile, str]:
+    """Spends nothing on the link, not even to renew a stale tile."""
+    services = call.services
+    if stored := services.cache.stored(key_of(address)):
+        age_s = services.store.time.age(stored.checked_at)
+        is_stale = services.uplink.fetcher and age_s > services.uplink.config.max_age
+        return stored, "stale" if is_stale else "hit"
+    raise Unreachable("It is not on board, and fetch=false.", reason="not-stored")
 
 
 def _respond(call: Call, tile: CachedTile, status: str) -> web.Response:

@@ -1,7 +1,8 @@
 """The commands. Each is imported only when it runs, so the daemon carries none of the others."""
 
 import importlib
-from typing import Any
+import keyword
+from typing import Any, NoReturn
 
 import click
 
@@ -11,8 +12,19 @@ from satcached.text import one_line
 
 EXIT_CONFIG = 78  # sysexits.h; systemd is told not to restart after it
 
-# The module of each command, which holds it as `command`.
-COMMANDS = {"serve": "serve", "token": "token", "check": "check"}
+# Each is `command` in the module of its name.
+COMMANDS = (
+    "serve",
+    "prefetch",
+    "status",
+    "jobs",
+    "link",
+    "ui",
+    "token",
+    "import",
+    "export",
+    "check",
+)
 
 
 class Commands(click.Group):
@@ -22,15 +34,26 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"{__name__}.{COMMANDS[cmd_name]}").command
+        module = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
+        command: click.Command = importlib.import_module(f"{__name__}.{module}").command
         return command
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except click.UsageError as error:
+            _fail(ctx, error.format_message(), error.exit_code)
         except SatcachedError as error:
-            click.echo(f"Error: {one_line(str(error))}", err=True)
-            ctx.exit(EXIT_CONFIG if isinstance(error, ConfigError) else 1)
+            _fail(ctx, str(error), EXIT_CONFIG if isinstance(error, ConfigError) else 1)
+        except OSError as error:
+            if error.filename is None:
+                raise
+            _fail(ctx, f"{error.filename}: {error.strerror}", 1)
+
+
+def _fail(ctx: click.Context, message: str, status: int) -> NoReturn:
+    click.echo(f"Error: {one_line(message)}", err=True)
+    ctx.exit(status)
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

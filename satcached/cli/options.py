@@ -1,10 +1,14 @@
 """Options and argument types that several commands share."""
 
+import contextlib
+import math
+import re
 from pathlib import Path
 from typing import Any
 
 import click
 
+from satcached.geo.tile import MAX_ZOOM
 from satcached.units import Quantity
 
 config_option = click.option(
@@ -35,3 +39,44 @@ class Amount(click.ParamType[Quantity]):
             return value if isinstance(value, self._kind) else self._kind.parse(value)
         except ValueError as error:
             self.fail(str(error), param, ctx)
+
+
+class Degrees(click.ParamType[tuple[float, ...]]):
+    """Numbers with commas between them, as many as `name` has."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[float, ...]:
+        numbers: tuple[float, ...] = ()
+        with contextlib.suppress(ValueError):
+            numbers = tuple(map(float, value.replace("\N{MINUS SIGN}", "-").split(",")))
+        if len(numbers) != len(self.name.split(",")) or not all(map(math.isfinite, numbers)):
+            self.fail(f"{value!r} is not {self.name} in degrees, with decimal points", param, ctx)
+        return numbers
+
+
+class ZoomRange(click.ParamType[tuple[int, int]]):
+    name = "zooms"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[int, int]:
+        match = re.fullmatch(r"([0-9]{1,2})(?:[-\N{EN DASH}]([0-9]{1,2}))?", value.strip())
+        if not match or not int(match[1]) <= int(match[2] or match[1]) <= MAX_ZOOM:
+            self.fail(f"{value!r} is not a range such as 12-18, within 0-{MAX_ZOOM}", param, ctx)
+        return int(match[1]), int(match[2] or match[1])
+
+
+class DefaultGroup(click.Group):
+    """With no subcommand it lists, and its subcommands' options may come first."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        at = next((index for index, word in enumerate(args) if word in self.commands), None)
+        if at is not None:
+            args = [args[at], *args[:at], *args[at + 1 :]]
+        elif not args or (args[0].startswith("-") and args[0] not in ctx.help_option_names):
+            args = ["list", *args]
+        return super().parse_args(ctx, args)

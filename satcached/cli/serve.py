@@ -6,6 +6,7 @@ import click
 
 from satcached.cli import settings
 from satcached.cli.options import config_option, demo_option
+from satcached.cli.ui import sign_in_link
 from satcached.errors import ConfigError
 
 DEMO_TOKEN_TTL_S = 12 * 3600
@@ -38,6 +39,7 @@ The satcached demo is running. Its tiles are made up; Ctrl-C stops it.
 
   Address  {url}
   A tile   {url}/tiles/3/4/2
+  The map  {sign_in_link(url, token)}
   Token    {token}
 
 Try:

@@ -1,6 +1,8 @@
 """satcached token"""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,12 +13,19 @@ from satcached.tokens import TILES_SCOPE, Tokens
 from satcached.units import Duration
 
 
+def claim_options(command: Callable[..., None]) -> Callable[..., None]:
+    ttl = click.option(
+        "--ttl", type=Amount(Duration), default="12h", help="Lifetime; 12h if unset."
+    )
+    subject = click.option("--subject", metavar="NAME", help="Who the token is for.")
+    return ttl(subject(command))
+
+
 @click.command("token")
 @config_option
-@click.option("--ttl", type=Amount(Duration), default="12h", show_default=True, help="Lifetime.")
+@claim_options
 @click.option("--scope", type=click.Choice([TILES_SCOPE]), help="Allow only the reading of tiles.")
-@click.option("--subject", metavar="NAME", help="Who the token is for.")
-def command(config_path: Path | None, ttl: float, scope: str | None, subject: str | None) -> None:
+def command(config_path: Path | None, ttl: float, scope: str | None, **claims: Any) -> None:
     """Print a token, signed with the daemon's secret."""
     tokens = Tokens(settings.load(config_path).auth, Clock())
-    click.echo(tokens.sign(ttl, tiles_only=scope == TILES_SCOPE, subject=subject))
+    click.echo(tokens.sign(ttl, tiles_only=scope == TILES_SCOPE, **claims))

@@ -104,3 +104,10 @@ def frame(spans: Iterable[Span]) -> Frame:
         reached = max(reached, span.x1)
     y0 = min(span.y0 for span in ordered)
     return Frame(x0, y0, side - widest_gap, max(span.y1 for span in ordered) - y0 + 1)
+
+
+def grown(span: Span | None, tile: Tile) -> Span:
+    """The smallest span that holds `span` and a tile of its zoom."""
+    z, x, y = tile
+    _, x0, x1, y0, y1 = span or (z, x, x, y, y)
+    return Span(z, min(x0, x), max(x1, x), min(y0, y), max(y1, y))

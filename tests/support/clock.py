@@ -2,7 +2,7 @@ import time
 
 from satcached.clock import Clock
 
-NOON = 1_800_014_400  # 2027-01-15 12:00 UTC, far from the end of a day or month
+NOON = 1_768_478_400  # 2026-01-15 12:00 UTC, far from the end of a day or month
 
 
 class FakeClock(Clock):

@@ -1,0 +1,135 @@
+"""OpenAPI 3.1, made from the routes' own annotations."""
+
+import inspect
+import re
+from collections.abc import Sequence
+from http import HTTPStatus
+from typing import Any, get_args, get_type_hints
+
+import msgspec
+
+from satcached import __version__
+from satcached.api.access import Access
+from satcached.api.families import Envelope
+from satcached.api.routing import Route
+from satcached.geo.tile import MAX_ZOOM
+
+Json = dict[str, Any]
+
+_REFERENCE = "#/components/schemas/{name}"
+_BYTES = {"type": "string", "format": "binary"}
+_INDEX = {"type": "integer", "minimum": 0, "maximum": 2**MAX_ZOOM - 1}
+_PATH_SCHEMAS = {
+    "z": _INDEX | {"maximum": MAX_ZOOM},
+    "x": _INDEX,
+    "y": {"type": "string", "pattern": r"^[0-9]{1,7}(\.[a-z]+)?$"},
+    "id": {"type": "string", "format": "uuid"},
+}
+_SECURITY: dict[Access, list[Json]] = {
+    Access.OPEN: [],
+    Access.TILES: [{}, {"bearer": []}, {"tilesToken": []}],
+    Access.ANY_TOKEN: [{"bearer": []}],
+    Access.FULL: [{"bearer": []}],
+}
+
+
+def document(routes: Sequence[Route]) -> Json:
+    schemas = _Schemas()
+    paths: Json = {}
+    for route in routes:
+        if route.documented:
+            paths.setdefault(route.path, {})[route.method.lower()] = _operation(route, schemas)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "satcached", "version": __version__},
+        "paths": paths,
+        "components": {
+            "schemas": schemas.resolve(),
+            "securitySchemes": {
+                "bearer": {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"},
+                "tilesToken": {"type": "apiKey", "in": "query", "name": "token"},
+            },
+        },
+    }
+
+
+class _Schemas:
+    """Hands out empty schemas and fills them all at once, so that they share their components."""
+
+    def __init__(self) -> None:
+        self._wanted: list[tuple[Any, Json]] = []
+
+    def of(self, kind: Any) -> Json:
+        self._wanted.append((kind, {}))
+        return self._wanted[-1][1]
+
+    def resolve(self) -> Json:
+        kinds = [kind for kind, _ in self._wanted]
+        found, components = msgspec.json.schema_components(kinds, ref_template=_REFERENCE)
+        for (_, schema), filled in zip(self._wanted, found, strict=True):
+            schema.update(filled)
+        return components
+
+
+def _operation(route: Route, schemas: _Schemas) -> Json:
+    hints = get_type_hints(route.handler, include_extras=True)
+    operation: Json = {
+        "operationId": route.handler.__name__,
+        "tags": [route.tag],
+        "summary": " ".join((inspect.getdoc(route.handler) or "").split()),
+        "security": _SECURITY[route.access],
+        "parameters": _parameters(route, hints.get("query"), schemas),
+        "responses": _responses(route, hints["return"], schemas),
+    }
+    if hints.get("body") is bytes:
+        content: Json = {"application/octet-stream": {"schema": _BYTES}}
+        operation["requestBody"] = {"required": True, "content": content}
+    elif "body" in hints:
+        operation["requestBody"] = {
+            "content": {"application/json": {"schema": schemas.of(hints["body"])}}
+        }
+    return operation
+
+
+def _parameters(route: Route, query: Any, schemas: _Schemas) -> list[Json]:
+    in_path = [
+        {
+            "name": name,
+            "in": "path",
+            "required": True,
+            "schema": _PATH_SCHEMAS.get(name, {"type": "string"}),
+        }
+        for name in re.findall(r"\{(\w+)\}", route.path)
+    ]
+    return in_path + [
+        {
+            "name": field.encode_name,
+            "in": "query",
+            "required": field.required,
+            "schema": schemas.of(_without_none(field.type)),
+        }
+        for field in (msgspec.structs.fields(query) if query else ())
+    ]
+
+
+def _without_none(kind: Any) -> Any:
+    """A query has no null: an optional parameter is left out."""
+    choices = get_args(kind)
+    return choices[0] if type(None) in choices else kind
+
+
+def _responses(route: Route, returned: Any, schemas: _Schemas) -> Json:
+    family, kind = route.family, route.produces
+    if kind is None:
+        kind = Envelope[returned] if family.enveloped else returned
+    if isinstance(kind, str):
+        content: Json = {name: {} for name in kind.split()}
+    else:
+        content = {"application/json": {"schema": schemas.of(kind)}}
+    error = {family.error_content_type: {"schema": schemas.of(family.error_type)}}
+    responses = {
+        str(status): {"description": HTTPStatus(status).phrase}
+        | ({} if status in (204, 304) else {"content": content if status < 400 else error})
+        for status in (route.status, *route.other_statuses)
+    }
+    return responses | {"default": {"description": "An error", "content": error}}

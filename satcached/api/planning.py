@@ -1,0 +1,54 @@
+"""What helps to plan a job: the shapes in a file, and what is on board in a view."""
+
+import asyncio
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from satcached.api.bodies import LARGE_BODY
+from satcached.api.families import V1
+from satcached.api.routing import Call, Routes
+from satcached.config import Zoom
+from satcached.errors import Invalid
+from satcached.geo.area import Area, AreaError
+from satcached.geo.tile import Box
+from satcached.prefetch import overview
+from satcached.prefetch.overview import Overview
+
+routes = Routes(V1, "Jobs")
+
+MAX_UNPACKED_FILE = 2 * LARGE_BODY
+
+
+class FileOptions(Struct):
+    rows: Literal["route", "points", "polygon"] = "route"
+
+
+class Shapes(Struct):
+    format: str
+    geometry: dict[str, Any]
+    bbox: tuple[float, float, float, float]
+
+
+class View(Struct):
+    bbox: Annotated[str, Meta(description="west,south,east,north", examples=["13,45,14,46"])]
+    zoom: Zoom
+
+
+@routes.add("POST", "/api/v1/shapes", max_body=LARGE_BODY)
+async def read_file(call: Call, body: bytes, query: FileOptions) -> Shapes:
+    """The `geometry` for a job, from a GeoJSON, GPX, KML, KMZ, .plan, QGC WPL or CSV file."""
+    from satcached.formats.shapes import read_shapes
+
+    async with call.services.desk.planning:
+        return Shapes(*await asyncio.to_thread(read_shapes, body, MAX_UNPACKED_FILE, query.rows))
+
+
+@routes.add("GET", "/api/v1/coverage")
+async def view_coverage(call: Call, query: View) -> Overview:
+    """What is on board in a box at one zoom, as GeoJSON."""
+    try:
+        area = Area.from_box(Box(*map(float, query.bbox.split(","))))
+    except (AreaError, TypeError, ValueError):
+        raise Invalid.of({"bbox": "`bbox` must be west,south,east,north in degrees."}) from None
+    return await call.services.store.db.read(overview.of_view, area, query.zoom)

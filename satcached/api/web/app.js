@@ -1,0 +1,45 @@
+// Starts the page, and keeps it up to date.
+
+import { askToSignIn, get, hasToken, takeTokenFromLink } from "./api.js";
+import { $ } from "./dom.js";
+import { showGauges, showProblems } from "./gauges.js";
+import { refreshJobs } from "./jobs.js";
+import { followStore, startMap } from "./map.js";
+import { startPlanning } from "./plan.js";
+
+const REFRESH_MS = 1000;
+
+// Each optional feature of the daemon brings a module of its name, which exports `refresh`.
+let features = null;
+
+async function refresh() {
+  const status = await get("api/v1/status");
+  const isFirst = features === null;
+  showGauges(status);
+  if (isFirst) {
+    features = [];
+    startPlanning();
+    for (const name of status.features) features.push(await import(`./${name}.js`));
+    await startMap(status);
+  }
+  followStore(status);
+  await refreshJobs(status, isFirst);
+  for (const feature of features) await feature.refresh();
+}
+
+async function run() {
+  let wake;
+  let hasActed = false;
+  addEventListener("acted", () => ((hasActed = true), wake?.()));
+  while (!$("#sign-in").open) {
+    hasActed = false;
+    if (!document.hidden || features === null) await refresh().catch((error) => showProblems([error.message]));
+    if (!hasActed) await new Promise((resolve) => setTimeout((wake = resolve), REFRESH_MS));
+  }
+}
+
+takeTokenFromLink();
+addEventListener("hashchange", () => takeTokenFromLink() && location.reload());
+$("#sign-in").oncancel = (event) => event.preventDefault();
+if (hasToken()) run();
+else askToSignIn();

@@ -1,0 +1,15 @@
+const SIZES = [["TB", 1e12], ["GB", 1e9], ["MB", 1e6], ["kB", 1e3]];
+const TIMES = [["d", 86400], ["h", 3600], ["min", 60]];
+
+export const count = (number) => number.toLocaleString("en");
+
+function scaled(amount, units, least, base) {
+  const [unit, factor] = units.find(([, factor]) => amount >= least * factor) ?? [base, 1];
+  const value = amount / factor;
+  const digits = value < 100 && factor > 1 ? 1 : 0;
+  return `${value.toLocaleString("en", { maximumFractionDigits: digits })} ${unit}`;
+}
+
+export const size = (bytes) => scaled(bytes, SIZES, 1, "B");
+export const duration = (seconds) => scaled(seconds, TIMES, 1.5, "s");
+export const zooms = ({ min_zoom: low, max_zoom: high }) => `zoom ${low}${high > low ? `–${high}` : ""}`;

@@ -1,0 +1,50 @@
+// Link, budget and disk at a glance.
+
+import { $, bar, el, line, span, update } from "./dom.js";
+import { size } from "./format.js";
+
+const LINK_STATES = {
+  "link-down": "Down",
+  offline: "Offline",
+  budget: "Budget spent",
+  throttled: "Throttled",
+  "credentials-refused": "Key refused",
+  "tileset-mismatch": "Other imagery",
+  "no-upstream": "No upstream",
+};
+
+function gauge(label, text, share, tone, title = "") {
+  return el("div", { className: "gauge", title }, line(span("muted", label), el("b", {}, text)), bar(share, tone));
+}
+
+function usage(label, used, limit) {
+  if (limit === null) return gauge(label, `${size(used)} used`, 0, "good");
+  const share = limit ? used / limit : 1;
+  const tone = share > 0.94 ? "bad" : share > 0.75 ? "warn" : "good";
+  return gauge(`${label} · ${size(limit)}`, `${size(Math.max(0, limit - used))} left`, share, tone);
+}
+
+function linkGauge(link) {
+  if (link.state !== "up") return gauge("Link", LINK_STATES[link.state] ?? link.state, 1, "warn", link.reason);
+  const text = link.current_rate ? `${size(link.current_rate)}/s` : "Idle";
+  return gauge("Link", text, link.current_rate / (link.rate ?? (link.current_rate || 1)), "good");
+}
+
+function budgetGauge(link) {
+  const left = (used, limit) => (limit === null ? Infinity : limit - used);
+  const isMonthTighter = left(link.used_this_month, link.monthly_budget) < left(link.used_today, link.daily_budget);
+  return isMonthTighter
+    ? usage("Month", link.used_this_month, link.monthly_budget)
+    : usage("Today", link.used_today, link.daily_budget);
+}
+
+export function showProblems(problems) {
+  Object.assign($("#problems"), { textContent: problems.join(" "), hidden: !problems.length });
+}
+
+export function showGauges({ name, link, store, problems }) {
+  const room = Math.min(store.max_size, store.file_bytes + store.free_disk_bytes);
+  $("#node-name").textContent = name;
+  update($("#gauges"), [linkGauge(link), budgetGauge(link), usage("Disk", store.file_bytes, room)]);
+  showProblems(problems);
+}

@@ -1,0 +1,106 @@
+// The new job: its shape, its settings and its estimate.
+
+import { post } from "./api.js";
+import { $, line, reporting, span } from "./dom.js";
+import { STYLE, startDrawing } from "./draw.js";
+import { count, duration, size } from "./format.js";
+import { select } from "./jobs.js";
+import { boundsOf, map, showBox } from "./map.js";
+
+const ROUTE_MARGIN_M = 500;
+const TYPING_MS = 250;
+
+const form = $("#plan");
+const drawn = L.layerGroup().addTo(map);
+let area = null;
+let latestEstimate = 0;
+let typingTimer;
+
+/** The body of a job request for what is drawn; null if nothing is. */
+export function plannedJob() {
+  if (!area) return null;
+  const numbers = ["min_zoom", "max_zoom", "buffer_m", "priority"].map((name) => [name, form[name].valueAsNumber]);
+  return { ...area, ...Object.fromEntries(numbers), name: form.elements.title.value.trim() || null };
+}
+
+/** Takes { bbox } or { geometry }, or null to clear. */
+export function setArea(chosen, name = "") {
+  area = chosen;
+  drawn.clearLayers();
+  form.hidden = !area;
+  $("#no-shape").hidden = Boolean(area);
+  if (!area) return;
+  const pointToLayer = (_, place) => L.circleMarker(place, { ...STYLE, radius: 6 });
+  drawn.addLayer(area.bbox ? L.rectangle(boundsOf(area.bbox), STYLE) : L.geoJSON(area.geometry, { style: STYLE, pointToLayer }));
+  const shapes = area.geometry ? (area.geometry.geometries ?? [area.geometry]) : [];
+  form.buffer_m.value = shapes.some(({ type }) => !type.includes("Polygon")) ? ROUTE_MARGIN_M : 0;
+  form.elements.title.value = name;
+  form.scrollIntoView({ block: "nearest" });
+  estimate();
+}
+
+export function describeEstimate(found) {
+  const fit = (what, fits) => span(fits ? "good" : "bad", `${fits ? "Fits" : "Exceeds"} ${what}`);
+  const time = found.eta_s === null ? "" : `, ${duration(found.eta_s)}`;
+  if (found.refusal) return [span("bad", found.refusal)];
+  return [
+    line(span("", `${count(found.tiles_total)} tiles`), span("muted", `${count(found.tiles_cached)} on board`)),
+    line(span("", `About ${size(found.bytes)}${time}`), span("muted", found.bytes_measured ? "" : "a guess")),
+    line(fit("disk", found.fits_disk), fit("budget", found.fits_budget)),
+  ];
+}
+
+async function estimate() {
+  const asked = ++latestEstimate;
+  $("#start").disabled = true;
+  if (!area) return;
+  const found = await post("api/v1/jobs/estimate", plannedJob()).catch((error) => ({ refusal: error.message }));
+  if (asked !== latestEstimate) return;
+  $("#estimate").replaceChildren(...describeEstimate(found));
+  $("#start").disabled = Boolean(found.refusal);
+}
+
+async function open(file) {
+  if (!file) return;
+  const { geometry, bbox } = await post("api/v1/shapes", file).catch((error) => {
+    throw new Error(`${file.name}: ${error.message}`);
+  });
+  setArea({ geometry }, file.name.replace(/\.\w+$/, ""));
+  showBox(bbox);
+}
+
+async function start() {
+  $("#start").disabled = true; // so that a second tap makes no second job
+  try {
+    select(await post("api/v1/jobs", plannedJob()));
+    setArea(null);
+  } finally {
+    $("#start").disabled = false;
+  }
+}
+
+function goTo(text) {
+  const parts = /^\s*(-?[\d.]+)\s*[,; ]\s*(-?[\d.]+)\s*$/.exec(text.replaceAll("−", "-"));
+  const [lat, lon] = parts ? parts.slice(1).map(Number) : [];
+  if (!(Math.abs(lat) <= 90 && Math.abs(lon) <= 180)) {
+    throw new Error("Give latitude and longitude in degrees, such as 45.28, 13.73.");
+  }
+  map.setView([lat, lon], Math.max(map.getZoom(), 13), { animate: false });
+}
+
+export function startPlanning() {
+  startDrawing(setArea);
+  form.oninput = () => {
+    clearTimeout(typingTimer);
+    typingTimer = setTimeout(estimate, TYPING_MS);
+  };
+  form.onsubmit = reporting(start);
+  $("#clear").onclick = () => setArea(null);
+  $("#go-to").onsubmit = reporting((event) => goTo(event.target.place.value));
+  $("#choose-file").onclick = () => $("#file").click();
+  $("#file").onchange = reporting(({ target }) => open(target.files[0]).finally(() => (target.value = "")));
+  const dropping = (isOver) => document.body.classList.toggle("dropping", isOver);
+  document.ondragover = (event) => (event.preventDefault(), dropping(true));
+  document.ondragleave = () => dropping(false);
+  document.ondrop = reporting((event) => (dropping(false), open(event.dataTransfer.files[0])));
+}

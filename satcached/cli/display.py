@@ -1,0 +1,89 @@
+"""Tables and progress bars. Whatever is shown is plain text, never markup."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import click
+import msgspec
+
+from satcached.text import one_line
+from satcached.units import format_size
+
+PLAIN_EVERY_S = 5
+
+
+def print_json(answer: object) -> None:
+    click.echo(msgspec.json.format(msgspec.json.encode(answer)))
+
+
+def say(line: str) -> None:
+    click.echo(one_line(line))
+
+
+def table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=None, show_header=header is not None, pad_edge=False)
+    rows = list(rows)
+    for index, title in enumerate(header or ("", "")):
+        is_number = header is not None and bool(rows) and isinstance(rows[0][index], int)
+        grid.add_column(title, justify="right" if is_number else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(f"{c:,}" if isinstance(c, int) else one_line(str(c))) for c in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(grid)
+
+
+def share(used: float, limit: float | None) -> str:
+    return format_size(used) + ("" if limit is None else f" of {format_size(limit)}")
+
+
+def state_of(job: Any) -> str:
+    return f"waiting for {job['waiting_for']}" if job["waiting_for"] else str(job["status"])
+
+
+def tiles_done(job: Any) -> int:
+    return sum(job[f"tiles_{name}"] for name in ("downloaded", "reused", "absent", "failed"))
+
+
+class Meter(contextlib.AbstractContextManager["Meter"]):
+    """A bar on a terminal; elsewhere a line when the state changes, and now and then."""
+
+    def __init__(self, label: str, total: int | None) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._said_at, self._said_state = time.monotonic(), ""
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        if sys.stderr.isatty():
+            from rich.console import Console
+            from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+
+            note = TextColumn("{task.description}", markup=False)
+            columns = (self._label, BarColumn(24), MofNCompleteColumn(), note)
+            self._bar = Progress(*columns, console=Console(stderr=True), transient=True)
+            self._task = self._bar.add_task("", total=self._total)
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def step(self, count: int = 1) -> None:
+        self.show(self._done + count)
+
+    def show(self, done: int, note: str = "", state: str = "") -> None:
+        self._done = done
+        if self._bar:
+            self._bar.update(self._task, completed=done, description=one_line(note))
+        elif state != self._said_state or time.monotonic() - self._said_at >= PLAIN_EVERY_S:
+            self._said_at, self._said_state = time.monotonic(), state
+            of_total = "" if self._total is None else f" of {self._total:,}"
+            click.echo(
+                one_line(f"{self._label} {done:,}{of_total} tiles  {note}").strip(), err=True
+            )

@@ -1,0 +1,38 @@
+"""satcached status"""
+
+import click
+
+from satcached.cli import display
+from satcached.cli.client import Client, with_client
+from satcached.cli.jobs import show_jobs
+from satcached.cli.link import link_rows
+from satcached.units import format_duration, format_size
+
+
+@click.command("status")
+@with_client
+def command(client: Client, as_json: bool) -> None:
+    """Show the store, the link and the unfinished jobs."""
+    status = client.get("/api/v1/status")
+    if as_json:
+        display.print_json(status)
+        return
+    store, reads = status["store"], status["reads"]
+    zooms = [zoom["zoom"] for zoom in store["zooms"]]
+    uptime, asked = format_duration(status["uptime_s"]), reads["hits"] + reads["misses"]
+    jobs = [f"{count:,} {name}" for name, count in status["queue"]["jobs"].items() if count]
+    rows = [
+        ("Daemon", f"{status['status']}; {status['version']} on {status['name']}, up {uptime}"),
+        *(("PROBLEM", problem) for problem in status["problems"]),
+        ("Tiles", f"{store['tiles']:,}" + (f", zoom {zooms[0]}-{zooms[-1]}" if zooms else "")),
+        ("Store", display.share(store["file_bytes"], store["max_size"])),
+        ("Pinned", format_size(store["pinned_bytes"])),
+        ("Disk", f"{format_size(store['free_disk_bytes'])} free"),
+        *link_rows(status["link"]),
+        ("Reads", f"{asked:,}" + (f", {reads['hit_rate']:.0%} on board" if asked else "")),
+        ("Jobs", ", ".join(jobs) or "none"),
+    ]
+    display.table(None, rows)
+    if unfinished := [job for job in client.all_jobs() if not job["finished_at"]]:
+        click.echo()
+        show_jobs(unfinished)

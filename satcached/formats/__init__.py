@@ -1,0 +1,1 @@
+"""Other tools' files: routes and areas in `shapes`, sets of tiles in `tiles`."""

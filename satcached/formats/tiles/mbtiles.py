@@ -1,0 +1,73 @@
+"""MBTiles, in the layouts that tools write."""
+
+import contextlib
+import sqlite3
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from satcached.errors import Invalid
+from satcached.formats.tiles.source import RawTile, Scheme
+
+APPLICATION_ID = 0x4D504258
+
+# The tables that each layout needs, and how it joins them. Some tools leave out the view.
+_LAYOUTS = {
+    ("tiles",): "tiles",
+    ("map", "images"): "map LEFT JOIN images USING (tile_id)",
+    ("tiles_shallow", "tiles_data"): "tiles_shallow LEFT JOIN tiles_data USING (tile_data_id)",
+}
+
+
+class MbtilesSource:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.scheme: Scheme = "tms"
+        self.metadata: dict[str, str] = {}
+        with self._opened() as db:
+            names = {name for (name,) in db.execute("SELECT lower(name) FROM sqlite_master")}
+            with contextlib.suppress(sqlite3.DatabaseError):  # only the tiles matter
+                rows = db.execute("SELECT name, value FROM metadata WHERE value NOT NULL")
+                self.metadata = {str(name): str(value) for name, value in rows}
+        self._tables = next((join for need, join in _LAYOUTS.items() if names >= set(need)), "")
+        if not self._tables:
+            raise Invalid("an SQLite file, but not MBTiles: it has no `tiles` table")
+
+    def tiles(self) -> Iterator[RawTile]:
+        with self._opened() as db:
+            yield from db.execute(
+                "SELECT zoom_level, tile_column, tile_row, CAST(tile_data AS BLOB)"
+                f" FROM {self._tables}"
+            )
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[sqlite3.Connection]:
+        """Immutable where it can be, or SQLite would leave files of its own beside the source."""
+        log = Path(f"{self._path.resolve()}-wal")
+        has_log = log.exists() and log.stat().st_size > 0
+        uri = f"{self._path.resolve().as_uri()}?mode=ro{'' if has_log else '&immutable=1'}"
+        try:
+            with contextlib.closing(sqlite3.connect(uri, uri=True, check_same_thread=False)) as db:
+                db.text_factory = lambda raw: raw.decode(errors="replace")
+                yield db
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            raise Invalid(f"a damaged database ({error})") from None
+
+
+def write(
+    path: Path,
+    rows: Iterable[tuple[int, int, int, bytes]],
+    metadata: Callable[[], dict[str, str]],
+) -> None:
+    """Takes TMS rows. It never uses WAL mode, which does not open on read-only media."""
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        db.executescript(
+            f"""PRAGMA journal_mode = OFF;
+            PRAGMA application_id = {APPLICATION_ID};
+            CREATE TABLE metadata (name TEXT, value TEXT);
+            CREATE TABLE tiles (
+                zoom_level INTEGER, tile_column INTEGER, tile_row INTEGER, tile_data BLOB
+            );
+            CREATE UNIQUE INDEX tile_index ON tiles (zoom_level, tile_column, tile_row);"""
+        )
+        db.executemany("INSERT INTO tiles VALUES (?, ?, ?, ?)", rows)
+        db.executemany("INSERT INTO metadata VALUES (?, ?)", metadata().items())

@@ -1,0 +1,125 @@
+"""PMTiles, version 3."""
+
+import contextlib
+import gzip
+import json
+import os
+import tempfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from pmtiles.tile import (
+    Compression,
+    MagicNumberNotFound,
+    SpecVersionUnsupported,
+    TileType,
+    deserialize_directory,
+    deserialize_header,
+    tileid_to_zxy,
+    zxy_to_tileid,
+)
+from pmtiles.writer import Writer
+
+from satcached import media
+from satcached.errors import BadTile, Invalid
+from satcached.formats.tiles.source import MAX_TILE_BYTES, RawTile, Scheme
+from satcached.geo.tile import Tile
+
+HEADER_BYTES = 127
+MAX_DIRECTORY_DEPTH = 4
+
+_TYPES = {"jpg": TileType.JPEG, "png": TileType.PNG, "webp": TileType.WEBP, "pbf": TileType.MVT}
+_DAMAGE = (BadTile, EOFError, ValueError, IndexError, OverflowError, zlib.error)
+
+
+class PmtilesSource:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.scheme: Scheme = "xyz"
+        self.metadata: dict[str, str] = {}
+        with self._opened() as file:
+            head = _read(file, 0, HEADER_BYTES)
+            try:
+                self._header = header = deserialize_header(head)
+            except (MagicNumberNotFound, SpecVersionUnsupported):
+                version = head[7] if head.startswith(b"PMTiles") else head[2]
+                raise Invalid(f"unknown PMTiles version {version}; only 3 can be read") from None
+            for packing in (header["internal_compression"], header["tile_compression"]):
+                if packing in (Compression.BROTLI, Compression.ZSTD):
+                    raise Invalid(f"packed with {packing.name.lower()}; only gzip can be read")
+            with contextlib.suppress(*_DAMAGE, AttributeError):  # only the tiles matter
+                found = self._unpacked(file, header["metadata_offset"], header["metadata_length"])
+                described = json.loads(found).items()
+                self.metadata = {k: str(v) for k, v in described if k not in ("scheme", "bounds")}
+
+    def tiles(self) -> Iterator[RawTile]:
+        with self._opened() as file:
+            yield from self._walk(file, self._header["root_offset"], self._header["root_length"])
+
+    def _walk(self, file: BinaryIO, offset: int, length: int, depth: int = 1) -> Iterator[RawTile]:
+        if depth > MAX_DIRECTORY_DEPTH:
+            raise ValueError("its directories loop")
+        # Unpacked here within a limit; the library takes only gzip.
+        for entry in deserialize_directory(gzip.compress(self._unpacked(file, offset, length), 0)):
+            if entry.run_length == 0:
+                leaf = self._header["leaf_directory_offset"] + entry.offset
+                yield from self._walk(file, leaf, entry.length, depth + 1)
+                continue
+            start, fits = self._header["tile_data_offset"], entry.length <= MAX_TILE_BYTES
+            data = _read(file, start + entry.offset, entry.length) if fits else None
+            for tile_id in range(entry.tile_id, entry.tile_id + entry.run_length):
+                yield *tileid_to_zxy(tile_id), data
+
+    def _unpacked(self, file: BinaryIO, offset: int, length: int) -> bytes:
+        data = _read(file, offset, min(length, media.MAX_UNPACKED_BYTES))
+        is_gzipped = self._header["internal_compression"] is Compression.GZIP
+        return media.gunzip(data) if is_gzipped else data
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[BinaryIO]:
+        try:
+            with self._path.open("rb") as file:
+                yield file
+        except _DAMAGE as error:
+            raise Invalid(f"a damaged PMTiles file ({error})") from None
+
+
+def _read(file: BinaryIO, offset: int, length: int) -> bytes:
+    data = os.pread(file.fileno(), length, offset)
+    if len(data) < length:
+        raise EOFError("it is cut off")
+    return data
+
+
+def order_of(tile: Tile) -> int:
+    return zxy_to_tileid(*tile)
+
+
+def write(
+    path: Path, tiles: Iterable[tuple[Tile, bytes]], metadata: Callable[[], dict[str, str]]
+) -> None:
+    """Takes tiles sorted by `order_of`."""
+    gzipped = None
+    with path.open("wb") as file, tempfile.TemporaryFile(dir=path.parent) as spool:
+        writer: Any = Writer(file)  # type: ignore[no-untyped-call]
+        writer.tile_f.close()
+        writer.tile_f = spool  # beside the file: /tmp may be a little memory
+        for tile, data in tiles:
+            is_gzipped = media.sniff(data) is media.GZIPPED_VECTOR
+            gzipped = is_gzipped if gzipped is None else gzipped
+            if is_gzipped != gzipped:  # the header speaks for all tiles
+                data = gzip.compress(data, mtime=0) if gzipped else media.gunzip(data)
+            writer.write_tile(order_of(tile), data)
+        described = metadata()
+        *place, zoom = f"{described['bounds']},{described['center']}".split(",")
+        names = ("min_lon", "min_lat", "max_lon", "max_lat", "center_lon", "center_lat")
+        header = {
+            **{f"{n}_e7": round(float(value) * 1e7) for n, value in zip(names, place, strict=True)},
+            "center_zoom": int(zoom),
+            "tile_type": _TYPES[described["format"]],
+            "tile_compression": Compression.GZIP if gzipped else Compression.NONE,
+        }
+        layers = json.loads(described.pop("json", "{}"))
+        writer.finalize(header, described | layers)

@@ -1,0 +1,1 @@
+"""Moving tiles between the store and other tools' files."""

@@ -1,0 +1,90 @@
+"""Writes one snapshot of the store, or of a part of it, as a clean file."""
+
+import contextlib
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from sqlite3 import Connection
+
+from satcached.errors import Invalid, NotFound, StoreError
+from satcached.geo.span import Span, grown
+from satcached.geo.tile import Tile
+from satcached.store import metadata, tiles, tileset
+from satcached.store.keys import ROW_MASK, flip, key_range, tile_of
+
+SUFFIXES = (".mbtiles", ".pmtiles")
+
+
+class Export:
+    """`db` must be in a read transaction, which is what makes the snapshot."""
+
+    def __init__(self, db: Connection, spans: list[Span]) -> None:
+        self.written = self.rotten = self.bytes = 0
+        self._db = db
+        self._extents: dict[int, Span] = {}
+        db.execute("CREATE TEMP TABLE chosen (key INTEGER PRIMARY KEY)")  # on disk, not in memory
+        for span in spans:
+            db.execute(
+                f"""INSERT OR IGNORE INTO chosen SELECT key FROM ledger
+                    WHERE key BETWEEN ? AND ? AND key & {ROW_MASK} BETWEEN ? AND ?""",
+                (*key_range(span), span.y0, span.y1),
+            )
+        self.total: int = db.execute("SELECT count(*) FROM chosen").fetchone()[0]
+
+    def write(self, path: Path, on_tile: Callable[[], None]) -> None:
+        """The file appears whole or not at all, and is on its medium when this returns."""
+        if path.suffix.lower() not in SUFFIXES:
+            raise Invalid(f"{path}: the name must end in {' or '.join(SUFFIXES)}.")
+        draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+        try:
+            draft.touch()
+            if path.suffix.lower() == ".mbtiles":
+                from satcached.formats.tiles import mbtiles
+
+                rows = ((z, x, flip(z, y), data) for (z, x, y), data in self._tiles("key", on_tile))
+                mbtiles.write(draft, rows, self._metadata)
+            else:
+                from satcached.formats.tiles import pmtiles
+
+                self._db.create_function("rank_of", 1, lambda key: pmtiles.order_of(tile_of(key)))
+                pmtiles.write(draft, self._tiles("rank_of(key)", on_tile), self._metadata)
+            _sync(draft)
+            draft.replace(path)
+            _sync(path.parent)
+        except (OSError, sqlite3.OperationalError) as error:
+            raise StoreError(f"{path}: {getattr(error, 'strerror', error)}") from None
+        finally:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+    def _tiles(self, order: str, on_tile: Callable[[], None]) -> Iterator[tuple[Tile, bytes]]:
+        for (key,) in self._db.execute(f"SELECT key FROM chosen ORDER BY {order}"):
+            on_tile()
+            try:
+                row = tiles.read(self._db, key)
+            except tiles.Rotten:
+                row = None
+            if row is None:
+                self.rotten += 1
+                continue
+            tile = tile_of(key)
+            self._extents[tile.z] = grown(self._extents.get(tile.z), tile)
+            self.written, self.bytes = self.written + 1, self.bytes + len(row[0])
+            yield tile, row[0]
+
+    def _metadata(self) -> dict[str, str]:
+        if not self.written:
+            raise NotFound("No stored tile matches, so there is nothing to export.")
+        held = tileset.load(self._db)
+        mark = {tileset.DEMO_MARK: "true"} if held and held.origin == tileset.DEMO else {}
+        extent = metadata.describe_extent(sorted(self._extents.values()))
+        return metadata.read(self._db) | extent | mark
+
+
+def _sync(path: Path) -> None:
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)
