@@ -7,9 +7,10 @@ from uuid import UUID
 from msgspec import Meta, Struct, field
 
 from satcached.geo.tile import MAX_ZOOM
-from satcached.units import Duration, Rate, Share, Size
+from satcached.units import Distance, Duration, Rate, Share, Size
 
 Zoom = Annotated[int, Meta(ge=0, le=MAX_ZOOM)]
+Feature = Literal["locations", "areas"]
 Sha256 = Annotated[str, Meta(pattern="^[0-9a-fA-F]{64}$")]
 
 # Part of every tile id that was ever handed out, so it can never change.
@@ -83,9 +84,16 @@ class AuthConfig(Section, frozen=True):
     audience: str | None = None
 
 
+class StationConfig(Section, frozen=True):
+    enable: tuple[Feature, ...] = ()
+    area_zooms: tuple[Zoom, Zoom] | None = None
+    area_buffer: Distance = Distance(0)
+
+
 class Config(Section, frozen=True):
     server: ServerConfig = ServerConfig()
     store: StoreConfig = StoreConfig()
     upstream: UpstreamConfig | None = None
     link: LinkConfig = LinkConfig()
     auth: AuthConfig = AuthConfig()
+    station: StationConfig = StationConfig()

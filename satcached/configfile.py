@@ -15,10 +15,12 @@ from satcached.config import (
     LinkConfig,
     Section,
     ServerConfig,
+    StationConfig,
     StoreConfig,
     UpstreamConfig,
 )
 from satcached.errors import ConfigError, Invalid
+from satcached.geo.area import MAX_BUFFER_M
 from satcached.units import format_size
 
 S = TypeVar("S", bound=Section)
@@ -30,6 +32,7 @@ SECTIONS: dict[str, type[Section]] = {
     "upstream": UpstreamConfig,
     "link": LinkConfig,
     "auth": AuthConfig,
+    "station": StationConfig,
 }
 # The least value that works, and how to write it.
 _MINIMUMS = {
@@ -124,6 +127,13 @@ def _check_values(name: str, section: Section) -> None:
             problems["listen"] = '`listen` must be a host and a port, such as "127.0.0.1:8470".'
     if isinstance(section, LinkConfig) and section.live_reserve > 1:
         problems["live_reserve"] = "`live_reserve` must be at most 100%."
+    if isinstance(section, StationConfig):
+        if section.area_zooms and section.area_zooms[0] > section.area_zooms[1]:
+            problems["area_zooms"] = (
+                "`area_zooms` must be the lowest and highest, such as [10, 16]."
+            )
+        if section.area_buffer > MAX_BUFFER_M:
+            problems["area_buffer"] = f"`area_buffer` must be at most {MAX_BUFFER_M // 1000}km."
     if problems:
         raise Invalid.of(problems)
 

@@ -2,9 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
-from typing import Any
 
 from msgspec.structs import replace
 
@@ -15,7 +14,7 @@ from satcached.api.services import Services
 from satcached.cache.cache import TileCache
 from satcached.cache.uplink import Uplink
 from satcached.clock import Clock
-from satcached.config import Config
+from satcached.config import Config, StationConfig
 from satcached.prefetch.desk import JobDesk
 from satcached.prefetch.products import Products
 from satcached.prefetch.scheduler import Scheduler
@@ -24,8 +23,15 @@ from satcached.store.store import Store
 from satcached.tokens import Tokens
 from satcached.upstream.factory import open_source
 from satcached.upstream.source import Source
+from satcached.waiting import working
 
-FIXED_KEYS = ("server.listen", "server.unix_socket", "store.path", "store.raster_path")
+FIXED_KEYS: tuple[str, ...] = (
+    "server.listen",
+    "server.unix_socket",
+    "store.path",
+    "store.raster_path",
+)
+FIXED_KEYS += tuple(f"station.{key}" for key in StationConfig.__struct_fields__)
 
 
 @dataclass
@@ -40,6 +46,10 @@ async def running(config: Config, clock: Clock, *, demo: bool = False) -> AsyncI
     """A whole daemon, serving until the block is left. It stops in the reverse of this order."""
     source = _source(config, demo)
     gate = Gate(config.auth, Tokens(config.auth, clock))
+    if config.station.enable:
+        from satcached import station
+
+        station.refuse_newer_data(config.store.path, config.station.enable)
     async with contextlib.AsyncExitStack() as stack:
         store = await stack.enter_async_context(Store.open(config.store, clock))
         sockets = stack.enter_context(listeners.listening(config.server))
@@ -49,8 +59,11 @@ async def running(config: Config, clock: Clock, *, demo: bool = False) -> AsyncI
         await services.uplink.configure(config.link, config.upstream, source)
         stack.push_async_callback(services.cache.flights.abort)
         loops = [store.run(), services.scheduler.run(), services.cache.background.run()]
-        workers = await stack.enter_async_context(_working(loops))
-        await stack.enter_async_context(serving(services, CORE_ROUTES, sockets))
+        workers = await stack.enter_async_context(working(loops))
+        routes = CORE_ROUTES.copy()
+        if config.station.enable:
+            routes += await stack.enter_async_context(station.running(services))
+        await stack.enter_async_context(serving(services, routes, sockets))
         yield Daemon(services, [listeners.describe(listener) for listener in sockets], workers)
 
 
@@ -100,16 +113,3 @@ def _wire(config: Config, gate: Gate, store: Store) -> Services:
     raster = ForeignTiles(config.store.raster_path) if config.store.raster_path else None
     started = store.clock.monotonic()
     return Services(config, gate, store, uplink, cache, products, scheduler, desk, raster, started)
-
-
-@contextlib.asynccontextmanager
-async def _working(
-    loops: list[Coroutine[Any, Any, None]],
-) -> AsyncIterator[list[asyncio.Task[None]]]:
-    tasks = [asyncio.create_task(loop) for loop in loops]
-    try:
-        yield tasks
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)

@@ -15,6 +15,7 @@ from satcached.text import one_line
 Event = MutableMapping[str, Any]
 
 BURST = 20
+QUOTED_BURST = 2000  # for errors whose id a client was given to look up
 BURST_WINDOW_S = 3600
 _SYSLOG_PRIORITY = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}
 
@@ -28,14 +29,14 @@ class FloodGuard:
     def __call__(self, _logger: object, level: str, event: Event) -> Event:
         if level == "debug" or (level == "info" and "job" in event):  # someone asked for these
             return event
-        now = time.monotonic()
+        now, burst = time.monotonic(), QUOTED_BURST if "error_id" in event else BURST
         opened, count = self._windows.get(event["event"], (now, 0))
         if now - opened > BURST_WINDOW_S:
-            if count > BURST:
-                event["suppressed"] = count - BURST
+            if count > burst:
+                event["suppressed"] = count - burst
             opened, count = now, 0
         self._windows[event["event"]] = (opened, count + 1)
-        if count >= BURST:
+        if count >= burst:
             raise structlog.DropEvent
         return event
 

@@ -15,6 +15,7 @@ MIN_SECRET_BYTES = 32  # RFC 7518, section 3.2
 MAX_SECRET_BYTES = 4096
 MAX_REMEMBERED = 256
 TILES_SCOPE = "tiles"
+REVIEW = "review"  # the permission to approve and reject areas
 
 
 class Claims(NamedTuple):

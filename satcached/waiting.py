@@ -1,7 +1,10 @@
-"""Waiting for an event, but no longer than a given time."""
+"""Two patterns of asyncio: a wait with a limit, and tasks that last as long as a block."""
 
 import asyncio
+import contextlib
 import math
+from collections.abc import AsyncIterator, Coroutine
+from typing import Any
 
 
 async def wait_for_event(event: asyncio.Event, timeout_s: float = math.inf) -> None:
@@ -15,3 +18,17 @@ async def wait_for_event(event: asyncio.Event, timeout_s: float = math.inf) -> N
         if timer:
             timer.cancel()
     event.clear()
+
+
+@contextlib.asynccontextmanager
+async def working(
+    loops: list[Coroutine[Any, Any, None]],
+) -> AsyncIterator[list[asyncio.Task[None]]]:
+    """Runs each as a task until the block is left."""
+    tasks = [asyncio.create_task(loop) for loop in loops]
+    try:
+        yield tasks
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

@@ -39,6 +39,7 @@ _REQUEST_ID = web.RequestKey("request_id", str)
 
 
 def make_app(services: Services, routes: Sequence[Route]) -> web.Application:
+    routes = list({(route.method, route.path): route for route in routes}.values())
     families = sorted({route.family for route in routes}, key=lambda family: -len(family.prefix))
     bodies = BodyReader()
 
@@ -146,7 +147,7 @@ def _failed(request: web.Request, family: Family, error: Exception) -> web.Respo
     if failure.status == 401:
         headers["WWW-Authenticate"] = "Bearer"
     response = json_response(
-        family.render(failure),
+        family.render(failure._replace(request_id=_request_id(request))),
         failure.status,
         headers=headers,
         content_type=family.error_content_type,

@@ -33,6 +33,7 @@ class Failure(NamedTuple):
     code: str
     message: str
     fields: dict[str, str] | None = None
+    request_id: str | None = None
 
     @classmethod
     def of(cls, error: Exception) -> "Failure":

@@ -129,7 +129,11 @@ def _responses(route: Route, returned: Any, schemas: _Schemas) -> Json:
     error = {family.error_content_type: {"schema": schemas.of(family.error_type)}}
     responses = {
         str(status): {"description": HTTPStatus(status).phrase}
-        | ({} if status in (204, 304) else {"content": content if status < 400 else error})
+        | (
+            {}
+            if status in (204, 302, 304) or not content
+            else {"content": content if status < 400 else error}
+        )
         for status in (route.status, *route.other_statuses)
     }
     return responses | {"default": {"description": "An error", "content": error}}

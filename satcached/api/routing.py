@@ -6,7 +6,7 @@ async def create(call: Call, body: NewThing, query: Options) -> Thing: ...
 import re
 import uuid
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from aiohttp import web
@@ -19,7 +19,8 @@ from satcached.api.services import Services
 from satcached.errors import InvalidId
 from satcached.tokens import Claims
 
-H = TypeVar("H", bound=Callable[..., Awaitable[Any]])
+Handler = Callable[..., Awaitable[Any]]
+H = TypeVar("H", bound=Handler)
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
@@ -31,6 +32,10 @@ class Call:
     claims: Claims | None
     status: int
     headers: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def now(self) -> float:
+        return self.services.store.clock.wall()
 
     def path(self, name: str) -> str:
         return self.request.match_info[name]
@@ -45,7 +50,7 @@ class Call:
 class Route:
     method: str
     path: str
-    handler: Callable[..., Awaitable[Any]]
+    handler: Handler
     family: Family
     tag: str
     access: Access = Access.FULL
@@ -68,9 +73,14 @@ class Routes(list[Route]):
 
     def add(self, method: str, path: str, **options: Any) -> Callable[[H], H]:
         def register(handler: H) -> H:
-            self.append(
-                Route(method=method, path=path, handler=handler, **self._defaults | options)
-            )
+            self.append(self.route(method, path, handler, **options))
             return handler
 
         return register
+
+    def route(self, method: str, path: str, handler: Handler, **options: Any) -> Route:
+        return Route(method=method, path=path, handler=handler, **self._defaults | options)
+
+    def handled_by(self, original: Handler, substitute: Handler) -> Route:
+        """A copy of one of these routes. Of two with one method and path, the later is served."""
+        return next(replace(r, handler=substitute) for r in self if r.handler is original)

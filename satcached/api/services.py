@@ -1,6 +1,7 @@
 """What the routes work with."""
 
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from satcached.api.access import Gate
 from satcached.cache.cache import TileCache
@@ -11,6 +12,8 @@ from satcached.prefetch.products import Products
 from satcached.prefetch.scheduler import Scheduler
 from satcached.store.foreign import ForeignTiles
 from satcached.store.store import Store
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -26,3 +29,8 @@ class Services:
     raster: ForeignTiles | None
     started: float
     features: list[str] = field(default_factory=list)  # the optional ones that are switched on
+    extensions: dict[type, Any] = field(default_factory=dict)  # their own services, by type
+
+    def extension(self, kind: type[T]) -> T:
+        found: T = self.extensions[kind]
+        return found

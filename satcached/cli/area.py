@@ -20,6 +20,7 @@ _OPTIONS = (
     click.option("--center", type=Degrees("LAT,LON"), help="The centre of a square; see --size."),
     click.option("--size", type=Amount(Distance), help="The square's side, such as 2km."),
     click.option("--bbox", type=Degrees("W,S,E,N"), help="A box, in degrees."),
+    click.option("--location", multiple=True, metavar="ID", help="A saved location; repeatable."),
     click.option("--zoom", type=ZoomRange(), required=True, help="Such as 12-18, or 16."),
     click.option("--buffer", type=Amount(Distance), default="0", help="Added to each side: 500m."),
     click.option("--priority", type=click.IntRange(0, 100), default=50, help="Higher goes first."),
@@ -40,7 +41,9 @@ def with_job(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(zoom: tuple[int, int], buffer: float, priority: int, **rest: Any) -> None:
         file, name = rest["file"], rest.pop("name")
-        area = _area(*(rest.pop(key) for key in ("file", "center", "size", "bbox", "rows")))
+        area = _area(
+            *(rest.pop(key) for key in ("file", "center", "size", "bbox", "location", "rows"))
+        )
         job = {"min_zoom": zoom[0], "max_zoom": zoom[1], "buffer_m": float(buffer)}
         name = name or (file and file.name.encode(errors="replace").decode()[:200])
         command(job=area | job | {"priority": priority, "name": name}, **rest)
@@ -53,12 +56,15 @@ def _area(
     center: tuple[float, ...] | None,
     size: float | None,
     bbox: tuple[float, ...] | None,
+    locations: tuple[str, ...],
     rows: Any,
 ) -> dict[str, Any]:
-    if [file, center, bbox].count(None) != 2:
-        raise click.UsageError("Give one area: a FILE, --center with --size, or --bbox.")
+    if [file, center, bbox, locations or None].count(None) != 3:
+        raise click.UsageError("Give one area: a FILE, --center with --size, --bbox or --location.")
     if (center is None) != (size is None):
         raise click.UsageError("--center and --size go together.")
+    if locations:
+        return {"location_ids": locations}
     if file:
         return {"geometry": _geometry(file, rows)}
     try:
@@ -79,4 +85,4 @@ def _geometry(file: Path, rows: Any) -> dict[str, Any]:
 
 def is_bare_line(job: dict[str, Any]) -> bool:
     kinds = (shape["type"] for shape in job.get("geometry", {}).get("geometries", []))
-    return not job["buffer_m"] and any("Polygon" not in kind for kind in kinds)
+    return not job["buffer_m"] and ("location_ids" in job or any("Polygon" not in k for k in kinds))

@@ -55,6 +55,10 @@ class Client:
     def get(self, path: str) -> Any:
         return self.ask("GET", path)
 
+    def require(self, feature: str) -> None:
+        if feature not in self.get("/api/v1/status")["features"]:
+            raise NotFound(f'This needs "{feature}" in the daemon\'s [station] enable.')
+
     def all_jobs(self) -> list[Any]:
         page = self.get("/api/v1/jobs?limit=200")
         jobs: list[Any] = page["jobs"]

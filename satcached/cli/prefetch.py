@@ -36,6 +36,8 @@ def command(
 
     FILE is GeoJSON, GPX, KML, KMZ, a QGroundControl plan, a QGC WPL file, or CSV.
     """
+    if "location_ids" in job:
+        client.require("locations")
     estimate = client.ask("POST", "/api/v1/jobs/estimate", job)
     if not as_json:
         _show_estimate(estimate, job)

@@ -8,6 +8,7 @@ from satcached.cli import settings
 from satcached.cli.options import config_option, demo_option
 from satcached.cli.ui import sign_in_link
 from satcached.errors import ConfigError
+from satcached.tokens import REVIEW
 
 DEMO_TOKEN_TTL_S = 12 * 3600
 
@@ -21,7 +22,9 @@ def command(config_path: Path | None, demo: bool) -> None:
 
     def on_ready(running: daemon.Daemon) -> None:
         if demo:
-            token = running.services.gate.tokens.sign(DEMO_TOKEN_TTL_S, subject="demo")
+            token = running.services.gate.tokens.sign(
+                DEMO_TOKEN_TTL_S, subject="demo", permissions=[REVIEW]
+            )
             click.echo(_welcome(running.addresses[0], token))
 
     try:

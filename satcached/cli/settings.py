@@ -1,19 +1,23 @@
 """The settings that a command works with: a config file's, or the demo's."""
 
 from pathlib import Path
+from typing import get_args
 
 from msgspec.structs import replace
 
 from satcached import configfile
-from satcached.config import Config
+from satcached.config import Config, Feature
 
 DEMO_STORE = "satcached-demo.mbtiles"
+DEMO_AREA_ZOOMS = (8, 12)
 
 
 def load(path: Path | None, demo: bool = False) -> Config:
-    """The demo keeps the file's settings, but has a store of its own and no real upstream."""
+    """The demo keeps the file's settings, but has its own store, no upstream, and every feature."""
     config = configfile.load(path)
     if not demo:
         return config
     store = replace(config.store, path=config.store.path.with_name(DEMO_STORE))
-    return replace(config, store=store, upstream=None)
+    zooms = config.station.area_zooms or DEMO_AREA_ZOOMS
+    station = replace(config.station, enable=get_args(Feature), area_zooms=zooms)
+    return replace(config, store=store, upstream=None, station=station)

@@ -9,7 +9,7 @@ import click
 from satcached.cli import settings
 from satcached.cli.options import Amount, config_option
 from satcached.clock import Clock
-from satcached.tokens import TILES_SCOPE, Tokens
+from satcached.tokens import REVIEW, TILES_SCOPE, Tokens
 from satcached.units import Duration
 
 
@@ -18,7 +18,14 @@ def claim_options(command: Callable[..., None]) -> Callable[..., None]:
         "--ttl", type=Amount(Duration), default="12h", help="Lifetime; 12h if unset."
     )
     subject = click.option("--subject", metavar="NAME", help="Who the token is for.")
-    return ttl(subject(command))
+    permission = click.option(
+        "--permission",
+        "permissions",
+        type=click.Choice([REVIEW]),
+        multiple=True,
+        help="Also allow approving and rejecting areas.",
+    )
+    return ttl(subject(permission(command)))
 
 
 @click.command("token")

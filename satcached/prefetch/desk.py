@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import msgspec
 import structlog
 
-from satcached.errors import Conflict, Invalid, NoRoom, StoreError, Unavailable
+from satcached.errors import Conflict, Invalid, StoreError, Unavailable
 from satcached.prefetch.plan import AreaSpec, Plan, cost_of, make_plan
 from satcached.prefetch.products import Products
 from satcached.prefetch.scheduler import Scheduler
-from satcached.store import jobs, metadata, space, tiles
+from satcached.store import jobs, metadata, tiles
 from satcached.store.jobs import Job, Status
 from satcached.store.keys import tile_of
-from satcached.store.store import Store
+from satcached.store.store import Store, Write
 
 log = structlog.get_logger()
 
@@ -54,18 +54,18 @@ class JobDesk:
         async with self.planning:
             return await asyncio.to_thread(make_plan, spec, min_zoom, max_zoom)
 
-    async def submit(self, order: Order) -> tuple[Job, bool]:
+    async def submit(self, order: Order, also: Write | None = None) -> tuple[Job, bool]:
         """The job of that id, and whether it is new.
 
-        One that can never fit raises Invalid, except a region: its contract has it accepted,
-        and then fail.
+        One that can never fit raises Invalid; a region or an area is accepted, and then fails.
+        `also` is written in the same transaction as a new job.
         """
         if existing := self._store.db.peek(jobs.find, order.id):
             return existing, False
         refusal = (await self._store.db.read(cost_of, order.plan, self._store.config)).refusal
-        if refusal and order.kind != "region":
+        if refusal and order.kind == "job":
             raise Invalid(refusal)
-        job, is_new, pruned = await self._store.db.write(self._insert, order, refusal)
+        job, is_new, pruned = await self._store.add(self._insert, order, refusal, also)
         if is_new:
             log.info("job queued", job=job.id, tiles=job.tiles_total, priority=job.priority)
             self._scheduler.follow(job)
@@ -161,7 +161,7 @@ class JobDesk:
         return job
 
     def _insert(
-        self, db: Connection, order: Order, refusal: str | None
+        self, db: Connection, order: Order, refusal: str | None, also: Write | None
     ) -> tuple[Job, bool, list[str]]:
         if existing := jobs.find(db, order.id):  # posted twice at once
             return existing, False, []
@@ -184,13 +184,9 @@ class JobDesk:
             **plan.box._asdict(),
         )
         pruned = jobs.prune(db, MAX_HISTORY)
-        before = space.used_bytes(db)
         job = jobs.insert(db, record, msgspec.json.encode(plan.spec), [] if refusal else plan.spans)
-        room = self._store.space(db)
-        room.make_room(0)
-        metadata.follow_tiles(db)
-        if space.used_bytes(db) > max(before, self._store.config.max_size):
-            raise NoRoom(room.why_full())
+        if also:
+            also(db)
         return job, True, pruned
 
 

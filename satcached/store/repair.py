@@ -113,10 +113,10 @@ def _copy_tile(old: Connection, new: Connection, key: int, row: Row) -> None:
         ).fetchone()
     checked_at, last_use = noted if noted and None not in noted else (row[6], 0)
     with contextlib.suppress(sqlite3.IntegrityError):
-        _insert(new, "tiles", row)
+        _insert(new, "tiles", (None, *row[1:]))
         new.execute(
-            f"INSERT INTO ledger VALUES (?1, ?2, ?3, ?4, ?5, {pins.covered('?1')})",
-            (key, row[0], len(row[-1]), checked_at, last_use),
+            f"INSERT INTO ledger VALUES (?, last_insert_rowid(), ?, ?, ?, {pins.covered('?1')})",
+            (key, len(row[-1]), checked_at, last_use),
         )
 
 

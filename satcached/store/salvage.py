@@ -16,6 +16,7 @@ Row = tuple[Any, ...]
 UNREADABLE = (sqlite3.DatabaseError, UnicodeDecodeError, MemoryError)
 # After this many row ids in a row that cannot be reached, the steps double.
 SINGLE_STEPS = 2000
+TILE_COLUMNS = 12
 LAST_ROW_ID = 2**62
 
 
@@ -38,7 +39,9 @@ def rows(db: Connection, table: str) -> Iterator[Row]:
 
 def sound_tile(row: Row) -> Tile | None:
     """The address of a row of `tiles`, if that is a true one and the bytes match both sums."""
-    _, z, x, tms_row, version, created_at, updated_at, *_, crc32, sha256, data = row
+    if len(row) != TILE_COLUMNS:
+        return None
+    _, z, x, tms_row, version, created_at, updated_at, _, _, crc32, sha256, data = row
     if not (
         all(type(number) is int for number in (z, x, tms_row, version))
         and type(created_at) is type(updated_at) is float

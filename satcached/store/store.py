@@ -5,16 +5,16 @@ import contextlib
 import itertools
 from collections.abc import AsyncIterator, Callable, Sequence
 from sqlite3 import Connection
-from typing import Self, TypeVar
+from typing import ParamSpec, Self, TypeVar
 
 import structlog
 
 from satcached.clock import Clock, SteadyTime, TimeMemory
 from satcached.config import StoreConfig
-from satcached.errors import StoreDamaged, StoreError
+from satcached.errors import NoRoom, StoreDamaged, StoreError
 from satcached.store import arrivals, jobs, metadata, schema, space, state
 from satcached.store.arrivals import Absent, Arrival, Fate, Unchanged
-from satcached.store.database import Database
+from satcached.store.database import Database, Work
 from satcached.store.intake import Intake
 from satcached.store.lock import StoreLock
 from satcached.store.space import Space
@@ -22,6 +22,7 @@ from satcached.store.tiles import NewTile
 
 log = structlog.get_logger()
 
+P = ParamSpec("P")
 T = TypeVar("T")
 Write = Callable[[Connection], None]
 
@@ -84,6 +85,20 @@ class Store:
 
     def touch(self, key: int) -> None:
         self._recent[key] = next(self._uses)
+
+    async def add(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """A durable write of anything but tiles. Unpinned tiles make way for what it adds."""
+
+        def write(db: Connection) -> T:
+            before, result = space.used_bytes(db), work(db, *args, **kwargs)
+            room = self.space(db)
+            room.make_room(0)
+            metadata.follow_tiles(db)
+            if space.used_bytes(db) > max(before, self.config.max_size):
+                raise NoRoom(room.why_full())
+            return result
+
+        return await self.db.write(write)
 
     def next_use(self) -> int:
         return next(self._uses)

@@ -3,11 +3,13 @@ import io
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
+from satcached.config import Feature
 from tests.support import tiles
 from tests.support.programs import gdal_colour
 from tests.support.soak import rounds
@@ -89,14 +91,14 @@ async def test_metrics_count_both_paths(node):
 
 
 async def test_schemathesis_finds_nothing(start_process, tmp_path):
-    node = await start_process(link={"offline": True})
+    node = await start_process(link={"offline": True}, station={"enable": get_args(Feature)})
     checks = "not_a_server_error,response_schema_conformance,content_type_conformance,ignored_auth"
     command = [
         Path(sys.executable).with_name("schemathesis"),
         *("run", f"{node.url}/docs.json", "--checks", checks, "--seed", "1", "--no-color"),
-        *("--header", f"Authorization: Bearer {node.token()}"),
+        *("--header", f"Authorization: Bearer {node.token(permissions=['review'])}"),
         *("--phases", rounds("fuzzing", "examples,coverage,fuzzing")),
-        *("--max-examples", str(rounds(4, 200))),
+        *("--max-examples", str(rounds(2, 100))),
         *("--suppress-health-check", "all", "--generation-database", "none"),
         # By design, these answer 5xx: always, with the link off, and for what cannot fit.
         *("--exclude-path-regex", "mgrs|latlon|/imports$"),

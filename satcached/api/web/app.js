@@ -8,11 +8,13 @@ import { followStore, startMap } from "./map.js";
 import { startPlanning } from "./plan.js";
 
 const REFRESH_MS = 1000;
+const FEATURES_REFRESH_MS = 4000;
 
 // Each optional feature of the daemon brings a module of its name, which exports `refresh`.
 let features = null;
+let featuresDueAt = 0;
 
-async function refresh() {
+async function refresh(isEager) {
   const status = await get("api/v1/status");
   const isFirst = features === null;
   showGauges(status);
@@ -24,6 +26,8 @@ async function refresh() {
   }
   followStore(status);
   await refreshJobs(status, isFirst);
+  if (!isEager && performance.now() < featuresDueAt) return;
+  featuresDueAt = performance.now() + FEATURES_REFRESH_MS;
   for (const feature of features) await feature.refresh();
 }
 
@@ -32,8 +36,9 @@ async function run() {
   let hasActed = false;
   addEventListener("acted", () => ((hasActed = true), wake?.()));
   while (!$("#sign-in").open) {
+    const isEager = hasActed;
     hasActed = false;
-    if (!document.hidden || features === null) await refresh().catch((error) => showProblems([error.message]));
+    if (!document.hidden || features === null) await refresh(isEager).catch((error) => showProblems([error.message]));
     if (!hasActed) await new Promise((resolve) => setTimeout((wake = resolve), REFRESH_MS));
   }
 }

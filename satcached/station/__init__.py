@@ -1,0 +1,72 @@
+"""Optional ground-station features. Each is a package, imported only when it is switched on.
+
+A feature has `sql/`, its tables' migrations; `page.js`, its part of the map page; and `running`,
+a context manager that takes the services and gives its routes.
+"""
+
+import contextlib
+import importlib
+from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
+from sqlite3 import Connection, DatabaseError
+
+import structlog
+from aiohttp import web
+
+from satcached.api import pages
+from satcached.api.routing import Call, Route
+from satcached.api.services import Services
+from satcached.errors import StoreError
+from satcached.store import schema, state
+from satcached.store.connections import connect_for_reading
+from satcached.store.store import Store
+
+log = structlog.get_logger()
+
+FOLDER = Path(__file__).parent
+
+
+def refuse_newer_data(path: Path, names: Sequence[str]) -> None:
+    """Before the store is opened for writing, so that the file stays untouched."""
+    with contextlib.suppress(DatabaseError), contextlib.closing(connect_for_reading(path)) as db:
+        for name in names:
+            what = f"The {name} data in {path}"
+            schema.refuse_if_newer(what, _version(db, name), FOLDER / name / "sql")
+
+
+@contextlib.asynccontextmanager
+async def running(services: Services) -> AsyncIterator[list[Route]]:
+    routes: list[Route] = []
+    async with contextlib.AsyncExitStack() as stack:
+        for name in dict.fromkeys(services.config.station.enable):
+            feature = importlib.import_module(f"{__name__}.{name}")
+            try:
+                await _migrate(services.store, name)
+                routes += await stack.enter_async_context(feature.running(services))
+            except StoreError as error:  # stored tiles are served all the same
+                log.error("a feature stays off until a restart", feature=name, reason=str(error))
+                continue
+            routes.append(_page_route(name))
+            services.features.append(name)
+        yield routes
+
+
+def _version(db: Connection, name: str) -> int:
+    return state.load(db, f"station.{name}", int) or 0
+
+
+async def _migrate(store: Store, name: str) -> None:
+    scripts, current = FOLDER / name / "sql", store.db.peek(_version, name)
+
+    def migrate(db: Connection) -> None:
+        schema.apply_scripts(db, scripts, current, lambda to: state.save(db, f"station.{name}", to))
+
+    if current < max(schema.scripts(scripts)):
+        await store.db.write(migrate)
+
+
+def _page_route(name: str) -> Route:
+    async def page_module(call: Call) -> web.StreamResponse:
+        return pages.send(FOLDER / name / "page.js")
+
+    return pages.routes.route("GET", f"/ui/{name}.js", page_module)

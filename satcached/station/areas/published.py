@@ -1,0 +1,134 @@
+"""Reading what is published, and the hashes by which an editor detects a conflict."""
+
+import hashlib
+import json
+from sqlite3 import Connection
+from typing import Any
+
+import msgspec
+from msgspec import UNSET, Raw, Struct, UnsetType
+
+from satcached.geo.tile import Box
+
+_LEGACY_TYPES = (None, "line", "path")
+
+
+class Entity(Struct):
+    id: str
+    name: str
+    slug: str | None
+    description: str | None
+    type_id: str
+    status: int
+    created_at: str
+    updated_at: str
+    geometry_count: int
+    hash: str | UnsetType = UNSET
+
+
+class Properties(Struct):
+    id: str
+    type: str | None
+    time_start: int | None
+    time_end: int | None
+    binding: list[str]
+    entity_id: str | None
+    entity_ids: list[str]
+    entity_name: str | None
+    entity_names: list[str]
+    entity_type_id: str | None
+    updated_at: str | UnsetType = UNSET
+    hash: str | UnsetType = UNSET
+    links_hash: str | UnsetType = UNSET
+    job_id: str | UnsetType | None = UNSET
+
+
+class Feature(Struct, tag=True):
+    properties: Properties
+    geometry: Raw
+
+
+class FeatureCollection(Struct, tag=True):
+    features: list[Feature]
+
+
+def digest(value: object) -> str:
+    """SHA-256 of compact JSON with sorted keys."""
+    return hashlib.sha256(msgspec.json.encode(value, order="sorted")).hexdigest()
+
+
+def seq_of(db: Connection, table: str, key: str) -> int | None:
+    row = db.execute(f"SELECT seq FROM {table} WHERE id = ? AND NOT is_deleted", (key,)).fetchone()
+    return row[0] if row else None
+
+
+def find_entities(db: Connection, text: str, *, by_slug_too: bool) -> list[int]:
+    """Folded here, since SQLite knows the case of ASCII letters only."""
+    rows = db.execute(
+        "SELECT seq, name, slug FROM area_entities WHERE NOT is_deleted"
+        " ORDER BY name COLLATE NOCASE, seq"
+    )
+    wanted = text.casefold()
+    return [
+        seq
+        for seq, name, slug in rows
+        if wanted in name.casefold() or (by_slug_too and wanted in (slug or "").casefold())
+    ]
+
+
+def entity(db: Connection, seq: int, with_hashes: bool) -> Entity:
+    row = db.execute(
+        """SELECT id, name, slug, description, type_id, status, created_at, updated_at,
+           (SELECT count(*) FROM area_links WHERE entity_id = area_entities.id)
+           FROM area_entities WHERE seq = ?""",
+        (seq,),
+    ).fetchone()
+    found = Entity(*row)
+    if with_hashes:
+        found.hash = digest(dict(zip(Entity.__struct_fields__[:6], row, strict=False)))
+    return found
+
+
+def find_geometries(db: Connection, box: Box, time: int | None, entity_id: str) -> list[int]:
+    """Either box may cross the antimeridian, and then has its west beyond its east."""
+    rows = db.execute(
+        """SELECT seq FROM area_geometries WHERE NOT is_deleted AND south <= ?4 AND north >= ?2
+           AND (west <= ?3) + (east >= ?1) + (west > east) + (?1 > ?3) >= 2
+           AND (?5 IS NULL OR ?5 BETWEEN coalesce(time_start, ?5) AND coalesce(time_end, ?5))
+           AND (?6 = '' OR id IN (SELECT geometry_id FROM area_links WHERE entity_id = ?6))
+           ORDER BY seq""",
+        (*box, time, entity_id),
+    )
+    return [seq for (seq,) in rows]
+
+
+def feature(db: Connection, seq: int, with_hashes: bool) -> Feature:
+    key, kind, start, end, binding, updated_at, shape = db.execute(
+        """SELECT id, type, time_start, time_end, binding, updated_at, geometry
+           FROM area_geometries WHERE seq = ?""",
+        (seq,),
+    ).fetchone()
+    links = db.execute(
+        """SELECT id, name, type_id FROM area_links JOIN area_entities ON id = entity_id
+           WHERE geometry_id = ? ORDER BY area_links.seq""",
+        (key,),
+    ).fetchall()
+    first_id, first_name, first_type = links[0] if links else (None, None, None)
+    own: dict[str, Any] = {"id": key, "time_start": start, "time_end": end}
+    own["binding"] = json.loads(binding)
+    properties = Properties(
+        **own,
+        type=first_type if kind in _LEGACY_TYPES else kind,
+        entity_id=first_id,
+        entity_ids=[link[0] for link in links],
+        entity_name=first_name,
+        entity_names=[link[1] for link in links],
+        entity_type_id=first_type,
+    )
+    if with_hashes:
+        properties.updated_at = updated_at
+        properties.hash = digest(own | {"type": kind, "geometry": msgspec.json.decode(shape)})
+        properties.links_hash = digest(sorted(properties.entity_ids))
+        newest = "SELECT job_id, max(seq) FROM area_jobs WHERE geometry_id = ?"
+        properties.job_id = db.execute(newest, (key,)).fetchone()[0]
+    return Feature(properties, Raw(shape))

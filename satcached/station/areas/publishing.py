@@ -1,0 +1,122 @@
+"""Applies an approved snapshot. The caller's transaction makes it all or nothing."""
+
+import json
+from sqlite3 import Connection
+
+import msgspec
+
+from satcached.errors import Conflict, Invalid
+from satcached.station.areas import published
+from satcached.station.areas.published import Entity, Properties
+from satcached.station.areas.snapshot import (
+    Change,
+    EntityChange,
+    GeometryChange,
+    LinkScope,
+    Snapshot,
+    text_of,
+)
+from satcached.station.rows import insert, update
+
+ENTITIES, GEOMETRIES = "area_entities", "area_geometries"
+
+
+class Outdated(Conflict):
+    """What is published is no longer what the snapshot was based on."""
+
+
+def apply(db: Connection, snapshot: Snapshot, now: str) -> None:
+    for entity in snapshot.entities:
+        if entity.action != "reference":
+            _apply_entity(db, entity, now)
+    for geometry in snapshot.geometries:
+        if geometry.action != "reference":
+            _apply_geometry(db, geometry, now)
+    for scope in snapshot.link_scopes:
+        if text_of(scope.operation).lower() != "reference":
+            _apply_links(db, scope)
+
+
+def _apply_entity(db: Connection, change: EntityChange, now: str) -> None:
+    values = {
+        "name": text_of(change.name),
+        "slug": text_of(change.slug) or None,
+        "description": change.description,
+        "type_id": text_of(change.type_id) or "country",
+        "status": 1 if change.status is None else change.status,
+        "updated_at": now,
+    }
+    if change.action == "create":
+        _require_unused(db, ENTITIES, "Entity", change.key)
+        insert(db, ENTITIES, id=change.key, created_at=now, **values)
+        return
+    seq = _existing(db, ENTITIES, "Entity", change.key)
+    _require_base("Entity", change, published.entity(db, seq, True))
+    if change.action == "update":
+        update(db, ENTITIES, change.key, **values)
+    else:
+        update(db, ENTITIES, change.key, is_deleted=True, updated_at=now)
+        db.execute("DELETE FROM area_links WHERE entity_id = ?", (change.key,))
+
+
+def _apply_geometry(db: Connection, change: GeometryChange, now: str) -> None:
+    if change.action == "create":
+        _require_unused(db, GEOMETRIES, "Geometry", change.key)
+        insert(db, GEOMETRIES, id=change.key, updated_at=now, **_geometry_values(change))
+        return
+    seq = _existing(db, GEOMETRIES, "Geometry", change.key)
+    _require_base("Geometry", change, published.feature(db, seq, True).properties)
+    if change.action == "update":
+        update(db, GEOMETRIES, change.key, updated_at=now, **_geometry_values(change))
+        return
+    update(db, GEOMETRIES, change.key, is_deleted=True, updated_at=now)
+    db.execute("DELETE FROM area_links WHERE geometry_id = ?", (change.key,))
+    db.execute(
+        """UPDATE area_geometries
+           SET binding = (SELECT json_group_array(value) FROM json_each(binding) WHERE value != ?1)
+           WHERE ?1 IN (SELECT value FROM json_each(binding))""",
+        (change.key,),
+    )
+
+
+def _geometry_values(change: GeometryChange) -> dict[str, object]:
+    shape = change.shape()
+    return {
+        "type": text_of(change.type) or None,
+        "time_start": change.time_start,
+        "time_end": change.time_end,
+        "binding": json.dumps(change.bound_ids),
+        "shape_hash": published.digest(shape),
+        "geometry": msgspec.json.encode(shape),
+        **change.box()._asdict(),
+    }
+
+
+def _apply_links(db: Connection, scope: LinkScope) -> None:
+    key = text_of(scope.geometry_id)
+    current = published.feature(db, _existing(db, GEOMETRIES, "Geometry", key), True).properties
+    for entity_id in scope.linked_ids:
+        if published.seq_of(db, ENTITIES, entity_id) is None:
+            raise Invalid(f"Entity not found: {entity_id}")
+    if scope.base_links_hash and scope.base_links_hash != current.links_hash:
+        raise Outdated(f"Geometry links changed: {key} (base_links_hash)")
+    db.execute("DELETE FROM area_links WHERE geometry_id = ?", (key,))
+    for entity_id in scope.linked_ids:
+        insert(db, "area_links", geometry_id=key, entity_id=entity_id)
+
+
+def _require_unused(db: Connection, table: str, kind: str, key: str) -> None:
+    if db.execute(f"SELECT 1 FROM {table} WHERE id = ?", (key,)).fetchone():
+        raise Outdated(f"{kind} id already exists: {key}")
+
+
+def _existing(db: Connection, table: str, kind: str, key: str) -> int:
+    if (seq := published.seq_of(db, table, key)) is None:
+        raise Outdated(f"{kind} not found: {key}")
+    return seq
+
+
+def _require_base(kind: str, change: Change, current: Entity | Properties) -> None:
+    for name in ("updated_at", "hash"):
+        if (base := getattr(change, f"base_{name}")) and base != getattr(current, name):
+            raise Outdated(f"{kind} changed: {change.key} (base_{name})")

@@ -1,0 +1,98 @@
+"""/submissions"""
+
+import functools
+
+import msgspec
+from aiohttp import web
+from msgspec import Struct
+
+from satcached.api.families import ENVELOPED, Envelope
+from satcached.api.routing import Call, Routes
+from satcached.errors import Conflict, Forbidden
+from satcached.prefetch.estimate import Estimate
+from satcached.station.areas import review, sections
+from satcached.station.areas.keeper import Keeper
+from satcached.station.areas.sections import Acting, Actor, Submission, SubmissionStatus
+from satcached.station.areas.snapshot import Text, validated
+from satcached.station.areas.wire import History, actor, is_on, listing
+from satcached.tokens import REVIEW
+
+routes = Routes(ENVELOPED, "Areas", unknown=None)
+
+SUBMISSION = "/submissions/{submission_id}"
+
+
+class SubmissionFilter(History, kw_only=True):
+    status: SubmissionStatus | None = None
+
+
+class Verdict(Acting, kw_only=True):
+    review_note: Text | None = None
+    note: Text | None = None
+
+
+class Cost(Struct):
+    """`estimate` is null if no zooms are configured, or if no geometry is made or changed."""
+
+    zooms: tuple[int, int] | None
+    estimate: Estimate | None
+
+
+@routes.add("GET", "/submissions", produces=Envelope[list[Submission]])
+async def list_submissions(call: Call, query: SubmissionFilter) -> web.StreamResponse:
+    """Submissions of every section, newest first."""
+    return await _submissions(call, query, None)
+
+
+@routes.add("GET", "/sections/{section_id}/submissions", produces=Envelope[list[Submission]])
+async def list_section_submissions(call: Call, query: SubmissionFilter) -> web.StreamResponse:
+    """One section's submissions, newest first."""
+    return await _submissions(call, query, call.path("section_id"))
+
+
+@routes.add("GET", SUBMISSION)
+async def get_submission(call: Call) -> Submission:
+    """A submission, with its snapshot."""
+    return await call.services.store.db.read(sections.submission, call.path("submission_id"), True)
+
+
+@routes.add("GET", SUBMISSION + "/estimate")
+async def estimate_submission(call: Call) -> Cost:
+    """What approving would cost in link and disk."""
+    snapshot = validated(msgspec.json.decode((await get_submission(call)).snapshot))
+    estimate = await call.services.extension(Keeper).estimate(snapshot)
+    return Cost(call.services.config.station.area_zooms, estimate)
+
+
+@routes.add("POST", SUBMISSION + "/approve")
+async def approve_submission(call: Call, body: Verdict) -> Submission:
+    """Publish a submission, and keep its geometries on board. Needs the `review` permission."""
+    by, note = _reviewer(call, body), body.review_note or body.note
+    submission = await call.services.store.add(review.approve, call.path("submission_id"), note, by)
+    if submission.status == "conflicted":
+        raise Conflict(submission.review_note)
+    await call.services.extension(Keeper).mend()
+    return submission
+
+
+@routes.add("POST", SUBMISSION + "/reject")
+async def reject_submission(call: Call, body: Verdict) -> Submission:
+    """Send a submission back to its editor. Needs the `review` permission."""
+    by, note = _reviewer(call, body), body.review_note or body.note
+    return await call.services.store.db.write(review.reject, call.path("submission_id"), note, by)
+
+
+def _reviewer(call: Call, body: Verdict) -> Actor:
+    if call.claims is None or REVIEW not in call.claims.permissions:
+        raise Forbidden("Reviewing needs a token made with `--permission review`.")
+    return actor(call, body)
+
+
+async def _submissions(
+    call: Call, query: SubmissionFilter, section_id: str | None
+) -> web.StreamResponse:
+    found = await call.services.store.db.read(
+        sections.newest_ids, "area_submissions", section_id=section_id, status=query.status
+    )
+    read = functools.partial(sections.submission, with_snapshot=is_on(query.include_snapshot))
+    return await listing(call, found, query, read)

@@ -1,0 +1,174 @@
+"""A section's snapshot: what it may hold, and the rules that it must keep."""
+
+import contextlib
+import math
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from satcached.errors import Invalid
+from satcached.geo.area import Area, AreaError
+from satcached.geo.tile import Box
+from satcached.jsontext import load_json
+
+MAX_ITEMS = 10_000
+OPERATIONS = ("create", "update", "delete", "reference", "replace")
+
+Name = Annotated[str, Meta(max_length=500)]
+Text = Annotated[str, Meta(max_length=10_000)]
+Key = Name | Annotated[int, Meta(ge=0, le=2**53)]
+Year = Annotated[int, Meta(ge=-(2**53), le=2**53)]
+
+_BOX_KEYS = (("min_lng", "min_lat", "max_lng", "max_lat"), ("minLng", "minLat", "maxLng", "maxLat"))
+
+
+def text_of(given: object) -> str:
+    return "" if given is None else str(given).strip()
+
+
+def _ids(given: list[Key | None]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(text_of, given))))
+
+
+class Change(Struct, kw_only=True):
+    id: Key | None = None
+    operation: Name = ""
+    base_updated_at: Name | None = None
+    base_hash: Name | None = None
+
+    @property
+    def key(self) -> str:
+        return text_of(self.id)
+
+    @property
+    def action(self) -> str:
+        return self.operation.strip().lower().replace("replace", "update")
+
+    @property
+    def writes(self) -> bool:
+        return self.action in ("create", "update")
+
+    def check(self, kind: str) -> None:
+        if not self.key:
+            raise Invalid(f"{kind} id is required")
+        if self.operation.strip().lower() not in OPERATIONS:
+            raise Invalid(f"Invalid {kind} operation for {self.key}: use {', '.join(OPERATIONS)}")
+
+
+class EntityChange(Change, kw_only=True):
+    name: Name | None = None
+    slug: Name | None = None
+    description: Text | None = None
+    type_id: Name | None = None
+    status: Year | None = None
+
+    def check(self, kind: str) -> None:
+        super().check(kind)
+        if self.writes and not text_of(self.name):
+            raise Invalid(f"Entity name is required: {self.key}")
+
+
+class GeometryChange(Change, kw_only=True):
+    type: Name | None = None
+    draw_geometry: dict[str, Any] | str | None = None
+    geometry: dict[str, Any] | str | None = None
+    binding: list[Key | None] | None = None
+    time_start: Year | None = None
+    time_end: Year | None = None
+    bbox: Any = None
+
+    @property
+    def bound_ids(self) -> list[str]:
+        return _ids(self.binding or [])
+
+    def shape(self) -> dict[str, Any]:
+        given = self.draw_geometry or self.geometry
+        shape = load_json(given.encode()) if isinstance(given, str) and given else given
+        if not isinstance(shape, dict):
+            raise Invalid(f"Geometry draw_geometry is required: {self.key}")
+        return shape
+
+    def box(self) -> Box:
+        """As given, or else measured."""
+        try:
+            return self._given_box() or Area.from_geojson(self.shape()).box
+        except AreaError as error:
+            raise Invalid(f"Invalid geometry {self.key}: {error}") from None
+
+    def check(self, kind: str) -> None:
+        super().check(kind)
+        if self.writes:
+            self.shape()
+        start, end = self.time_start, self.time_end
+        if start is not None and end is not None and start > end:
+            raise Invalid(f"time_start must be <= time_end: {self.key}")
+        if self.key in self.bound_ids:
+            raise Invalid(f"Geometry binding must not contain its own id: {self.key}")
+        self._given_box()
+
+    def _given_box(self) -> Box | None:
+        if (given := self.bbox) is None:
+            return None
+        with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
+            if isinstance(given, dict):
+                given = [given[key] for key in _BOX_KEYS["minLng" in given]]
+            box = Box(*msgspec.convert(given, list[float], strict=False))
+            if all(map(math.isfinite, box)) and box.west <= box.east and box.south <= box.north:
+                return box
+        raise Invalid(f"Invalid bbox for geometry {self.key}")
+
+
+class LinkScope(Struct, kw_only=True):
+    geometry_id: Key | None = None
+    operation: Name | None = None
+    entity_ids: list[Key | None] | None = None
+    base_links_hash: Name | None = None
+
+    @property
+    def linked_ids(self) -> list[str]:
+        return _ids(self.entity_ids or [])
+
+    def check(self) -> None:
+        if not text_of(self.geometry_id):
+            raise Invalid("link_scope geometry_id is required")
+        if not self.linked_ids:
+            raise Invalid(f"link_scope entity_ids must be a non-empty array: {self.geometry_id}")
+
+
+class Heading(Struct):
+    id: Key | None = None
+    title: Name | None = None
+
+
+T = TypeVar("T")
+Items = Annotated[list[T], Meta(max_length=MAX_ITEMS)]
+
+
+class Snapshot(Struct):
+    section: Heading | None = None
+    entities: Items[EntityChange] = []
+    geometries: Items[GeometryChange] = []
+    link_scopes: Items[LinkScope] = []
+
+
+def validated(document: Any) -> Snapshot:
+    try:
+        snapshot = msgspec.convert(document, Snapshot, strict=False)
+    except msgspec.ValidationError as error:
+        raise Invalid(f"Invalid snapshot: {error}") from None
+    for name in ("id", "title"):
+        if not text_of(getattr(snapshot.section, name, None)):
+            raise Invalid(f"snapshot.section.{name} is required")
+    slugs = set()
+    for entity in snapshot.entities:
+        entity.check("Entity")
+        if (slug := text_of(entity.slug).casefold()) in slugs:
+            raise Invalid(f"Duplicate entity slug in snapshot: {entity.slug}")
+        if slug and entity.action != "delete":
+            slugs.add(slug)
+    for geometry in snapshot.geometries:
+        geometry.check("Geometry")
+    for scope in snapshot.link_scopes:
+        scope.check()
+    return snapshot

@@ -1,0 +1,13 @@
+"""Named sites, which a job can take as its area."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from satcached.api.routing import Route
+from satcached.api.services import Services
+from satcached.station.locations import jobs, routes
+
+
+@contextlib.asynccontextmanager
+async def running(services: Services) -> AsyncIterator[list[Route]]:
+    yield [*routes.routes, *jobs.routes]

@@ -1,0 +1,47 @@
+"""Takes the place of the two routes that take a job, so that a job can name locations."""
+
+from typing import Annotated
+
+from msgspec import Meta
+from msgspec.structs import replace
+
+from satcached.api import jobs
+from satcached.api.jobs import JobRequest, JobView
+from satcached.api.routing import Call, Route
+from satcached.errors import Invalid
+from satcached.prefetch.estimate import Estimate
+from satcached.station.locations import records
+from satcached.station.locations.wire import Id
+
+
+class JobAtLocations(JobRequest, kw_only=True):
+    location_ids: Annotated[list[Id], Meta(min_length=1, max_length=1000)] | None = None
+
+
+async def create_job(call: Call, body: JobAtLocations) -> JobView:
+    """Queue a job. Its area is `bbox`, `geometry` or `location_ids`, widened by `buffer_m`."""
+    return await jobs.create_job(call, await _with_geometry(call, body))
+
+
+async def estimate_job(call: Call, body: JobAtLocations) -> Estimate:
+    """What a job would cost. Fetches nothing."""
+    return await jobs.estimate_job(call, await _with_geometry(call, body))
+
+
+async def _with_geometry(call: Call, body: JobAtLocations) -> JobRequest:
+    if body.location_ids is None:
+        return body
+    if body.bbox is not None or body.geometry is not None:
+        raise Invalid.of({"location_ids": "Give one of `bbox`, `geometry` and `location_ids`."})
+    found = await call.services.store.db.read(records.named, body.location_ids)
+    if unknown := sorted(set(body.location_ids) - {location.id for location in found}):
+        raise Invalid.of({"location_ids": f"There is no location {', '.join(unknown)[:200]}."})
+    points = [[location.longitude, location.latitude] for location in found]
+    name = body.name or ", ".join(body.location_ids)[:200]
+    return replace(body, name=name, geometry={"type": "MultiPoint", "coordinates": points})
+
+
+routes: list[Route] = [
+    jobs.routes.handled_by(jobs.create_job, create_job),
+    jobs.routes.handled_by(jobs.estimate_job, estimate_job),
+]

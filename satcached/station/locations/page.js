@@ -1,0 +1,58 @@
+// Saved locations: on the map, in a list, and as a job's area.
+
+import { call, get, post } from "./api.js";
+import { button, el, line, note, reporting, row, section, span, update } from "./dom.js";
+import { map, wrapped } from "./map.js";
+import { setArea } from "./plan.js";
+
+const PATH = "api/v1.0/locations";
+const MOST_SHOWN = 500;
+const MARKER = { radius: 6, color: "#12171d", weight: 2, fillColor: "#f2b544", fillOpacity: 1 };
+
+const markers = L.layerGroup().addTo(map);
+const list = el("ol", { id: "locations", className: "cards" });
+const more = el("div");
+const name = el("input", {
+  placeholder: "Name",
+  ariaLabel: "Location id",
+  title: "Letters and digits only",
+  pattern: "[a-zA-Z0-9]{1,255}",
+  required: true,
+});
+const crosshair = el("i", { className: "crosshair", hidden: true });
+let shown = "";
+
+map.getContainer().append(crosshair);
+name.oninput = () => (crosshair.hidden = !name.value);
+section("Locations", list, more, el("form", { className: "row", onsubmit: reporting(save) }, name, el("button", {}, "Save the map's centre")));
+
+async function save() {
+  const { lat, lng } = map.getCenter();
+  await post(`${PATH}/${name.value}`, { latitude: lat, longitude: wrapped(lng) });
+  [name.value, crosshair.hidden] = ["", true];
+}
+
+function plan({ id, latitude, longitude }) {
+  map.setView([latitude, longitude], Math.max(map.getZoom(), 13), { animate: false });
+  setArea({ geometry: { type: "Point", coordinates: [longitude, latitude] } }, id);
+}
+
+function card(location) {
+  const remove = () => confirm(`Delete ${location.id}?`) && call("DELETE", `${PATH}/${location.id}`);
+  const title = button(location.id, () => plan(location), { className: "title", title: "Plan a job here" });
+  const place = span("muted", `${location.latitude.toFixed(4)}, ${location.longitude.toFixed(4)}`);
+  return el("li", {}, line(title, row(place, button("✕", remove, { ariaLabel: `Delete ${location.id}` }))));
+}
+
+export async function refresh() {
+  const all = await get(PATH);
+  const locations = all.slice(0, MOST_SHOWN);
+  if (shown === (shown = JSON.stringify([all.length, locations]))) return;
+  list.replaceChildren(...locations.map(card));
+  update(more, all.length > MOST_SHOWN ? [note("muted", `And ${all.length - MOST_SHOWN} more.`)] : []);
+  markers.clearLayers();
+  for (const location of locations) {
+    const marker = L.circleMarker([location.latitude, location.longitude], MARKER);
+    markers.addLayer(marker.bindTooltip(span("", location.id)));
+  }
+}
