@@ -18,9 +18,7 @@ LONGEST_JOB_S = 900
 
 
 class Daemon:
-    """`settings` is TOML, for every table but [server]."""
-
-    def __init__(self, folder: Path, settings: str = "", *, server: str = "") -> None:
+    def __init__(self, folder: Path, settings: str = "") -> None:
         folder.mkdir(exist_ok=True)
         self.port = processes.free_port()
         self.url = f"http://127.0.0.1:{self.port}"
@@ -28,7 +26,11 @@ class Daemon:
         self.store = folder / "tiles.mbtiles"
         self.pid = 0
         self._config = folder / "satcached.toml"
-        self._config.write_text(f'[server]\nlisten = "127.0.0.1:{self.port}"\n{server}\n{settings}')
+        self.configure(settings)
+
+    def configure(self, settings: str) -> None:
+        """`settings` is TOML, for every table but [server]."""
+        self._config.write_text(f'[server]\nlisten = "127.0.0.1:{self.port}"\n{settings}')
         self._token = Tokens(configfile.load(self._config).auth, Clock()).sign(86400)
 
     @contextlib.contextmanager

@@ -10,7 +10,8 @@ from satcached.geo.tile import MAX_ZOOM
 from satcached.units import Distance, Duration, Rate, Share, Size
 
 Zoom = Annotated[int, Meta(ge=0, le=MAX_ZOOM)]
-Feature = Literal["locations", "areas"]
+Feature = Literal["locations", "areas", "fleet"]
+NodeUrls = Annotated[tuple[str, ...], Meta(max_length=64)]
 Sha256 = Annotated[str, Meta(pattern="^[0-9a-fA-F]{64}$")]
 
 # Part of every tile id that was ever handed out, so it can never change.
@@ -23,6 +24,7 @@ class Section(Struct, frozen=True, kw_only=True):
 
 class ServerConfig(Section, frozen=True):
     listen: str = "127.0.0.1:8470"
+    name: Annotated[str, Meta(min_length=1, max_length=200)] | None = None
     unix_socket: Path | None = None
     fast_path: bool = True
     miss_deadline: Duration = Duration(5)
@@ -65,6 +67,7 @@ class UpstreamConfig(Section, frozen=True):
     timeout: Duration = Duration(30)
     max_tile_size: Size = Size(2e6)
     blank_sha256: tuple[Sha256, ...] = ()
+    peers: NodeUrls = ()
 
 
 class LinkConfig(Section, frozen=True):
@@ -88,6 +91,10 @@ class StationConfig(Section, frozen=True):
     enable: tuple[Feature, ...] = ()
     area_zooms: tuple[Zoom, Zoom] | None = None
     area_buffer: Distance = Distance(0)
+    nodes: NodeUrls = ()
+    announce: bool = False
+    browse: bool = True
+    discover_every: Duration | None = None
 
 
 class Config(Section, frozen=True):

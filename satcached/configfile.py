@@ -42,10 +42,13 @@ _MINIMUMS = {
     "store.max_size": (250_000, format_size(250_000)),
     "upstream.timeout": (0.1, "100ms"),
     "upstream.max_tile_size": (1000, "1kB"),
+    "station.discover_every": (10, "10s"),
     "link.rate": (1, "1B/s; leave the key out for no limit"),
 }
 _SECRETS = ("secret_file", "token_file", "key_file")
-_LISTEN = re.compile(r"(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9.-]+):([0-9]{1,5})")
+_HOST = r"(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9._-]+)"
+_LISTEN = re.compile(_HOST + r":([0-9]{1,5})")
+_NODE_URL = re.compile(rf"https?://{_HOST}(:(?P<port>[0-9]{{1,5}}))?(/[\w./~-]*)?")
 
 
 def load(path: Path | None) -> Config:
@@ -127,6 +130,9 @@ def _check_values(name: str, section: Section) -> None:
             problems["listen"] = '`listen` must be a host and a port, such as "127.0.0.1:8470".'
     if isinstance(section, LinkConfig) and section.live_reserve > 1:
         problems["live_reserve"] = "`live_reserve` must be at most 100%."
+    for key in ("peers", "nodes"):
+        if not all(map(_is_node_url, getattr(section, key, ()))):
+            problems[key] = f'`{key}` takes addresses such as "http://192.168.1.5:8470".'
     if isinstance(section, StationConfig):
         if section.area_zooms and section.area_zooms[0] > section.area_zooms[1]:
             problems["area_zooms"] = (
@@ -136,6 +142,11 @@ def _check_values(name: str, section: Section) -> None:
             problems["area_buffer"] = f"`area_buffer` must be at most {MAX_BUFFER_M // 1000}km."
     if problems:
         raise Invalid.of(problems)
+
+
+def _is_node_url(url: str) -> bool:
+    match = _NODE_URL.fullmatch(url)
+    return match is not None and int(match["port"] or 0) <= 65535
 
 
 def _anchor_paths(section: S, folder: Path) -> S:

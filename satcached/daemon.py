@@ -112,4 +112,8 @@ def _wire(config: Config, gate: Gate, store: Store) -> Services:
     cache.on_rotten = desk.discard_rotten
     raster = ForeignTiles(config.store.raster_path) if config.store.raster_path else None
     started = store.clock.monotonic()
-    return Services(config, gate, store, uplink, cache, products, scheduler, desk, raster, started)
+    services = Services(
+        config, gate, store, uplink, cache, products, scheduler, desk, raster, started
+    )
+    uplink.peers.make_token = services.peer_token
+    return services

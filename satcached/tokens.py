@@ -15,6 +15,7 @@ MIN_SECRET_BYTES = 32  # RFC 7518, section 3.2
 MAX_SECRET_BYTES = 4096
 MAX_REMEMBERED = 256
 TILES_SCOPE = "tiles"
+SEND_JOBS = "send-jobs"  # lets a tiles-scoped token queue a job, and follow it
 REVIEW = "review"  # the permission to approve and reject areas
 
 

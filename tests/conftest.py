@@ -30,6 +30,7 @@ async def make_node(tmp_path, upstream):
         source = tables.pop("upstream", {})
         if source is not None:
             tables["upstream"] = {"url": upstream.url} | source
+        tables["station"] = {"browse": False} | tables.get("station", {})  # no multicast
         folder = tables.pop("folder", None) or tmp_path / f"node{next(numbers)}"
         made.append(kind(folder, **tables))
         return made[-1]
@@ -52,3 +53,14 @@ def start_process(make_node):
 @pytest.fixture
 async def node(start):
     return await start()
+
+
+@pytest.fixture
+def start_member(make_node, tmp_path):
+    """Starts nodes of one fleet: they share a secret, and give no tile without a token."""
+
+    def start_one(kind=Node, **tables):
+        auth = {"secret_file": str(tmp_path / "fleet-secret"), "tiles": "nobody"}
+        return make_node(kind, auth=auth | tables.pop("auth", {}), **tables).start()
+
+    return start_one

@@ -8,7 +8,7 @@ from enum import Enum
 
 from satcached.config import AuthConfig
 from satcached.errors import Forbidden, Unauthorized
-from satcached.tokens import Claims, Tokens
+from satcached.tokens import SEND_JOBS, Claims, Tokens
 
 # A proxy on this machine makes every client look local; any of these gives it away.
 FORWARDING_HEADERS = frozenset(
@@ -32,6 +32,7 @@ class Access(Enum):
     OPEN = "no token"
     TILES = "no token where `auth.tiles` allows it, else any token"
     ANY_TOKEN = "any token"
+    JOBS = "a full token, or the one that a ground station sends jobs with"
     FULL = "a full token"
 
 
@@ -55,7 +56,8 @@ class Gate:
                 raise Unauthorized("Only a tiles-scoped token may be sent as ?token=.")
         else:
             raise Unauthorized("Send `Authorization: Bearer TOKEN`; `satcached token` makes one.")
-        if claims.tiles_only and access is Access.FULL:
+        may_send_jobs = access is Access.JOBS and SEND_JOBS in claims.permissions
+        if claims.tiles_only and access in (Access.JOBS, Access.FULL) and not may_send_jobs:
             raise Forbidden("This token only reads tiles.")
         return claims
 

@@ -141,13 +141,13 @@ def _failed(request: web.Request, family: Family, error: Exception) -> web.Respo
         )
         headers = {name: error.headers[name] for name in ["Allow"] if name in error.headers}
     elif not isinstance(error, SatcachedError):
-        log.exception("request failed", request_id=_request_id(request), path=request.path[:200])
+        log.exception("request failed", request_id=request_id_of(request), path=request.path[:200])
     if isinstance(error, Unavailable):
         headers["Retry-After"] = str(math.ceil(max(1, error.retry_after)))
     if failure.status == 401:
         headers["WWW-Authenticate"] = "Bearer"
     response = json_response(
-        family.render(failure._replace(request_id=_request_id(request))),
+        family.render(failure._replace(request_id=request_id_of(request))),
         failure.status,
         headers=headers,
         content_type=family.error_content_type,
@@ -157,7 +157,7 @@ def _failed(request: web.Request, family: Family, error: Exception) -> web.Respo
     return response
 
 
-def _request_id(request: web.Request) -> str:
+def request_id_of(request: web.Request) -> str:
     given = request.headers.get("X-Request-ID", "")
     made = given if SANE_REQUEST_ID.fullmatch(given) else str(uuid.uuid4())
     return str(request.setdefault(_REQUEST_ID, made))
@@ -168,6 +168,6 @@ async def _add_common_headers(request: web.Request, response: web.StreamResponse
     response.headers.setdefault("Cache-Control", "no-store")
     given = request.headers.get("X-Request-ID", "")
     if SANE_REQUEST_ID.fullmatch(given) or not _TILE_PATH.match(request.path):
-        response.headers["X-Request-ID"] = _request_id(request)
+        response.headers["X-Request-ID"] = request_id_of(request)
     if not _TILE_PATH.match(request.path):
         response.headers["X-Content-Type-Options"] = "nosniff"

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from aiohttp import web
 from msgspec import Meta, Struct
 
+from satcached.api.access import Access
 from satcached.api.bodies import LARGE_BODY
 from satcached.api.families import V1
 from satcached.api.routing import Call, Routes
@@ -64,6 +65,7 @@ class JobView(Struct):
     tiles_reused: int
     tiles_absent: int
     tiles_failed: int
+    tiles_from_peers: int
     bytes_downloaded: int
     eta_s: float | None
     error: str | None
@@ -112,7 +114,14 @@ async def plan_of(call: Call, body: JobRequest) -> Plan:
     return await call.services.desk.plan(spec, body.min_zoom, body.max_zoom)
 
 
-@routes.add("POST", "/api/v1/jobs", status=201, other_statuses=(200,), max_body=LARGE_BODY)
+@routes.add(
+    "POST",
+    "/api/v1/jobs",
+    status=201,
+    other_statuses=(200,),
+    max_body=LARGE_BODY,
+    access=Access.JOBS,
+)
 async def create_job(call: Call, body: JobRequest) -> JobView:
     """Queue a job. The same id and area again returns the job with 200."""
     plan, job_id = await plan_of(call, body), str(body.id or uuid.uuid4())
@@ -143,7 +152,7 @@ async def list_jobs(call: Call, query: JobFilter) -> JobPage:
     return JobPage([view(call.services, job) for job in page], cursor)
 
 
-@routes.add("GET", "/api/v1/jobs/{id}")
+@routes.add("GET", "/api/v1/jobs/{id}", access=Access.JOBS)
 async def get_job(call: Call) -> JobView:
     """A job's progress."""
     return view(call.services, _job(call))
@@ -176,7 +185,7 @@ async def refresh_job(call: Call) -> JobView:
     return view(call.services, await call.services.desk.retry(call.uuid(), refresh=True))
 
 
-@routes.add("GET", "/api/v1/jobs/{id}/coverage")
+@routes.add("GET", "/api/v1/jobs/{id}/coverage", access=Access.JOBS)
 async def job_coverage(call: Call, query: CoverageFilter) -> Coverage:
     """Whether all of a job is on board now, and what is missing."""
     return await call.services.store.db.read(coverage.of_job, call.uuid(), query.zoom)

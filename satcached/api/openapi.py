@@ -29,6 +29,7 @@ _SECURITY: dict[Access, list[Json]] = {
     Access.OPEN: [],
     Access.TILES: [{}, {"bearer": []}, {"tilesToken": []}],
     Access.ANY_TOKEN: [{"bearer": []}],
+    Access.JOBS: [{"bearer": []}],
     Access.FULL: [{"bearer": []}],
 }
 

@@ -4,7 +4,6 @@ async def create(call: Call, body: NewThing, query: Options) -> Thing: ...
 """
 
 import re
-import uuid
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -41,9 +40,13 @@ class Call:
         return self.request.match_info[name]
 
     def uuid(self, name: str = "id") -> str:
-        if not _UUID.fullmatch(self.path(name)):
-            raise InvalidId.of({name: f"`{name}` must be a UUID."})
-        return str(uuid.UUID(self.path(name)))
+        return checked_uuid(self.path(name), name)
+
+
+def checked_uuid(given: str, name: str) -> str:
+    if not _UUID.fullmatch(given):
+        raise InvalidId.of({name: f"`{name}` must be a UUID."})
+    return given.lower()
 
 
 @dataclass(frozen=True, kw_only=True)

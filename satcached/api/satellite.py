@@ -1,7 +1,7 @@
 """/api/satellite: square regions, and tiles by position."""
 
-import asyncio
 import uuid
+from sqlite3 import Connection
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -102,6 +102,9 @@ class InventoryEntry(Struct, rename="camel"):
     version: int | None = None
     updated_at: str | None = None
     age_seconds: float | None = None
+    upstream_etag: str | None = None
+    upstream_date: str | None = None
+    absent: bool = False  # the upstream has said that it has none
 
 
 class Inventory(Struct):
@@ -190,20 +193,26 @@ async def inventory(call: Call, body: InventoryRequest) -> Inventory:
     if outside := next((tile for tile in asked if not tile.is_valid), None):
         raise Invalid.of({"tiles": f"`tiles`: {outside} is outside its zoom's grid."})
 
-    def describe(tile: Tile, info: tiles.TileInfo | None) -> InventoryEntry:
-        entry = InventoryEntry(*tile, present=info is not None, id=_tile_id(call, tile))
-        if info:
-            entry.size_bytes, entry.sha256, entry.version = (
-                info.size,
-                info.sha256.hex(),
-                info.version,
+    def describe(db: Connection, tile: Tile) -> InventoryEntry:
+        key = _tile_id(call, tile)
+        if info := tiles.info(db, tile):
+            return InventoryEntry(
+                *tile,
+                present=True,
+                id=key,
+                size_bytes=info.size,
+                sha256=info.sha256.hex(),
+                version=info.version,
+                updated_at=timestamp(info.updated_at),
+                age_seconds=round(store.time.age(info.checked_at), 3),
+                upstream_etag=info.upstream_etag,
+                upstream_date=info.upstream_date,
             )
-            entry.updated_at = timestamp(info.updated_at)
-            entry.age_seconds = round(store.time.age(info.checked_at), 3)
-        return entry
+        since = tiles.absent_since(db, tile)
+        age_s = None if since is None else round(store.time.age(since), 3)
+        return InventoryEntry(*tile, False, key, absent=since is not None, age_seconds=age_s)
 
-    infos = await store.db.read(tiles.infos, asked)
-    results = await asyncio.to_thread(lambda: list(map(describe, asked, infos)))
+    results = await store.db.read(lambda db: [describe(db, tile) for tile in asked])
     return Inventory(results, call.services.uplink.tileset)
 
 

@@ -13,6 +13,7 @@ from satcached.api import (
     jobs,
     link,
     metrics,
+    node,
     pages,
     planning,
     satellite,
@@ -36,6 +37,7 @@ _MODULES = (
     status,
     metrics,
     system,
+    node,
     pages,
 )
 CORE_ROUTES = [route for module in _MODULES for route in module.routes]

@@ -1,14 +1,13 @@
 """/api/v1/status: the whole picture. Every figure is a running total, so it is quick."""
 
 import contextlib
-import socket
 from sqlite3 import Connection
 from typing import Literal
 
 from msgspec import Struct
 
 from satcached import __version__
-from satcached.api import link
+from satcached.api import link, node
 from satcached.api.families import V1
 from satcached.api.link import LinkView
 from satcached.api.routing import Call, Routes
@@ -22,6 +21,8 @@ routes = Routes(V1, "Link and status")
 
 class Health(Struct):
     status: Literal["ok", "degraded"]
+    version: str
+    node_id: str
 
 
 class ZoomView(Struct):
@@ -79,7 +80,8 @@ def problems_of(services: Services) -> list[str]:
 
 
 def health_of(services: Services) -> Health:
-    return Health("degraded" if problems_of(services) else "ok")
+    node_id = node.id_of(services.config.store.path)
+    return Health("degraded" if problems_of(services) else "ok", __version__, node_id)
 
 
 def snapshot(services: Services) -> StatusView:
@@ -110,7 +112,7 @@ def snapshot(services: Services) -> StatusView:
     problems = problems_of(services) or unreadable
     asked = reads.hits + reads.misses
     return StatusView(
-        name=socket.gethostname(),
+        name=node.name_of(services),
         version=__version__,
         status="degraded" if problems else "ok",
         problems=problems,

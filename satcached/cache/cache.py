@@ -90,9 +90,10 @@ class TileCache:
             raise NoSuchTile(tile)
         try:
             flight = self.flights.find(tile)
-            if not (flight and flight.answer) and (
-                refusal := self._uplink.link.refusal(Urgency.CLIENT)
-            ):
+            needs_link = (
+                not (flight and flight.answer) and not self.flights.neighbours.within_reach()
+            )
+            if needs_link and (refusal := self._uplink.link.refusal(Urgency.CLIENT)):
                 raise refusal
             flight = self.flights.for_client(tile, deadline_s)
             await self._follow(flight, deadline_s)

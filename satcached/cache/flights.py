@@ -10,6 +10,7 @@ from typing import Any
 import structlog
 
 from satcached.cache.hot import CachedTile
+from satcached.cache.neighbours import Lead, Neighbours
 from satcached.cache.uplink import Uplink
 from satcached.errors import BadTile, Overdue, StoreError, Unavailable, Unreachable
 from satcached.geo.tile import Tile
@@ -50,6 +51,8 @@ class Flight:
 
 class Flights:
     def __init__(self, store: Store, uplink: Uplink) -> None:
+        self.neighbours = Neighbours(store, uplink)
+        self.gleaning = asyncio.Lock()  # the peers serve one job's batch at a time
         self._store = store
         self._uplink = uplink
         self._flights: dict[Tile, Flight] = {}
@@ -72,6 +75,11 @@ class Flights:
         """Takes over `permit`. The tile must have no flight."""
         flight = Flight(tile, job, may_be_held)
         return self._launch(flight, self._fetch(flight, permit), permit)
+
+    def from_peer(self, tile: Tile, lead: Lead, job: int) -> Flight:
+        """The tile must have no flight."""
+        flight = Flight(tile, job)
+        return self._launch(flight, self._take(flight, lead))
 
     async def abort(self) -> None:
         """Ends every request that has no answer yet, and closes the connections."""
@@ -102,6 +110,11 @@ class Flights:
         return flight
 
     async def _wait_and_fetch(self, flight: Flight, deadline_s: float) -> None:
+        if self.neighbours.within_reach():
+            if lead := (await self.neighbours.locate([flight.tile])).get(flight.tile):
+                await self._take(flight, lead)
+            if flight.answer:
+                return
         try:
             async with asyncio.timeout(deadline_s):
                 permit = await self._uplink.link.admit(Urgency.CLIENT)
@@ -120,6 +133,13 @@ class Flights:
             return
         finally:
             permit.release()
+        await self._keep(flight, answer)
+
+    async def _take(self, flight: Flight, lead: Lead) -> None:
+        if answer := await self.neighbours.take(flight.tile, lead):
+            await self._keep(flight, answer)
+
+    async def _keep(self, flight: Flight, answer: NewTile | Absent | Unchanged) -> None:
         flight.answer = answer
         flight.answered.set()
         flight.fate = await self._store.keep(answer, flight.job)

@@ -9,12 +9,13 @@ import structlog
 
 from satcached.config import LinkConfig, UpstreamConfig
 from satcached.errors import StoreDamaged, StoreError, Unreachable
-from satcached.store import state, tileset
+from satcached.store import metadata, state, tileset
 from satcached.store.store import Store
 from satcached.units import Rate, Size
 from satcached.upstream.budget import Budget, Usage
 from satcached.upstream.fetcher import Fetcher
 from satcached.upstream.link import Link
+from satcached.upstream.peers import Peers
 from satcached.upstream.source import Source
 
 log = structlog.get_logger()
@@ -35,6 +36,7 @@ class Uplink:
         budget = Budget(usage, store.time.now, lambda spent: store.remember("link.usage", spent))
         self.link = Link(LinkConfig(), budget, store.clock)
         self.fetcher: Fetcher | None = None
+        self.peers = Peers(store.clock)
         self.config = UpstreamConfig()
         self.tileset: str | None = None
         self.mismatch: str | None = None
@@ -68,7 +70,7 @@ class Uplink:
             self.fetcher = Fetcher(source, self.link, self._store.clock) if source else None
         self.config, self._configured = config, limits
         self.tileset = claim.held.name if claim.held else None
-        self.mismatch = claim.mismatch
+        self.mismatch, self.peers.configured = claim.mismatch, config.peers
         self.link.too_slow_s = config.timeout / 2
         self.link.close_for(closed)
         self._drop_outdated_overrides()
@@ -89,7 +91,17 @@ class Uplink:
             raise
         self._apply_overrides()
 
+    def shares(self, name: str | None) -> bool:
+        """Whether a peer's tile set is ours. An empty store with none takes the first peer's."""
+        if self.tileset is None and name and name != tileset.DEMO:
+            with contextlib.suppress(StoreError):
+                if self._store.db.peek(metadata.is_empty):
+                    self.tileset, adopted = name, tileset.Tileset(name, origin=name)
+                    self._store.write_soon("tileset", lambda db: tileset.save(db, adopted, None))
+        return self.tileset == name
+
     async def hang_up(self) -> None:
+        await self.peers.close()
         if self.fetcher:
             await self.fetcher.source.close()
 

@@ -19,8 +19,8 @@ def print_json(answer: object) -> None:
     click.echo(msgspec.json.format(msgspec.json.encode(answer)))
 
 
-def say(line: str) -> None:
-    click.echo(one_line(line))
+def say(line: str, *, err: bool = False) -> None:
+    click.echo(one_line(line), err=err)
 
 
 def table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
@@ -31,11 +31,15 @@ def table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> Non
     grid = Table(box=None, show_header=header is not None, pad_edge=False)
     rows = list(rows)
     for index, title in enumerate(header or ("", "")):
-        is_number = header is not None and bool(rows) and isinstance(rows[0][index], int)
+        is_number = any(isinstance(row[index], int) for row in rows)
         grid.add_column(title, justify="right" if is_number else "left", overflow="fold")
     for row in rows:
-        grid.add_row(*(Text(f"{c:,}" if isinstance(c, int) else one_line(str(c))) for c in row))
+        grid.add_row(*(Text(_written(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 200).print(grid)
+
+
+def _written(cell: object) -> str:
+    return f"{cell:,}" if isinstance(cell, int) else one_line(str(cell or ""))
 
 
 def share(used: float, limit: float | None) -> str:
@@ -53,7 +57,8 @@ def tiles_done(job: Any) -> int:
 class Meter(contextlib.AbstractContextManager["Meter"]):
     """A bar on a terminal; elsewhere a line when the state changes, and now and then."""
 
-    def __init__(self, label: str, total: int | None) -> None:
+    def __init__(self, label: str, total: int | None, unit: str = "tiles") -> None:
+        self._unit = unit
         self._label, self._total, self._done = label, total, 0
         self._said_at, self._said_state = time.monotonic(), ""
         self._bar: Any = None
@@ -85,5 +90,5 @@ class Meter(contextlib.AbstractContextManager["Meter"]):
             self._said_at, self._said_state = time.monotonic(), state
             of_total = "" if self._total is None else f" of {self._total:,}"
             click.echo(
-                one_line(f"{self._label} {done:,}{of_total} tiles  {note}").strip(), err=True
+                one_line(f"{self._label} {done:,}{of_total} {self._unit}  {note}").strip(), err=True
             )

@@ -114,7 +114,7 @@ class JobDesk:
                 raise Conflict(f"The job never had any tiles: {job.error}")
             changes = REQUEUED | {"pinned": job.pinned or job.status is Status.CANCELLED}
             if refresh:
-                fresh = {"tiles_downloaded": 0, "tiles_reused": 0, "tiles_absent": 0}
+                fresh = {f"tiles_{n}": 0 for n in ("downloaded", "from_peers", "reused", "absent")}
                 return changes | fresh | {"refresh_since": self._store.time.now()}
             return changes
 

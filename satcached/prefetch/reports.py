@@ -52,6 +52,7 @@ def summary(job: Job, image_note: str | None = None) -> str:
         "Zoom": zooms,
         "Tiles": f"{job.tiles_total:,}",
         "  downloaded": f"{job.tiles_downloaded:,} ({format_size(job.bytes_downloaded)})",
+        "    from peers": f"{job.tiles_from_peers:,}" if job.tiles_from_peers else None,
         "  reused": f"{job.tiles_reused:,}",
         "  absent upstream": f"{job.tiles_absent:,}",
         "  failed": f"{job.tiles_failed:,}",

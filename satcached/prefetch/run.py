@@ -12,6 +12,7 @@ import structlog
 from satcached.cache.cache import TileCache
 from satcached.cache.uplink import Uplink
 from satcached.errors import StoreError
+from satcached.prefetch.gleaner import Gleaner
 from satcached.prefetch.products import Products
 from satcached.prefetch.sweep import Sweep
 from satcached.prefetch.turns import Place, Turns
@@ -19,6 +20,7 @@ from satcached.store import census, jobs
 from satcached.store.census import ANY_TIME, Cutoffs
 from satcached.store.jobs import Job, Status
 from satcached.store.store import Store
+from satcached.waiting import working
 
 log = structlog.get_logger()
 
@@ -61,8 +63,13 @@ class Run:
             turns=turns,
         )
         self._sweep = self._new_sweep()
+        self._gleaner = Gleaner(job, self._cutoffs, store, cache)
         self._lacking = job.tiles_total
         turns.join(self.place)
+
+    @property
+    def is_gleaning(self) -> bool:
+        return self._gleaner.is_taking
 
     async def run(self) -> None:
         try:
@@ -100,10 +107,10 @@ class Run:
         self._sweep = self._new_sweep()
         sweeping = asyncio.create_task(self._sweep_in_turn())
         try:
-            interval, changes = RECOUNT_S, self._cache.changes
+            interval, changes = RECOUNT_S, self._changes()
             while self._lacking and not (await asyncio.wait([sweeping], timeout=interval))[0]:
-                if changes != self._cache.changes or self._sweep.failed != self.job.tiles_failed:
-                    changes = self._cache.changes
+                if changes != self._changes() or self._sweep.failed != self.job.tiles_failed:
+                    changes = self._changes()
                     busy_s = await self._recount() * max(1, len(self._turns))
                     interval = max(RECOUNT_S, busy_s / RECOUNT_SHARE)
             if sweeping.done():
@@ -112,12 +119,22 @@ class Run:
         finally:
             sweeping.cancel()
 
+    def _changes(self) -> int:
+        return self._cache.changes + self._gleaner.tiles_taken
+
     async def _sweep_in_turn(self) -> None:
-        await self._turns.wait(self.place)
+        if self._gleaner.is_due:
+            await self._begin()
+            await self._gleaner.glean()
+        async with working([self._gleaner.keep_gleaning()]):
+            await self._turns.wait(self.place)
+            await self._begin()
+            await self._sweep.run()
+
+    async def _begin(self) -> None:
         if self.job.status is Status.QUEUED:
             started_at = self.job.started_at or self._store.clock.wall()
             await self._update({"status": Status.PROCESSING, "started_at": started_at})
-        await self._sweep.run()
 
     async def _recount(self) -> float:
         """Sets the counters right, and returns the seconds that counting took."""

@@ -80,7 +80,7 @@ class Scheduler:
         run, link = self._runs[job.seq][0], self._uplink.link
         if obstacle := run.obstacle or self._store.intake.obstacle or self._store.db.damage:
             return Outlook("disk", str(obstacle))
-        if job.tiles_left and (refusal := link.refusal(Urgency.JOB)):
+        if job.tiles_left and not run.is_gleaning and (refusal := link.refusal(Urgency.JOB)):
             return Outlook(_LINK_WAITS.get(refusal.reason, "link"), str(refusal))
         ahead = []
         for place in self._turns:

@@ -20,6 +20,7 @@ from satcached.prefetch.turns import Place, Turns
 from satcached.store import census, jobs
 from satcached.store.arrivals import Fate
 from satcached.store.census import Cutoffs
+from satcached.store.database import Database
 from satcached.store.jobs import Job
 from satcached.store.store import Store
 from satcached.upstream.link import Link, Permit, Urgency
@@ -65,7 +66,8 @@ class Sweep:
         self._burst = 0
 
     async def run(self) -> None:
-        async for batch in self._batches():
+        async for batch in batches(self._store.db, self._job):
+            self._turns.join(self._place)
             self._ready.extend(await self._store.db.read(census.lacking, batch, self._cutoffs))
             await self._ask_for_ready()
             while len(self._retries) >= MAX_AWAITING_RETRY:
@@ -73,21 +75,6 @@ class Sweep:
         while self._in_flight or self._retries or self._ready:
             await self._step_aside()
         self._turns.leave(self._place)
-
-    async def _batches(self) -> AsyncIterator[list[Tile]]:
-        job, db = self._job, self._store.db
-        spec = await db.read(jobs.area, job.seq)
-        area = (
-            await asyncio.to_thread(msgspec.json.decode(spec, type=AreaSpec).build)
-            if spec
-            else None
-        )
-        for z in range(job.min_zoom, job.max_zoom + 1):
-            spans = await db.read(jobs.spans, job.seq, z)
-            order = await asyncio.to_thread(walk, area, spans) if spans else iter(())
-            while batch := await asyncio.to_thread(_next_batch, order):
-                self._turns.join(self._place)
-                yield batch
 
     async def _step_aside(self) -> None:
         """Lets other jobs have the link while this one only waits for answers or for a retry."""
@@ -171,6 +158,17 @@ class Sweep:
 
     def _now(self) -> float:
         return self._store.clock.monotonic()
+
+
+async def batches(db: Database, job: Job) -> AsyncIterator[list[Tile]]:
+    """All of a job's tiles, the most useful first."""
+    spec = await db.read(jobs.area, job.seq)
+    area = await asyncio.to_thread(msgspec.json.decode(spec, type=AreaSpec).build) if spec else None
+    for z in range(job.min_zoom, job.max_zoom + 1):
+        spans = await db.read(jobs.spans, job.seq, z)
+        order = await asyncio.to_thread(walk, area, spans) if spans else iter(())
+        while batch := await asyncio.to_thread(_next_batch, order):
+            yield batch
 
 
 def _next_batch(order: Iterator[Tile]) -> list[Tile]:

@@ -48,7 +48,9 @@ def write(db: Connection, arrivals: Sequence[Arrival], space: Space, now: float)
             counter = "tiles_reused"
         if job and fate is Fate.KEPT:
             counts[job, counter] += 1
-            sizes[job] += len(answer.data) if isinstance(answer, NewTile) else 0
+            if isinstance(answer, NewTile):
+                sizes[job] += len(answer.data)
+                counts[job, "tiles_from_peers"] += answer.from_peer
     for (job, counter), count in counts.items():
         jobs.credit(db, job, counter, count, sizes.pop(job, 0), now)
     metadata.follow_tiles(db)

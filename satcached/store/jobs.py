@@ -54,6 +54,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
     tiles_reused: int = 0
     tiles_absent: int = 0
     tiles_failed: int = 0
+    tiles_from_peers: int = 0
     bytes_downloaded: int = 0
     error: str | None = None
     created_at: float
@@ -112,6 +113,11 @@ def pinning(db: Connection, key: int) -> list[Job]:
 def count_by_status(db: Connection) -> dict[str, int]:
     counted = dict(db.execute("SELECT status, count(*) FROM jobs GROUP BY status").fetchall())
     return {status.value: counted.get(status, 0) for status in Status}
+
+
+def count_ready(db: Connection) -> int:
+    query = "SELECT count(*) FROM jobs WHERE status = 'completed' AND pinned"
+    return int(db.execute(query).fetchone()[0])
 
 
 def count_unfinished(db: Connection) -> int:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -52,6 +52,7 @@ class NewTile(NamedTuple):
     layers: tuple[str, ...] = ()
     upstream_etag: str | None = None
     upstream_date: str | None = None
+    from_peer: bool = False
 
 
 def checksum(key: int, data: bytes) -> int:
@@ -75,10 +76,6 @@ def info(db: Connection, tile: Tile) -> TileInfo | None:
     query = f"SELECT {INFO_COLUMNS} FROM {_JOINED} WHERE key = ?"
     row = db.execute(query, (key_of(tile),)).fetchone()
     return TileInfo(*row) if row else None
-
-
-def infos(db: Connection, tiles: Iterable[Tile]) -> list[TileInfo | None]:
-    return [info(db, tile) for tile in tiles]
 
 
 def absent_since(db: Connection, tile: Tile) -> float | None:

@@ -6,7 +6,6 @@ from urllib.parse import urlencode
 
 import msgspec
 
-from satcached import media
 from satcached.config import UpstreamConfig
 from satcached.errors import BadTile, ConfigError, CredentialsRefused, Throttled, Unreachable
 from satcached.geo.tile import MAX_ZOOM, Tile
@@ -76,20 +75,15 @@ class GoogleSource:
             reply = await self._client.ask(url, headers, meter, _SESSION_REQUEST)
             _raise_if_refused(reply, _error_text(reply))
             verdict.raise_unless_ok(reply)
-            return msgspec.json.decode(_plain(reply), type=_Session).session
+            return msgspec.json.decode(reply.plain_body(), type=_Session).session
         except (BadTile, msgspec.DecodeError) as error:
             raise Unreachable(f"Google made no session: {error}") from None
-
-
-def _plain(reply: Reply) -> bytes:
-    is_gzipped = reply.headers.get("Content-Encoding") == "gzip"
-    return media.gunzip(reply.body) if is_gzipped else reply.body
 
 
 def _error_text(reply: Reply) -> str:
     """For matching only. It is never shown, since it may quote the key."""
     with contextlib.suppress(BadTile):
-        return _plain(reply).decode(errors="replace").lower() if reply.status >= 400 else ""
+        return reply.plain_body().decode(errors="replace").lower() if reply.status >= 400 else ""
     return ""
 
 

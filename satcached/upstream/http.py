@@ -14,7 +14,7 @@ from typing import NamedTuple
 import aiohttp
 from yarl import URL
 
-from satcached import __version__
+from satcached import __version__, media
 from satcached.config import UpstreamConfig
 from satcached.errors import BadTile, ConfigError, Unreachable
 from satcached.units import format_size
@@ -34,10 +34,15 @@ class Reply(NamedTuple):
     headers: Mapping[str, str]
     body: bytes
 
+    def plain_body(self) -> bytes:
+        is_gzipped = self.headers.get("Content-Encoding") == "gzip"
+        return media.gunzip(self.body) if is_gzipped else self.body
+
 
 class HttpClient:
-    def __init__(self, config: UpstreamConfig) -> None:
+    def __init__(self, config: UpstreamConfig, *, follows_redirects: bool = True) -> None:
         self._config = config
+        self._follows_redirects = follows_redirects
         self._session: aiohttp.ClientSession | None = None
         self._tls = _trust(config)
         self._proxies = urllib.request.getproxies_environment()
@@ -54,7 +59,7 @@ class HttpClient:
         for _ in range(MAX_REDIRECTS + 1):
             own = headers if target is first or target.origin() == first.origin() else {}
             reply = await self._exchange(target, self._common | dict(own), meter, body)
-            if reply.status not in _REDIRECTS or body is not None:
+            if reply.status not in _REDIRECTS or body is not None or not self._follows_redirects:
                 return reply
             target = _redirected(target, reply.headers.get("Location", ""))
         raise BadTile(f"The upstream redirected more than {MAX_REDIRECTS} times.")

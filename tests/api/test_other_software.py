@@ -100,8 +100,10 @@ async def test_schemathesis_finds_nothing(start_process, tmp_path):
         *("--phases", rounds("fuzzing", "examples,coverage,fuzzing")),
         *("--max-examples", str(rounds(2, 100))),
         *("--suppress-health-check", "all", "--generation-database", "none"),
-        # By design, these answer 5xx: always, with the link off, and for what cannot fit.
-        *("--exclude-path-regex", "mgrs|latlon|/imports$"),
+        # It must stay offline, or it would call the devices that the fuzzer makes up.
+        *("--exclude-operation-id", "change_link"),
+        # By design, these answer 5xx: always, with the link off, for what cannot fit or be queued.
+        *("--exclude-path-regex", "mgrs|latlon|/imports$|discovery/run$"),
     ]
     ran = await asyncio.to_thread(subprocess.run, command, cwd=tmp_path, capture_output=True)
     assert ran.returncode == 0, ran.stdout.decode()

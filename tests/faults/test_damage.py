@@ -68,7 +68,8 @@ async def test_damage_is_served_around_reported_and_repaired(filled, upstream, k
     await node.start()
     assert await served(node, upstream) >= readable
     await node.get(f"/api/v1/jobs/{node.job_id}/coverage")
-    assert (await node.get("/healthz"))[::2] == (200, b'{"status":"degraded"}')
+    health = await node.get("/healthz")
+    assert (health.status, health.json["status"]) == (200, "degraded")
     assert "check --repair" in (await node.status())["problems"][0]
     job = {"bbox": WORLD, "min_zoom": 0, "max_zoom": 0}
     assert (await node.post("/api/v1/jobs", job)).status == 503

@@ -22,7 +22,7 @@ async def assert_rides_out(node, upstream, job_id, refusals, cure):
     assert (await node.tile(9, 0, 0)).body == upstream.tile(9, 0, 0)
     refused = await until(lambda: refusal(node))
     assert (refused.status in refusals, "Retry-After" in refused.headers) == (True, True)
-    assert (await node.get("/healthz")).json == {"status": "degraded"}
+    assert (await node.get("/healthz")).json["status"] == "degraded"
     cure()
     assert (await node.finished(job_id))["status"] == "completed"
     assert (await node.coverage(job_id))["complete"]

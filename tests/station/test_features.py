@@ -11,7 +11,14 @@ from satcached.store.repair import repair
 from tests.support.node import Process
 
 ALL = {"enable": get_args(Feature)}
-PATHS = ["/api/v1.0/locations", "/entities", "/sections", "/submissions"]
+PATHS = [
+    "/api/v1.0/locations",
+    "/entities",
+    "/sections",
+    "/submissions",
+    "/api/v1/devices",
+    "/api/v1/fleet/jobs",
+]
 SITE = "/api/v1.0/locations/home"
 
 

@@ -99,6 +99,7 @@ CREATE TABLE jobs (
     tiles_reused     INTEGER NOT NULL,
     tiles_absent     INTEGER NOT NULL,
     tiles_failed     INTEGER NOT NULL,
+    tiles_from_peers INTEGER NOT NULL,  -- of those downloaded
     bytes_downloaded INTEGER NOT NULL,
     error            TEXT,
     created_at       REAL NOT NULL,

@@ -1,0 +1,67 @@
+"""Finds tiles of this store's own imagery among the peers. None of it is charged to the link."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from satcached.cache.uplink import Uplink
+from satcached.geo.tile import Tile
+from satcached.store.arrivals import Absent
+from satcached.store.store import Store
+from satcached.store.tiles import NewTile
+from satcached.upstream.peers import Holding
+
+
+class Lead(NamedTuple):
+    peer: str
+    holding: Holding
+
+
+class Neighbours:
+    def __init__(self, store: Store, uplink: Uplink) -> None:
+        self._store = store
+        self._uplink = uplink
+        self._peers = uplink.peers
+
+    def within_reach(self) -> list[str]:
+        if self._uplink.link.limits.offline:  # then nothing at all is sent
+            return []
+        return list(filter(self._peers.is_awake, self._peers.known()))
+
+    async def locate(self, tiles: Sequence[Tile]) -> dict[Tile, Lead]:
+        """All peers are asked at once, so dead ones share one timeout. The freshest copy wins."""
+        peers = self.within_reach()
+        stocks = await asyncio.gather(*(self._peers.stock(peer, tiles) for peer in peers))
+        leads: dict[Tile, Lead] = {}
+        for peer, stock in zip(peers, stocks, strict=True):
+            useful = {
+                tile: holding
+                for tile, holding in zip(tiles, stock.results if stock else (), strict=False)
+                if self._is_useful(holding)
+            }
+            if stock and useful and not self._uplink.shares(stock.tileset):
+                self._peers.leave_alone(peer, f"It holds other imagery ({stock.tileset}).")
+                continue
+            for tile, holding in useful.items():
+                if tile not in leads or _rank(holding) < _rank(leads[tile].holding):
+                    leads[tile] = Lead(peer, holding)
+        return leads
+
+    async def take(self, tile: Tile, lead: Lead) -> NewTile | Absent | None:
+        checked_at = self._store.time.now() - (lead.holding.age_seconds or 0)
+        if not lead.holding.present:
+            return Absent(tile, checked_at)
+        if lead.peer not in self.within_reach():
+            return None
+        if (download := await self._peers.download(lead.peer, tile, lead.holding)) is None:
+            return None
+        data, (kind, layers), validators, _ = download
+        return NewTile(tile, data, kind.extension, checked_at, layers, *validators, from_peer=True)
+
+    def _is_useful(self, holding: Holding) -> bool:
+        is_recent = (holding.age_seconds or 0) < self._uplink.config.absent_max_age
+        return holding.present or (holding.absent and is_recent)
+
+
+def _rank(holding: Holding) -> tuple[bool, float]:
+    return not holding.present, holding.age_seconds or 0

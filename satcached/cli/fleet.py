@@ -1,0 +1,176 @@
+"""satcached fleet"""
+
+import sys
+import time
+from typing import Any
+from urllib.parse import quote
+
+import click
+
+from satcached.cli import display
+from satcached.cli.area import with_job
+from satcached.cli.client import Client, pick, with_client
+from satcached.cli.options import Amount, DefaultGroup
+from satcached.errors import NotFound, SatcachedError
+from satcached.units import Duration
+
+POLL_S = 1.0
+DISCOVERY_POLL_S = 0.2
+JOBS = "/api/v1/fleet/jobs"
+
+
+@click.group("fleet", cls=DefaultGroup)
+def command() -> None:
+    """Find devices, send them jobs, and see which are ready."""
+
+
+@command.command("list")
+@with_client
+def list_devices(client: Client, as_json: bool) -> None:
+    """List the devices, as last seen."""
+    _show_devices(_devices(client), as_json)
+
+
+@command.command()
+@click.argument("addresses", nargs=-1, metavar="[HOST:PORT]...")
+@with_client
+def discover(client: Client, as_json: bool, addresses: tuple[str, ...]) -> None:
+    """Look for devices and ask how they are; with addresses, ask only those."""
+    client.require("fleet")
+    run = _discover(client, addresses)
+    for line in reversed(client.get(f"/api/v1/discovery/runs/{run['id']}/logs")["logs"]):
+        if line["level"] == "warn":
+            display.say(line["message"], err=True)
+    if run["status"] == "failed":
+        raise SatcachedError(run["last_error"])
+    _show_devices(_devices(client), as_json)
+
+
+@command.command()
+@click.argument("device")
+@click.option("--revoke", is_flag=True, help="Take the approval back.")
+@with_client
+def approve(client: Client, as_json: bool, device: str, revoke: bool) -> None:
+    """Trust a DEVICE, by name, address or id: send it tokens, and use its tiles."""
+    chosen = _pick_device(_devices(client), device)
+    path = f"/api/v1/devices/{chosen['id']}"
+    kept = {name: chosen[name] for name in ("display_name", "metadata", "address")}
+    if client.ask("PUT", path, kept | {"trusted": not revoke})["trusted"] and revoke:
+        raise SatcachedError(f"{chosen['name']} stays trusted while the config file names it.")
+    if chosen["address"] and not revoke:
+        _discover(client, (chosen["address"],))
+    _show_devices([client.get(path)], as_json)
+
+
+@command.command()
+@with_job
+@click.option("--to", multiple=True, metavar="DEVICE", help="Repeatable; by default, all trusted.")
+@click.option("--no-wait", is_flag=True, help="Send the job and return.")
+@click.option("--timeout", type=Amount(Duration), help="Stop waiting after this; the job goes on.")
+@with_client
+def send(
+    client: Client,
+    as_json: bool,
+    job: dict[str, Any],
+    to: tuple[str, ...],
+    no_wait: bool,
+    timeout: float | None,
+) -> None:
+    """Send an area to devices. The exit status is 0 only if all have it on board."""
+    known = _devices(client)
+    chosen = [_pick_device(known, given) for given in to] or [d for d in known if d["trusted"]]
+    if not chosen:
+        raise NotFound("No device is trusted yet; see `satcached fleet discover` and `approve`.")
+    ids = [device["id"] for device in chosen]
+    sent = client.ask("POST", JOBS, _without_locations(client, job) | {"device_ids": ids})
+    began = time.monotonic()
+    with display.Meter("Ready", len(sent["devices"]), "devices") as meter:
+        while not no_wait and _is_under_way(sent) and time.monotonic() - began < (timeout or 1e18):
+            states = ", ".join(f"{d['name']}: {d['state']}" for d in sent["devices"])
+            meter.show(sum(device["ready"] for device in sent["devices"]), states, states)
+            time.sleep(POLL_S)
+            sent = client.get(f"{JOBS}/{sent['id']}")
+    _show_readiness(sent, as_json)
+    sys.exit(0 if sent["ready"] or no_wait else 1)
+
+
+@command.command()
+@click.argument("job", required=False)
+@with_client
+def ready(client: Client, as_json: bool, job: str | None) -> None:
+    """Ask each device whether it has JOB, or the newest job. 0 only if all have."""
+    client.require("fleet")
+    if not (known := [(each["id"], each["name"]) for each in client.get(JOBS)["jobs"]]):
+        raise NotFound("No job has been sent yet; see `satcached fleet send`.")
+    answer = client.get(f"{JOBS}/{pick('fleet job', job, known) if job else known[0][0]}")
+    _show_readiness(answer, as_json)
+    sys.exit(0 if answer["ready"] else 1)
+
+
+def _devices(client: Client) -> list[Any]:
+    client.require("fleet")
+    return list(client.get("/api/v1/devices/export")["devices"])
+
+
+def _pick_device(known: list[Any], given: str) -> Any:
+    by_address = [device["id"] for device in known if device["address"] == given]
+    key = (
+        by_address[0]
+        if by_address
+        else pick("device", given, [(d["id"], d["name"]) for d in known])
+    )
+    return next(device for device in known if device["id"] == key)
+
+
+def _discover(client: Client, addresses: tuple[str, ...]) -> Any:
+    run = client.ask("POST", "/api/v1/discovery/run", {"scope": addresses})
+    while not run["completed_at"]:
+        time.sleep(DISCOVERY_POLL_S)
+        run = client.get(f"/api/v1/discovery/runs/{run['id']}")
+    return run
+
+
+def _without_locations(client: Client, job: dict[str, Any]) -> dict[str, Any]:
+    """The devices do not know this station's locations."""
+    if not (ids := job.pop("location_ids", None)):
+        return job
+    client.require("locations")
+    found = [client.get(f"/api/v1.0/locations/{quote(key, safe='')}") for key in ids]
+    points = [[location["longitude"], location["latitude"]] for location in found]
+    name = job["name"] or ", ".join(ids)[:200]
+    return job | {"name": name, "geometry": {"type": "MultiPoint", "coordinates": points}}
+
+
+def _is_under_way(sent: Any) -> bool:
+    return any(device["state"] == "fetching" for device in sent["devices"])
+
+
+def _show_devices(devices: list[Any], as_json: bool) -> None:
+    if as_json:
+        display.print_json({"devices": devices})
+        return
+    observed = ("version", "tiles", "jobs_ready", "last_seen_at")
+    rows = (
+        (
+            device["id"][:8],
+            device["name"],
+            device["address"],
+            "yes" if device["trusted"] else "no",
+            {True: "yes", False: "no", None: None}[device["reachable"]],
+            *(device[name] for name in observed),
+        )
+        for device in devices
+    )
+    header = ("Id", "Name", "Address", "Trusted", "Answers", "Version", "Tiles", "Ready", "Seen")
+    display.table(header, rows)
+
+
+def _show_readiness(sent: Any, as_json: bool) -> None:
+    if as_json:
+        display.print_json(sent)
+        return
+    shown = ("name", "state", "tiles_present", "tiles_total", "reason")
+    rows = ([device[name] for name in shown] for device in sent["devices"])
+    display.table(("Device", "State", "On board", "Tiles", "Reason"), rows)
+    count = sum(device["ready"] for device in sent["devices"])
+    display.say(f"{sent['name'] or sent['id'][:8]}: {count} of {len(sent['devices'])} ready.")

@@ -1,0 +1,138 @@
+"""The worker that carries out discovery runs, one at a time."""
+
+import asyncio
+import json
+import math
+from collections import Counter
+from sqlite3 import Connection
+
+import structlog
+
+from satcached.api import node
+from satcached.api.services import Services
+from satcached.clock import timestamp
+from satcached.errors import Conflict, SatcachedError, StoreError, Unsupported
+from satcached.station.fleet import addresses, devices, mdns, runs
+from satcached.station.fleet.caller import Caller
+from satcached.station.fleet.observations import Observation, observe, record
+from satcached.station.fleet.registry import Registry
+from satcached.station.fleet.runs import RUNS, Run
+from satcached.station.rows import update
+from satcached.waiting import wait_for_event
+
+log = structlog.get_logger()
+
+STORE_RETRY_S = 5
+
+
+class Discovery:
+    def __init__(self, services: Services, registry: Registry, caller: Caller) -> None:
+        self._services = services
+        self._db = services.store.db
+        self._registry = registry
+        self._caller = caller
+        self._queued = asyncio.Event()
+
+    async def queue(self, scope: list[str], request_id: str | None = None) -> Run:
+        store = self._services.store
+        run = await store.add(runs.queue, ",".join(scope) or None, request_id, self._now())
+        self._queued.set()
+        return run
+
+    async def run(self) -> None:
+        """A run that a restart broke off is simply carried out again."""
+        every_s, clock = self._services.config.station.discover_every, self._services.store.clock
+        due_at = clock.monotonic() if every_s else math.inf
+        while True:
+            try:
+                if every_s and clock.monotonic() >= due_at:
+                    due_at = clock.monotonic() + every_s
+                    await self.queue([])
+                for run in await self._db.read(runs.unfinished):
+                    await self._carry_out(run)
+            except SatcachedError as error:
+                log.warning("discovery is postponed", reason=str(error))
+                await asyncio.sleep(STORE_RETRY_S)
+                continue
+            await wait_for_event(self._queued, max(0.001, due_at - clock.monotonic()))
+
+    async def _carry_out(self, run: Run) -> None:
+        await self._db.write(update, RUNS.table, run.id, status="running")
+        try:
+            if self._services.uplink.link.limits.offline:
+                raise Conflict("This station is switched to offline, so nothing is sent.")
+            seen = await self._survey(run)
+            await self._registry.write(lambda db, now: _conclude(db, now, run, seen))
+        except StoreError:
+            raise
+        except Exception as error:
+            if not isinstance(error, SatcachedError):
+                log.exception("discovery broke down", run=run.id)
+            reason = str(error) if isinstance(error, SatcachedError) else "See the daemon's log."
+            await self._db.write(_fail, run, self._now(), reason)
+
+    async def _survey(self, run: Run) -> list[Observation]:
+        known = await self._db.read(devices.where)
+        trusted = {*self._registry.configured, *(d.address for d in known if d.trusted)}
+        names = {} if run.scope else await self._browse(run)
+        everywhere = [*self._registry.configured, *(d.address for d in known), *names]
+        targets = dict.fromkeys(run.scope.split(",") if run.scope else filter(None, everywhere))
+        seen = await asyncio.gather(
+            *(observe(self._caller, address, trusted=address in trusted) for address in targets)
+        )
+        # A known node at a new address has moved only if it has left the old one.
+        ids = {observation.values.get("node_id", "") for observation in seen}
+        old = [
+            d.address for d in known if d.node_id in ids and d.address and d.address not in targets
+        ]
+        seen += await asyncio.gather(*(observe(self._caller, at, trusted=False) for at in old))
+        for address, values, _ in seen:
+            if values and addresses.ip_of(address) is None:
+                values["host_name"] = address.rpartition(":")[0]
+            if values:
+                values |= names.get(address, {})
+        return seen
+
+    async def _browse(self, run: Run) -> dict[str, dict[str, str]]:
+        if not self._services.config.station.browse:
+            return {}
+        try:
+            found = await mdns.browse(node.id_of(self._services.config.store.path))
+            level, said = "info", f"mDNS found {len(found)}."
+        except (Unsupported, OSError, RuntimeError) as error:
+            found, level, said = [], "warn", f"mDNS was not browsed: {error}"
+        await self._db.write(runs.log, run.id, self._now(), level, said)
+        return {s.address: {"mdns_name": s.mdns_name, "host_name": s.host_name} for s in found}
+
+    def _now(self) -> str:
+        return timestamp(self._services.store.clock.wall())
+
+
+def _conclude(db: Connection, now: str, run: Run, seen: list[Observation]) -> None:
+    before = {device.id: device for device in devices.where(db)}
+    answered: dict[str | None, object] = {
+        observation.address: observation.values.get("node_id") for observation in seen
+    }
+    gone = {
+        device.address
+        for device in before.values()
+        if device.address in answered and answered[device.address] != device.node_id
+    }
+    stats = Counter({"asked": len(seen), "answered": 0, "new": 0, "changed": 0})
+    for observation in seen:
+        remark = observation.remark
+        try:
+            if device := record(db, now, observation, gone):
+                stats["new"] += device.id not in before
+                stats["changed"] += device.id in before and device.updated_at == now
+        except Conflict as error:
+            remark = str(error)
+        stats["answered"] += bool(observation.values)
+        said = f"{observation.address} {'answered' if observation.values else 'did not answer'}."
+        runs.log(db, run.id, now, "warn" if remark else "info", f"{said} {remark or ''}".strip())
+    update(db, RUNS.table, run.id, status="succeeded", stats=json.dumps(stats), completed_at=now)
+
+
+def _fail(db: Connection, run: Run, now: str, reason: str) -> None:
+    runs.log(db, run.id, now, "error", reason)
+    update(db, RUNS.table, run.id, status="failed", last_error=reason, completed_at=now)

@@ -1,0 +1,180 @@
+"""Sending a job to devices, and asking each whether it has all of it on board."""
+
+import asyncio
+import contextlib
+from sqlite3 import Connection
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from satcached.api.jobs import JobRequest
+from satcached.api.services import Services
+from satcached.clock import timestamp
+from satcached.errors import Conflict, NotFound, SatcachedError, StoreError, Unavailable
+from satcached.station.fleet import devices
+from satcached.station.fleet.caller import Caller
+from satcached.station.fleet.devices import Device
+from satcached.station.rows import insert, select
+
+MAX_JOBS = 200
+REDELIVER_S = 15
+JOBS = "/api/v1/jobs"
+
+Text = Annotated[str, Meta(max_length=1000)]
+
+
+class FleetJob(Struct):
+    id: str
+    name: str | None
+    created_at: str
+
+
+class Readiness(Struct):
+    """Only `ready` means that the device, asked just now, has every tile."""
+
+    device_id: str
+    name: str
+    state: Literal["ready", "fetching", "incomplete", "refused", "unreachable"]
+    ready: bool = False
+    reason: str | None = None
+    tiles_total: int | None = None
+    tiles_present: int | None = None
+    tiles_missing: int | None = None
+
+
+class FleetReadiness(FleetJob):
+    ready: bool
+    devices: list[Readiness]
+
+
+class _Progress(Struct):
+    status: Text
+    finished_at: Text | None
+    waiting_for: Text | None
+    waiting_reason: Text | None
+    error: Text | None
+
+
+class _Coverage(Struct):
+    complete: bool
+    tiles_total: int
+    tiles_present: int
+    tiles_missing: int
+
+
+class Dispatcher:
+    def __init__(self, services: Services, caller: Caller) -> None:
+        self._store = services.store
+        self._caller = caller
+
+    async def send(self, request: JobRequest, device_ids: list[str]) -> FleetReadiness:
+        """It is on disk first, so a device that is away gets it when it returns."""
+        await self._store.add(_record, request, device_ids, timestamp(self._store.clock.wall()))
+        return await self.readiness(str(request.id))
+
+    async def readiness(self, job_id: str) -> FleetReadiness:
+        job, chosen = await self._store.db.read(lambda db: (get(db, job_id), _devices(db, job_id)))
+        answers = await asyncio.gather(*(self._ask(job_id, device) for device in chosen))
+        ready = bool(answers) and all(answer.ready for answer in answers)
+        return FleetReadiness(job.id, job.name, job.created_at, ready, answers)
+
+    async def run(self) -> None:
+        while True:
+            with contextlib.suppress(SatcachedError):
+                away = set()
+                for job_id, device in await self._store.db.read(_undelivered):
+                    if (
+                        device.id in away
+                        or (await self._ask(job_id, device)).state == "unreachable"
+                    ):
+                        away.add(device.id)
+            await asyncio.sleep(REDELIVER_S)
+
+    async def _ask(self, job_id: str, device: Device) -> Readiness:
+        try:
+            progress = await self._progress(job_id, device)
+            path = f"{JOBS}/{job_id}/coverage?zoom=0"  # the zoom keeps its GeoJSON small
+            found = await self._caller.job(device, path, _Coverage)
+        except Unavailable as error:
+            return Readiness(device.id, device.name, "unreachable", reason=str(error))
+        except SatcachedError as error:
+            return Readiness(device.id, device.name, "refused", reason=str(error))
+        counts = (found.tiles_total, found.tiles_present, found.tiles_missing)
+        if found.complete:
+            return Readiness(device.id, device.name, "ready", True, None, *counts)
+        if progress.finished_at:
+            reason = progress.error or f"The job is {progress.status}, but tiles are lacking."
+            return Readiness(device.id, device.name, "incomplete", False, reason, *counts)
+        waiting = progress.waiting_for and f"Waiting for {progress.waiting_for}."
+        why = (
+            progress.waiting_reason
+            or waiting
+            or ("Paused." if progress.status == "paused" else None)
+        )
+        return Readiness(device.id, device.name, "fetching", False, why, *counts)
+
+    async def _progress(self, job_id: str, device: Device) -> _Progress:
+        """Delivers the job if the device does not have it."""
+        db = self._store.db
+        if db.peek(_is_delivered, job_id, device.id):
+            with contextlib.suppress(NotFound):
+                return await self._caller.job(device, f"{JOBS}/{job_id}", _Progress)
+        progress = await self._caller.job(device, JOBS, _Progress, await db.read(_request, job_id))
+        with contextlib.suppress(StoreError):  # sending it twice does no harm
+            await db.write_lazily(_mark_delivered, job_id, device.id)
+        return progress
+
+
+def newest(db: Connection) -> list[FleetJob]:
+    return select(db, FleetJob, "SELECT id, name, created_at FROM fleet_jobs ORDER BY rowid DESC")
+
+
+def get(db: Connection, job_id: str) -> FleetJob:
+    found = select(db, FleetJob, "SELECT id, name, created_at FROM fleet_jobs WHERE id = ?", job_id)
+    if not found:
+        raise NotFound(f"There is no fleet job {job_id}.")
+    return found[0]
+
+
+def forget(db: Connection, job_id: str) -> None:
+    db.execute("DELETE FROM fleet_jobs WHERE id = ?", (get(db, job_id).id,))
+
+
+def _record(db: Connection, request: JobRequest, device_ids: list[str], now: str) -> None:
+    job_id, encoded = str(request.id), msgspec.json.encode(request)
+    known = [job.id for job in newest(db)]
+    if job_id in known and _request(db, job_id) != encoded:
+        raise Conflict(f"Fleet job {job_id} already exists, and is another job.")
+    if job_id not in known:
+        for old in known[MAX_JOBS - 1 :]:
+            forget(db, old)
+        insert(db, "fleet_jobs", id=job_id, name=request.name, created_at=now, request=encoded)
+    rows = [(job_id, device_id) for device_id in device_ids]
+    db.executemany("INSERT OR IGNORE INTO fleet_deliveries VALUES (?, ?, 0)", rows)
+
+
+def _request(db: Connection, job_id: str) -> bytes:
+    query = "SELECT request FROM fleet_jobs WHERE id = ?"
+    return bytes(db.execute(query, (get(db, job_id).id,)).fetchone()[0])
+
+
+def _devices(db: Connection, job_id: str) -> list[Device]:
+    return devices.where(
+        db, "id IN (SELECT device_id FROM fleet_deliveries WHERE job_id = ?)", job_id
+    )
+
+
+def _undelivered(db: Connection) -> list[tuple[str, Device]]:
+    rows = db.execute("SELECT job_id, device_id FROM fleet_deliveries WHERE NOT delivered")
+    return [(job_id, devices.get(db, device_id)) for job_id, device_id in rows.fetchall()]
+
+
+def _is_delivered(db: Connection, job_id: str, device_id: str) -> bool:
+    query = "SELECT 1 FROM fleet_deliveries WHERE job_id = ? AND device_id = ? AND delivered"
+    return bool(db.execute(query, (job_id, device_id)).fetchall())
+
+
+def _mark_delivered(db: Connection, job_id: str, device_id: str) -> None:
+    query = "UPDATE fleet_deliveries SET delivered = 1 WHERE job_id = ? AND device_id = ?"
+    db.execute(query, (job_id, device_id))

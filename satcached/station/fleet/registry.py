@@ -1,0 +1,48 @@
+"""Which devices are trusted: those in the config, and those that someone has approved."""
+
+from collections.abc import Callable
+from sqlite3 import Connection
+from typing import TypeVar
+
+from satcached.api.services import Services
+from satcached.clock import timestamp
+from satcached.station.fleet import addresses, devices
+from satcached.station.fleet.devices import Device
+
+T = TypeVar("T")
+
+
+class Registry:
+    def __init__(self, services: Services) -> None:
+        self._services = services
+
+    @property
+    def configured(self) -> dict[str, str]:
+        """Their base URLs, by address."""
+        urls = (*self._services.uplink.config.peers, *self._services.config.station.nodes)
+        return {addresses.of_url(url): url.rstrip("/") for url in urls}
+
+    def is_trusted(self, device: Device) -> bool:
+        return device.trusted or device.address in self.configured
+
+    def url_of(self, address: str) -> str:
+        return self.configured.get(address, f"http://{address}")
+
+    async def start(self) -> None:
+        known = self._services.store.db.peek(devices.where)
+        self._offer_as_peers(known)
+        if new := [a for a in self.configured if a not in {device.address for device in known}]:
+            await self.write(lambda db, now: [devices.create(db, now, {"address": a}) for a in new])
+
+    async def write(self, work: Callable[[Connection, str], T]) -> T:
+        """Any change to devices, given the time. Trust takes effect, or ends, before it returns."""
+        store = self._services.store
+        result, known = await store.add(
+            lambda db: (work(db, timestamp(store.clock.wall())), devices.where(db))
+        )
+        self._offer_as_peers(known)
+        return result
+
+    def _offer_as_peers(self, known: list[Device]) -> None:
+        approved = [self.url_of(d.address) for d in known if d.trusted and d.address]
+        self._services.uplink.peers.approved = [*self._services.config.station.nodes, *approved]
