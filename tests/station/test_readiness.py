@@ -113,8 +113,8 @@ async def test_a_station_behind_nginx_is_its_vehicles_upstream(start_member, ups
 
 async def test_mdns_finds_only_those_that_announce(make_node, tmp_path):
     ip = require("ip")
-    network = f"""{ip} link set lo up && {ip} link add a type veth peer name b &&
-        {ip} addr add 192.0.2.1/24 dev a && {ip} link set a up && {ip} link set b up &&
+    network = f"""{ip} link set lo up && {ip} link add v0 type veth peer name v1 &&
+        {ip} addr add 192.0.2.1/24 dev v0 && {ip} link set v0 up && {ip} link set v1 up &&
         echo ready && exec sleep 100"""
     with subprocess.Popen(
         [*unshare("--net"), "sh", "-c", network], stdout=subprocess.PIPE
