@@ -1,5 +1,6 @@
 """satcached serve"""
 
+import sys
 from pathlib import Path
 
 import click
@@ -18,6 +19,8 @@ DEMO_TOKEN_TTL_S = 12 * 3600
 @demo_option
 def command(config_path: Path | None, demo: bool) -> None:
     """Run the daemon."""
+    # structlog would load rich, for tracebacks that are never drawn: 4 MB and a tenth of a second.
+    sys.modules["rich"] = None  # type: ignore[assignment]
     from satcached import daemon, process
 
     def on_ready(running: daemon.Daemon) -> None:

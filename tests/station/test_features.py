@@ -27,7 +27,14 @@ async def test_switched_off_there_is_no_import_table_or_route(make_node):
     await node.start(env=os.environ | {"PYTHONVERBOSE": "1"})
     assert {(await node.get(path)).status for path in PATHS} == {404}
     assert "satcached.store.store" in node.log
-    for heavy in ("satcached.station", "satcached.formats", "PIL", "prometheus_client", "zeroconf"):
+    for heavy in (
+        "satcached.station",
+        "satcached.formats",
+        "PIL",
+        "rich",
+        "prometheus_client",
+        "zeroconf",
+    ):
         assert f"import '{heavy}" not in node.log
     names = [name for (name,) in node.sql("SELECT name FROM sqlite_master")]
     assert not [name for name in names if name.startswith(("locations", "area_", "fleet_"))]
