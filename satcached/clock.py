@@ -1,6 +1,7 @@
 """Time: the machine's two clocks, and a date that can be relied on when the wall clock cannot."""
 
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 from msgspec import Struct
@@ -41,7 +42,10 @@ class SteadyTime:
     running before it wins.
     """
 
-    def __init__(self, clock: Clock, memory: TimeMemory) -> None:
+    def __init__(
+        self, clock: Clock, memory: TimeMemory, on_put_back: Callable[[], None] = lambda: None
+    ) -> None:
+        self._on_put_back = on_put_back
         self._clock = clock
         self._memory = memory
         self._observed = clock.monotonic()
@@ -67,6 +71,8 @@ class SteadyTime:
             memory.disputed_s = memory.disputed_s + elapsed if disputed else 0
             if self._explains_downtime(wall - steady) or memory.disputed_s >= SETTLE_S:
                 self._offset += wall - steady
+                if steady - wall > AGREEMENT_S:
+                    self._on_put_back()
                 self._anchored = True
                 memory.disputed_s = 0
                 memory.first_set = memory.first_set or wall

@@ -58,7 +58,8 @@ async def running(config: Config, clock: Clock, *, demo: bool = False) -> AsyncI
             stack.callback(services.raster.close)
         await services.uplink.configure(config.link, config.upstream, source)
         stack.push_async_callback(services.cache.flights.abort)
-        loops = [store.run(), services.scheduler.run(), services.cache.background.run()]
+        errands = (services.cache.background.renewals, services.cache.background.probes)
+        loops = [worker.run() for worker in (store, services.scheduler, *errands)]
         workers = await stack.enter_async_context(working(loops))
         routes = CORE_ROUTES.copy()
         if config.station.enable:

@@ -105,5 +105,9 @@ class Denied(BadTile):
     """A 403: either our credentials, or a provider's way of withholding this one tile."""
 
 
+class BadGateway(BadTile):
+    """A 502, 503 or 504: this tile, or everything behind a proxy."""
+
+
 class Overdue(Unavailable):
     """A fetch is still under way, but its client's deadline has passed."""

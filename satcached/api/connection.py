@@ -88,7 +88,7 @@ class Connection(asyncio.Protocol):
         self._ready_path = None
         if self._is_hung_up or (self._is_last and not self._reader.in_body):
             return
-        if not self._reader.has_more:
+        if not self._reader.has_more and not data.isspace():
             self._since = self._crowd.now()
         self._reader.feed(data)
         self._serve()

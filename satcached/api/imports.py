@@ -19,7 +19,9 @@ _Batch = Annotated[list[Parcel], msgspec.Meta(max_length=MAX_BATCH_TILES)]
 @routes.add("POST", "/api/v1/imports", status=201)
 async def begin_import(call: Call, body: Offer) -> JobView:
     """Begin an import, or be told why it cannot work."""
-    return view(call.services, await Importer(call.services.store).begin(body))
+    job = await Importer(call.services.store).begin(body)
+    call.services.uplink.notice_import()
+    return view(call.services, job)
 
 
 @routes.add("POST", "/api/v1/imports/{id}/tiles", max_body=LARGE_BODY)

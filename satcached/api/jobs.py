@@ -86,6 +86,10 @@ class JobPage(Struct):
     cursor: str | None
 
 
+class Cancelling(Struct):
+    discard: bool = False
+
+
 class CoverageFilter(Struct):
     zoom: Zoom | None = None
 
@@ -168,9 +172,9 @@ async def change_job(call: Call, body: JobChange) -> JobView:
 
 
 @routes.add("DELETE", "/api/v1/jobs/{id}")
-async def cancel_job(call: Call) -> JobView:
-    """Cancel a job and unpin its tiles."""
-    return view(call.services, await call.services.desk.cancel(call.uuid()))
+async def cancel_job(call: Call, query: Cancelling) -> JobView:
+    """Cancel a job and unpin its tiles. With `discard`, delete those that no other job pins."""
+    return view(call.services, await call.services.desk.cancel(call.uuid(), discard=query.discard))
 
 
 @routes.add("POST", "/api/v1/jobs/{id}/retry")

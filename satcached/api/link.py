@@ -95,5 +95,5 @@ def _amount(name: str, value: float | str | None) -> float | None:
     except ValueError as error:
         raise Invalid.of({name: f"`{name}`: {error}"}) from None
     if name == "rate" and amount is not None and amount < 1:
-        raise Invalid.of({name: "`rate` must be at least 1B/s; null lifts it, `offline` stops it."})
+        raise Invalid.of({name: "`rate` must be at least 1B/s; to stop all traffic, go offline."})
     return amount

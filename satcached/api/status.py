@@ -56,6 +56,11 @@ class ReadsView(Struct):
     hot_bytes: int
 
 
+class PeerView(Struct):
+    url: str
+    trouble: str | None
+
+
 class StatusView(Struct):
     name: str
     version: str
@@ -65,6 +70,7 @@ class StatusView(Struct):
     features: list[str]
     store: StoreView
     link: LinkView
+    peers: list[PeerView]
     queue: QueueView
     reads: ReadsView
 
@@ -72,11 +78,11 @@ class StatusView(Struct):
 def problems_of(services: Services) -> list[str]:
     """What needs a person. A link that is down does not: that is ordinary life."""
     store = services.store
-    found = [store.db.damage or store.intake.obstacle or store.db.write_fault]
-    found.append(services.uplink.mismatch)
+    found: list[object] = [store.db.damage or store.intake.obstacle or store.db.write_fault]
+    found += [store.overfull, services.uplink.mismatch]
     if rotten := services.desk.rotten_found:
         found.append(f"Tiles have failed their checksum ({rotten:,}); run `satcached check`.")
-    return [str(problem) for problem in found if problem]
+    return list(dict.fromkeys(str(problem) for problem in found if problem))
 
 
 def health_of(services: Services) -> Health:
@@ -85,10 +91,11 @@ def health_of(services: Services) -> Health:
 
 
 def snapshot(services: Services) -> StatusView:
-    store, reads = services.store, services.cache.reads
+    store, reads, peers = services.store, services.cache.reads, services.uplink.peers
     held = StoreView(services.uplink.tileset, int(store.config.max_size))
     queue = QueueView(
-        tiles_left=services.scheduler.tiles_left, stale_tiles=len(services.cache.background)
+        tiles_left=services.scheduler.tiles_left,
+        stale_tiles=len(services.cache.background.renewals),
     )
 
     def fill(db: Connection) -> None:
@@ -120,6 +127,7 @@ def snapshot(services: Services) -> StatusView:
         features=services.features,
         store=held,
         link=link.view(services),
+        peers=[PeerView(url, peers.troubles.get(url)) for url in peers.known()],
         queue=queue,
         reads=ReadsView(
             reads.hits,

@@ -7,6 +7,7 @@ from satcached.cache.uplink import Uplink
 from satcached.clock import Clock
 from satcached.errors import Unreachable
 from satcached.geo.tile import Tile
+from satcached.store.keys import tile_of
 from satcached.upstream.link import Urgency
 from satcached.waiting import wait_for_event
 
@@ -16,29 +17,25 @@ MAX_REMEMBERED = 4096
 REST_S = 600
 
 
-class Background:
-    def __init__(self, flights: Flights, uplink: Uplink, clock: Clock) -> None:
+class Errands:
+    """Tiles to fetch at one urgency. A full queue drops a wish; the next read makes it again."""
+
+    def __init__(self, flights: Flights, uplink: Uplink, urgency: Urgency, limit: int) -> None:
         self._flights = flights
-        self._uplink = uplink
-        self._clock = clock
+        self._link = uplink.link
+        self._urgency = urgency
+        self._limit = limit
         self._queue: dict[Tile, None] = {}
-        self._asked_at: dict[Tile, float] = {}
         self._work = asyncio.Event()
 
     def __len__(self) -> int:
         return len(self._queue)
 
-    def renew(self, tile: Tile) -> None:
-        """A full queue drops the wish; the next read of the tile makes it again."""
-        asked_at = self._asked_at.get(tile)
-        rest_s = min(REST_S, self._uplink.config.max_age)
-        if asked_at is None or self._clock.monotonic() - asked_at >= rest_s:
-            self._add(tile)
-
-    def probe_with(self, tile: Tile) -> None:
-        """With no job to try the link, a missed tile does, so that an outage ends by itself."""
-        if self._uplink.link.health.fault and not self._queue:
-            self._add(tile)
+    def add(self, tile: Tile) -> bool:
+        if len(self._queue) < self._limit:
+            self._queue[tile] = None
+            self._work.set()
+        return tile in self._queue
 
     def forget(self, tile: Tile) -> None:
         self._queue.pop(tile, None)
@@ -47,23 +44,44 @@ class Background:
         while True:
             while not self._queue:
                 await wait_for_event(self._work)
-            permit = await self._uplink.link.admit(Urgency.BACKGROUND)
+            permit = await self._link.admit(self._urgency)
             tile = next(iter(self._queue), None)
             if tile is not None:
                 del self._queue[tile]
             if tile is None or self._flights.find(tile):
                 permit.release()
-                continue
-            if len(self._asked_at) >= MAX_REMEMBERED:
-                del self._asked_at[next(iter(self._asked_at))]
-            self._asked_at[tile] = self._clock.monotonic()
-            self._flights.start(tile, permit).when_landed(self._again_if_unreached)
-
-    def _add(self, tile: Tile) -> None:
-        if len(self._queue) < MAX_QUEUED:
-            self._queue[tile] = None
-            self._work.set()
+            else:
+                self._flights.start(tile, permit).when_landed(self._again_if_unreached)
 
     def _again_if_unreached(self, flight: Flight) -> None:
         if isinstance(flight.answer, Unreachable):
-            self._add(flight.tile)
+            self.add(flight.tile)
+
+
+class Background:
+    def __init__(self, flights: Flights, uplink: Uplink, clock: Clock) -> None:
+        self.renewals = Errands(flights, uplink, Urgency.BACKGROUND, MAX_QUEUED)
+        self.probes = Errands(flights, uplink, Urgency.PROBE, 1)
+        self._uplink = uplink
+        self._clock = clock
+        self._asked_at: dict[Tile, float] = {}
+
+    def renew(self, tile: Tile) -> None:
+        asked_at, now = self._asked_at.get(tile), self._clock.monotonic()
+        is_resting = asked_at is not None and now - asked_at < min(
+            REST_S, self._uplink.config.max_age
+        )
+        if not is_resting and self.renewals.add(tile):
+            if len(self._asked_at) >= MAX_REMEMBERED:
+                del self._asked_at[next(iter(self._asked_at))]
+            self._asked_at[tile] = now
+
+    def probe_with(self, tile: Tile) -> None:
+        """A missed tile tries the link, so that an outage ends even if no job may use it."""
+        if self._uplink.link.health.fault:
+            self.probes.add(tile)
+
+    def forget(self, keys: list[int]) -> None:
+        for errands in (self.renewals, self.probes):
+            for key in keys if errands else ():
+                errands.forget(tile_of(key))

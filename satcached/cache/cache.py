@@ -140,6 +140,4 @@ class TileCache:
     def _tiles_changed(self, keys: list[int]) -> None:
         self.changes += 1
         self.hot.forget(keys)
-        if self.background:
-            for key in keys:
-                self.background.forget(tile_of(key))
+        self.background.forget(keys)

@@ -156,7 +156,10 @@ class Flights:
         if isinstance(answer, Download):
             media, layers = answer.checked
             # However old a CDN's copy is, asking it again at once would bring the same one.
-            checked_at = now - min(answer.age_s, self._uplink.config.max_age / 2)
+            is_refresh = flight.job is not None and flight.may_be_held
+            checked_at = now - (
+                0 if is_refresh else min(answer.age_s, self._uplink.config.max_age / 2)
+            )
             return NewTile(
                 tile, answer.data, media.extension, checked_at, layers, *answer.validators
             )

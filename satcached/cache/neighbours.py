@@ -40,7 +40,8 @@ class Neighbours:
                 if self._is_useful(holding)
             }
             if stock and useful and not self._uplink.shares(stock.tileset):
-                self._peers.leave_alone(peer, f"It holds other imagery ({stock.tileset}).")
+                cure = "if it is the same, give both the same upstream.tileset"
+                self._peers.leave_alone(peer, f"It holds other imagery ({stock.tileset}); {cure}.")
                 continue
             for tile, holding in useful.items():
                 if tile not in leads or _rank(holding) < _rank(leads[tile].holding):

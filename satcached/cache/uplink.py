@@ -9,14 +9,14 @@ import structlog
 
 from satcached.config import LinkConfig, UpstreamConfig
 from satcached.errors import StoreDamaged, StoreError, Unreachable
-from satcached.store import metadata, state, tileset
+from satcached.store import metadata, state, tiles, tileset
 from satcached.store.store import Store
 from satcached.units import Rate, Size
 from satcached.upstream.budget import Budget, Usage
-from satcached.upstream.fetcher import Fetcher
+from satcached.upstream.fetcher import Fetcher, Witness
 from satcached.upstream.link import Link
 from satcached.upstream.peers import Peers
-from satcached.upstream.source import Source
+from satcached.upstream.source import Source, Validators
 
 log = structlog.get_logger()
 
@@ -66,8 +66,10 @@ class Uplink:
             with contextlib.suppress(StoreError):  # stored tiles are served all the same
                 await self._store.save_state()
         previous = self.fetcher
-        if previous is None or previous.source is not source:
-            self.fetcher = Fetcher(source, self.link, self._store.clock) if source else None
+        if source is None:
+            self.fetcher = None
+        elif previous is None or previous.source is not source:
+            self.fetcher = Fetcher(source, self.link, self._store.clock, self._witness())
         self.config, self._configured = config, limits
         self.tileset = claim.held.name if claim.held else None
         self.mismatch, self.peers.configured = claim.mismatch, config.peers
@@ -100,10 +102,22 @@ class Uplink:
                     self._store.write_soon("tileset", lambda db: tileset.save(db, adopted, None))
         return self.tileset == name
 
+    def notice_import(self) -> None:
+        """An import may have given an empty store its tile set."""
+        if held := self._store.load("tileset", tileset.Tileset):
+            self.tileset = held.name
+
     async def hang_up(self) -> None:
         await self.peers.close()
         if self.fetcher:
             await self.fetcher.source.close()
+
+    def _witness(self) -> Witness | None:
+        with contextlib.suppress(StoreError):
+            if tile := self._store.db.peek(tiles.any_one):
+                info = self._store.db.peek(tiles.info, tile)
+                return tile, info and Validators(info.upstream_etag, info.upstream_date)
+        return None
 
     def _drop_outdated_overrides(self) -> None:
         standing = {

@@ -9,7 +9,7 @@ import click
 
 from satcached.cli.options import Amount, Degrees, ZoomRange
 from satcached.errors import Invalid
-from satcached.geo.area import AreaError, square
+from satcached.geo.area import square
 from satcached.geo.tile import LonLat
 from satcached.units import Distance
 
@@ -67,10 +67,9 @@ def _area(
         return {"location_ids": locations}
     if file:
         return {"geometry": _geometry(file, rows)}
-    try:
-        return {"bbox": square(LonLat(center[1], center[0]), size or 0) if center else bbox}
-    except AreaError as error:
-        raise click.UsageError(f"--center is LAT,LON: {error}") from None
+    if center and (abs(center[0]) > 90 or abs(center[1]) > 180):
+        raise click.UsageError("--center is LAT,LON: latitude first, and within ±90.")
+    return {"bbox": square(LonLat(center[1], center[0]), size or 0) if center else bbox}
 
 
 def _geometry(file: Path, rows: Any) -> dict[str, Any]:

@@ -68,7 +68,10 @@ class Client:
         return jobs
 
     def job_path(self, given: str) -> str:
-        return f"/api/v1/jobs/{pick('job', given, [(j['id'], j['name']) for j in self.all_jobs()])}"
+        jobs = sorted(
+            self.all_jobs(), key=lambda job: not job["pinned"] and bool(job["finished_at"])
+        )
+        return "/api/v1/jobs/" + pick("job", given, [(job["id"], job["name"]) for job in jobs])
 
     def _bearer(self) -> str:
         if self._token:
@@ -77,7 +80,7 @@ class Client:
             return Tokens(self.config.auth, Clock(), make_secret=False).sign(TOKEN_TTL_S)
         except ConfigError as error:
             raise ConfigError(
-                f"{error}; give the daemon's --config, or --url and --token."
+                f"{error}; start `satcached serve`, or give its --config, or --url and --token."
             ) from None
 
     def _no_daemon(self, reason: object) -> NoDaemon:
@@ -98,11 +101,11 @@ class Client:
 
 
 def pick(kind: str, given: str, known: list[tuple[str, str | None]]) -> str:
-    """The id of the one thing that has this name, or whose id begins so."""
-    found = [id_ for id_, name in known if given in (id_, name)]
+    """The id of the first thing that has this name, or of the one whose id begins so."""
+    found = [id_ for id_, name in known if given in (id_, name)][:1]
     found = found or [id_ for id_, _ in known if given and id_.startswith(given.lower())]
     if len(found) > 1:
-        raise Invalid(f"{len(found)} {kind}s match {given!r}; give more of the id.")
+        raise Invalid(f"The ids of {len(found)} {kind}s begin with {given!r}; give more of it.")
     if not found:
         raise NotFound(f"There is no {kind} {given!r}.")
     return found[0]

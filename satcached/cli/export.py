@@ -55,11 +55,16 @@ def command(
         schema.refuse_unless_ours(store)
         with contextlib.closing(connect_for_reading(store)) as db:
             db.execute("BEGIN")
-            export = Export(db, _spans(db, job, bbox, zoom))
+            spans = _spans(db, job, bbox, zoom)
+            export = Export(db, spans)
             with display.Meter("Exporting", export.total) as meter:
                 export.write(file, meter.step)
     except sqlite3.Error as error:
         raise explain(error, store) from None
+    if job and (wanted := sum(span.size for span in spans)) > export.total:
+        display.say(
+            f"WARNING: only {export.total:,} of the job's {wanted:,} tiles are here.", err=True
+        )
     if as_json:
         display.print_json({"tiles_exported": export.written, "tiles_skipped": export.rotten})
         return

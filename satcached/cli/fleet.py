@@ -11,7 +11,7 @@ from satcached.cli import display
 from satcached.cli.area import with_job
 from satcached.cli.client import Client, pick, with_client
 from satcached.cli.options import Amount, DefaultGroup
-from satcached.errors import NotFound, SatcachedError
+from satcached.errors import Invalid, NotFound, SatcachedError
 from satcached.units import Duration
 
 POLL_S = 1.0
@@ -113,6 +113,8 @@ def _devices(client: Client) -> list[Any]:
 
 
 def _pick_device(known: list[Any], given: str) -> Any:
+    if len(namesakes := [str(d["address"]) for d in known if d["name"] == given]) > 1:
+        raise Invalid(f"Several devices are called {given!r}: {', '.join(namesakes)}. Give one.")
     by_address = [device["id"] for device in known if device["address"] == given]
     key = (
         by_address[0]

@@ -15,7 +15,7 @@ job_argument = click.argument("job")
 
 @click.group("jobs", cls=DefaultGroup)
 def command() -> None:
-    """List and change jobs. JOB is a name, or the start of an id."""
+    """List and change jobs. JOB is the start of an id, or a name: the newest job that has it."""
 
 
 @command.command("list")
@@ -51,6 +51,17 @@ def priority(client: Client, as_json: bool, job: str, value: int) -> None:
     _show_job(client.ask("PATCH", client.job_path(job), {"priority": value}), as_json)
 
 
+@command.command()
+@job_argument
+@click.option(
+    "--discard", is_flag=True, help="Also delete its tiles, unless another job pins them."
+)
+@with_client
+def cancel(client: Client, as_json: bool, job: str, discard: bool) -> None:
+    """Cancel a job, and unpin its tiles."""
+    _show_job(client.ask("DELETE", client.job_path(job) + "?discard=true" * discard), as_json)
+
+
 def _add_action(name: str, summary: str, method: str, body: object = None, path: str = "") -> None:
     @command.command(name, help=summary)
     @job_argument
@@ -61,7 +72,6 @@ def _add_action(name: str, summary: str, method: str, body: object = None, path:
 
 _add_action("pause", "Pause a job.", "PATCH", {"paused": True})
 _add_action("resume", "Resume a paused job.", "PATCH", {"paused": False})
-_add_action("cancel", "Cancel a job, and unpin its tiles.", "DELETE")
 _add_action("retry", "Fetch whatever a finished job lacks.", "POST", path="/retry")
 _add_action("refresh", "Ask the upstream about every tile again.", "POST", path="/refresh")
 
@@ -102,6 +112,8 @@ def show_coverage(coverage: Any) -> None:
             f"NOT on board: only {present:,} of {coverage['tiles_total']:,} tiles are here."
         )
     elif absent:
+        if empty := [str(zoom["zoom"]) for zoom in coverage["zooms"] if not zoom["tiles_present"]]:
+            display.say(f"WARNING: the upstream has nothing here at zoom {', '.join(empty)}.")
         display.say(
             f"On board: {present:,} tiles. The upstream does not have the other {absent:,}."
         )

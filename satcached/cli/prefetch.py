@@ -82,6 +82,8 @@ def _show_estimate(estimate: Any, job: dict[str, Any]) -> None:
         rows.append(
             ("Note", "only the tiles under the line or points; --buffer 500m adds a margin")
         )
+    if (box := job.get("bbox")) and box[0] > box[2]:
+        rows.append(("Note", "west is beyond east, so the box goes round over the antimeridian"))
     if estimate["refusal"]:
         rows.append(("Refused", estimate["refusal"]))
     display.table(None, rows)

@@ -29,6 +29,7 @@ def command(client: Client, as_json: bool) -> None:
         ("Pinned", format_size(store["pinned_bytes"])),
         ("Disk", f"{format_size(store['free_disk_bytes'])} free"),
         *link_rows(status["link"]),
+        *(("Peer", f"{peer['url']}  {peer['trouble'] or ''}") for peer in status["peers"]),
         ("Reads", f"{asked:,}" + (f", {reads['hit_rate']:.0%} on board" if asked else "")),
         ("Jobs", ", ".join(jobs) or "none"),
     ]

@@ -24,6 +24,7 @@ DEFAULT_PRIORITY = 50
 MAX_UNFINISHED = 1000
 MAX_HISTORY = 1000
 MAX_DISCARDING = 64
+DISCARD_STEP = 2000
 
 
 class Order(NamedTuple):
@@ -93,19 +94,28 @@ class JobDesk:
 
         return await self._amend(job_id, decide)
 
-    async def cancel(self, job_id: str) -> Job:
-        """Stops the job if it is unfinished, and unpins it. Its tiles stay until space is short."""
+    async def cancel(self, job_id: str, *, discard: bool = False) -> Job:
+        """Stops and unpins the job. With `discard`, its tiles go too, unless others pin them."""
 
         def decide(_: Connection, job: Job) -> dict[str, Any]:
             ending = {"status": Status.CANCELLED, "finished_at": self._store.clock.wall()}
             return {"pinned": False} | ({} if job.status.is_finished else ending)
 
+        def discard_some(db: Connection) -> bool:
+            keys = jobs.unpinned_keys(db, job.seq, DISCARD_STEP)
+            for key in keys:
+                tiles.remove(db, key)
+            metadata.follow_tiles(db)
+            return bool(keys)
+
         job = await self._amend(job_id, decide)
         await self._products.delete(job.id)
+        while discard:
+            discard = await self._store.db.write(discard_some)
         return job
 
     async def retry(self, job_id: str, *, refresh: bool = False) -> Job:
-        """Asks again for what is lacking; with `refresh`, for every tile, conditionally."""
+        """Asks again for what is not stored; with `refresh`, for every tile, conditionally."""
 
         def decide(db: Connection, job: Job) -> dict[str, Any]:
             if job.status is Status.IMPORTING or not (job.status.is_finished or refresh):
@@ -116,7 +126,8 @@ class JobDesk:
             if refresh:
                 fresh = {f"tiles_{n}": 0 for n in ("downloaded", "from_peers", "reused", "absent")}
                 return changes | fresh | {"refresh_since": self._store.time.now()}
-            return changes
+            jobs.forget_absent(db, job.seq)
+            return changes | {"tiles_absent": 0}
 
         job = await self._amend(job_id, decide, afresh=True)
         await self._products.delete(job.id)
@@ -135,8 +146,9 @@ class JobDesk:
                 return []  # replaced in the meantime
             tiles.remove(db, key)
             metadata.follow_tiles(db)
-            completed = (job for job in jobs.pinning(db, key) if job.status is Status.COMPLETED)
-            return [jobs.update(db, job, self._store.clock.wall(), **REQUEUED) for job in completed]
+            ended = (Status.COMPLETED, Status.FAILED)
+            pinning = (job for job in jobs.pinning(db, key) if job.status in ended)
+            return [jobs.update(db, job, self._store.clock.wall(), **REQUEUED) for job in pinning]
 
         self.rotten_found += 1
         log.error("a stored tile fails its checksum", tile=str(tile_of(key)))

@@ -36,9 +36,14 @@ class Fate(Enum):
 
 def write(db: Connection, arrivals: Sequence[Arrival], space: Space, now: float) -> list[Fate]:
     fates = _put_new_tiles(db, arrivals, space, now)
+    marks = [n for n, arrival in enumerate(arrivals) if isinstance(arrival.answer, Absent)]
+    if marks and not space.make_room_for_marks(len(marks)):
+        fates = [Fate.NO_ROOM if n in marks else fate for n, fate in enumerate(fates)]
     counts: Counter[tuple[int, str]] = Counter()
     sizes: Counter[int] = Counter()
     for (answer, _, job), fate in zip(arrivals, fates, strict=True):
+        if fate is not Fate.KEPT:
+            continue
         if isinstance(answer, NewTile):
             counter = "tiles_downloaded"
         elif isinstance(answer, Absent):
@@ -46,7 +51,7 @@ def write(db: Connection, arrivals: Sequence[Arrival], space: Space, now: float)
         else:
             tiles.confirm(db, *answer)
             counter = "tiles_reused"
-        if job and fate is Fate.KEPT:
+        if job:
             counts[job, counter] += 1
             if isinstance(answer, NewTile):
                 sizes[job] += len(answer.data)
@@ -73,7 +78,8 @@ def _put_new_tiles(
         tiles.put(db, list(new.values()), now)
     else:
         for n, (tile, use) in new.items():
-            if space.make_room(len(tile.data)):
+            held = tiles.info(db, tile.tile)
+            if (held and held.size >= len(tile.data)) or space.make_room(len(tile.data)):
                 tiles.put(db, [(tile, use)], now)
             else:
                 fates[n] = Fate.NO_ROOM

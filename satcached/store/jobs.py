@@ -161,6 +161,23 @@ def add_key(db: Connection, job: int, key: int) -> bool:
     return True
 
 
+def forget_absent(db: Connection, job: int) -> None:
+    db.execute(
+        """DELETE FROM absent WHERE key IN (SELECT key FROM job_spans
+           CROSS JOIN absent ON key BETWEEN first AND last WHERE job = ?)""",
+        (job,),
+    )
+
+
+def unpinned_keys(db: Connection, job: int, limit: int) -> list[int]:
+    rows = db.execute(
+        """SELECT key FROM job_spans CROSS JOIN ledger ON key BETWEEN first AND last
+           WHERE job = ? AND NOT pinned LIMIT ?""",
+        (job, limit),
+    )
+    return [key for (key,) in rows]
+
+
 def end_imports(db: Connection, now: float) -> None:
     """At start: whoever was sending them has gone."""
     db.execute(

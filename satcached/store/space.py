@@ -1,5 +1,6 @@
 """Keeping the file within its size limit and the disk above its reserve, by eviction."""
 
+import math
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,7 @@ from satcached.units import format_size
 
 # Pages and indexes make a file this much larger than its tiles.
 OVERHEAD = 1.08
+MARK_BYTES = 32
 LARGEST_WAL = 4_000_000
 TRIM_STEP = 8_000_000
 
@@ -66,12 +68,22 @@ class Space:
         needed = size + 2 * PAGE_SIZE
         return self.obtainable() >= needed and self._evict_to(self.ceiling - needed)
 
+    def make_room_for_marks(self, count: int) -> bool:
+        """For the word that tiles are absent. Earlier such words go when no tile can."""
+        if not self.make_room(count * MARK_BYTES):
+            tiles.forget_absent(self._db, math.inf)
+        return self.has_room([count * MARK_BYTES])
+
     def why_full(self) -> str:
         if self.ceiling == self._by_disk:
             reserve = format_size(self._config.min_free_disk)
             return f"The disk is down to store.min_free_disk ({reserve}); free some of it."
         limit = format_size(self._config.max_size)
         return f"Pinned tiles fill store.max_size ({limit}); unpin a job or raise the limit."
+
+    def why_overfull(self) -> str | None:
+        """After the limit was lowered below what is pinned."""
+        return self.why_full() if used_bytes(self._db) > self._config.max_size else None
 
     def trim(self) -> bool:
         """One step back inside limits that have moved. True if another step is needed."""

@@ -12,7 +12,7 @@ import structlog
 from satcached.clock import Clock, SteadyTime, TimeMemory
 from satcached.config import StoreConfig
 from satcached.errors import NoRoom, StoreDamaged, StoreError
-from satcached.store import arrivals, jobs, metadata, schema, space, state
+from satcached.store import arrivals, jobs, metadata, schema, space, state, tiles
 from satcached.store.arrivals import Absent, Arrival, Fate, Unchanged
 from satcached.store.database import Database, Work
 from satcached.store.intake import Intake
@@ -42,6 +42,7 @@ class Store:
         self.db = Database(config.path, space.wal_bytes(config))
         self.intake = Intake(self._write_arrivals)
         self.time = SteadyTime(clock, TimeMemory())
+        self.overfull: str | None = None
         self._uses = itertools.count()
         self._recent: dict[int, int] = {}
         self._unsaved: dict[str, Write] = {}
@@ -140,6 +141,7 @@ class Store:
         shrank = False
         while await self.db.write_lazily(lambda db: self.space(db).trim()):
             shrank = True
+        self.overfull = self.db.peek(lambda db: self.space(db).why_overfull())
         if shrank or self.db.wal_size() > 2 * self.db.wal_bytes:
             await self.db.shrink_wal()
 
@@ -151,7 +153,11 @@ class Store:
             if not self.db.damage and not self.db.peek(schema.is_current):
                 raise
             log.warning("the store cannot be written; its tiles are served", reason=str(error))
-        self.time = SteadyTime(self.clock, self.load("time", TimeMemory) or TimeMemory())
+        self.time = SteadyTime(
+            self.clock,
+            self.load("time", TimeMemory) or TimeMemory(),
+            lambda: self.write_soon("clamp", lambda db: tiles.clamp_times(db, self.time.now())),
+        )
         # Counting on from the time in microseconds outruns every count of an earlier run.
         self._uses = itertools.count(int(self.time.now() * 1e6))
         self._trimmed -= TRIM_EVERY_S

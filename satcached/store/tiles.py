@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from satcached.geo.tile import Tile
 from satcached.store import pins
-from satcached.store.keys import flip, key_of
+from satcached.store.keys import flip, key_of, tile_of
 
 ROWS_A_STATEMENT = 64
 
@@ -76,6 +76,11 @@ def info(db: Connection, tile: Tile) -> TileInfo | None:
     query = f"SELECT {INFO_COLUMNS} FROM {_JOINED} WHERE key = ?"
     row = db.execute(query, (key_of(tile),)).fetchone()
     return TileInfo(*row) if row else None
+
+
+def any_one(db: Connection) -> Tile | None:
+    row = db.execute("SELECT key FROM ledger ORDER BY key DESC LIMIT 1").fetchone()
+    return tile_of(row[0]) if row else None
 
 
 def absent_since(db: Connection, tile: Tile) -> float | None:
@@ -165,6 +170,16 @@ def forget_absent(db: Connection, before: float) -> None:
     """Marks inside a pinned job stay, since its coverage depends on them."""
     covered = pins.covered("absent.key")
     db.execute(f"DELETE FROM absent WHERE checked_at < ? AND NOT {covered}", (before,))
+
+
+def clamp_times(db: Connection, now: float) -> None:
+    """After the clock was put back: what was stamped in its future would never grow stale."""
+    for table, column in (
+        ("ledger", "checked_at"),
+        ("absent", "checked_at"),
+        ("jobs", "refresh_since"),
+    ):
+        db.execute(f"UPDATE {table} SET {column} = ?1 WHERE {column} > ?1", (now,))
 
 
 def remove(db: Connection, key: int) -> None:

@@ -9,12 +9,12 @@ from satcached.errors import ConfigError
 from satcached.store import metadata, state
 
 DEMO = "demo"
-DEMO_MARK = "satcached_demo"  # the metadata row that marks an export of the demo
+METADATA_NAME = "satcached_tileset"  # the row in which an export names its tile set
 
 
 class Tileset(Struct, frozen=True):
     name: str
-    origin: str  # where it was last fetched from
+    origin: str  # where it was last fetched from; empty if it never was
 
 
 class Claim(NamedTuple):
@@ -40,8 +40,8 @@ def judge(db: Connection, origin: str | None, name: str | None) -> Claim:
     if origin == DEMO and not was_demo and not is_empty:
         raise ConfigError("the demo's store holds real tiles; move that file away")
     if origin is None:
-        return Claim(Tileset(name, held.origin if held else "") if name and not held else held)
-    if held is None or is_empty:
+        return Claim(Tileset(name, held.origin if held else "") if name else held)
+    if held is None or not held.origin or is_empty:
         return Claim(Tileset(name or origin, origin))
     if origin == held.origin or name == held.name:
         return Claim(Tileset(name or held.name, origin))

@@ -77,7 +77,7 @@ class Export:
         if not self.written:
             raise NotFound("No stored tile matches, so there is nothing to export.")
         held = tileset.load(self._db)
-        mark = {tileset.DEMO_MARK: "true"} if held and held.origin == tileset.DEMO else {}
+        mark = {tileset.METADATA_NAME: held.name} if held else {}
         extent = metadata.describe_extent(sorted(self._extents.values()))
         return metadata.read(self._db) | extent | mark
 

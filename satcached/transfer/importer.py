@@ -33,7 +33,7 @@ class Offer(Struct, kw_only=True):
     bytes: Annotated[int, Meta(ge=0, le=2**53)]
     vector: bool
     extents: Annotated[list[Span], Meta(min_length=1, max_length=23)]
-    demo: bool = False
+    tileset: Annotated[str, Meta(min_length=1, max_length=500)] | None = None
     attribution: Annotated[str, Meta(max_length=1000)] | None = None
 
 
@@ -65,7 +65,7 @@ class Importer:
     def _begin(self, db: Connection, offer: Offer) -> Job:
         _refuse_other_kind(db, offer.vector)
         held = tileset.load(db)
-        if offer.demo != (held is not None and held.origin == tileset.DEMO):
+        if (offer.tileset == tileset.DEMO) != (held is not None and held.origin == tileset.DEMO):
             raise Conflict("The demo's made-up tiles are never mixed with real ones.")
         room = self._store.space(db)
         # Pinned tiles in the same place are probably about to be replaced.
@@ -76,6 +76,8 @@ class Importer:
                 f"The import needs {format_size(needed)}, but there is room for "
                 f"{format_size(free)} within store.max_size and store.min_free_disk."
             )
+        if offer.tileset and held is None and metadata.is_empty(db):
+            tileset.save(db, tileset.Tileset(offer.tileset, origin=""), None)
         if offer.attribution:
             metadata.update(db, {"attribution": offer.attribution} | metadata.read(db))
         now, finest = self._store.clock.wall(), max(offer.extents)

@@ -10,7 +10,7 @@ from satcached.geo.span import Span, grown
 from satcached.geo.tile import Tile
 from satcached.prefetch.plan import MAX_JOB_TILES
 from satcached.store.keys import flip
-from satcached.store.tileset import DEMO_MARK
+from satcached.store.tileset import METADATA_NAME
 from satcached.transfer.importer import MAX_BATCH_TILES, Offer, Parcel
 
 BATCH_BYTES = 1_000_000
@@ -46,7 +46,7 @@ class Survey:
             tiles=count,
             bytes=size,
             vector=kinds.pop(),
-            demo=DEMO_MARK in source.metadata,
+            tileset=source.metadata.get(METADATA_NAME, "")[:500] or None,
             extents=[_as_xyz(extents[z], self.scheme) for z in sorted(extents)],
             attribution=source.metadata.get("attribution", "")[:1000] or None,
         )

@@ -58,7 +58,12 @@ class HttpClient:
         first = target = URL(url)
         for _ in range(MAX_REDIRECTS + 1):
             own = headers if target is first or target.origin() == first.origin() else {}
-            reply = await self._exchange(target, self._common | dict(own), meter, body)
+            try:
+                reply = await self._exchange(target, self._common | dict(own), meter, body)
+            except Unreachable as error:
+                if target is first:
+                    raise
+                raise BadTile(f"After a redirect: {error}") from None  # the link itself works
             if reply.status not in _REDIRECTS or body is not None or not self._follows_redirects:
                 return reply
             target = _redirected(target, reply.headers.get("Location", ""))

@@ -21,13 +21,15 @@ FIRST_GUESS_BYTES = 16_000
 UNPACED_CONNECTIONS = 32  # with no rate to fill, stay polite
 PACED_CONNECTIONS = 256  # enough for 5 MB/s over a 600 ms round trip
 EXTRA_FOR_CLIENTS = 4
+JOB_PAUSE_S = 0.5  # a job that is between two requests has not given up the link
 RECHECK_S = 1.0  # a budget renews with no event to say so
 
 
 class Urgency(IntEnum):
     CLIENT = 0
-    JOB = 1
-    BACKGROUND = 2
+    PROBE = 1  # on behalf of clients that an outage turns away
+    JOB = 2
+    BACKGROUND = 3
 
 
 @dataclass
@@ -45,6 +47,9 @@ class Permit:
     def meter(self, size: int) -> None:
         self.cost += size
         self.link.budget.spend(size)
+
+    def count_another_request(self) -> None:
+        self.link.charge_request()
 
     def release(self) -> None:
         if not self.released:
@@ -69,6 +74,7 @@ class Link:
         self._clock = clock
         self._closed: Unreachable | None = None
         self._samples = 0
+        self._job_started = -math.inf
         self._bytes = Pacer(clock.monotonic())
         self._requests = Pacer(clock.monotonic())
         self._window = Window()
@@ -111,7 +117,7 @@ class Link:
     async def admit(self, urgency: Urgency) -> Permit:
         """Waits for the link. A client is refused rather than kept waiting for an outage."""
         if urgency is not Urgency.CLIENT and self.is_free(urgency):
-            return self._issue()
+            return self._issue(urgency)
         waiter = _Waiter(urgency)
         bisect.insort(self._waiters, waiter, key=lambda other: other.urgency)
         try:
@@ -120,12 +126,15 @@ class Link:
                     raise refusal
                 delay = self._delay(urgency) if self._waiters[0] is waiter else math.inf
                 if delay <= 0:
-                    return self._issue()
+                    return self._issue(urgency)
                 # The loop's timers are whole milliseconds: anything less would spin.
                 await wait_for_event(waiter.wake, min(max(delay, 0.001), RECHECK_S))
         finally:
             self._waiters.remove(waiter)
             self._wake()
+
+    def charge_request(self) -> None:
+        self._requests.charge(1, self._clock.monotonic())
 
     def settle(self, permit: Permit) -> None:
         now = self._clock.monotonic()
@@ -158,7 +167,7 @@ class Link:
         return None
 
     def _budget_left(self, urgency: Urgency) -> float:
-        return self.budget.left(self.limits, with_reserve=urgency is Urgency.CLIENT)
+        return self.budget.left(self.limits, with_reserve=urgency < Urgency.JOB)
 
     def _delay(self, urgency: Urgency) -> float:
         is_client = urgency is Urgency.CLIENT
@@ -171,16 +180,20 @@ class Link:
         ):
             return math.inf
         now = self._clock.monotonic()
+        if urgency is Urgency.BACKGROUND and now < self._job_started + JOB_PAUSE_S:
+            return self._job_started + JOB_PAUSE_S - now
         # A client need not wait out the last job tile's share of the rate; jobs repay it.
         overdraft = self.request_bytes * is_client
         return max(
             self.health.delay(now), self._bytes.delay(now, overdraft), self._requests.delay(now)
         )
 
-    def _issue(self) -> Permit:
+    def _issue(self, urgency: Urgency) -> Permit:
         now = self._clock.monotonic()
         self._bytes.charge(self.request_bytes, now)
-        self._requests.charge(1, now)
+        self.charge_request()
+        if urgency is Urgency.JOB:
+            self._job_started = now
         self.in_flight += 1
         self.health.probing = self.health.fault is not None
         return Permit(self, now, self.request_bytes, is_probe=self.health.probing)

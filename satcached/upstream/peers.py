@@ -15,7 +15,6 @@ from satcached.clock import Clock
 from satcached.config import UpstreamConfig
 from satcached.errors import BadTile, Unavailable
 from satcached.geo.tile import Tile
-from satcached.upstream import verdict
 from satcached.upstream.http import HttpClient, Reply
 from satcached.upstream.source import Download, Validators
 
@@ -52,6 +51,7 @@ class Peers:
         self.make_token: Callable[[], str] = str
         self._clock = clock
         self._resting_until: dict[str, float] = {}
+        self.troubles: dict[str, str] = {}  # by peer, until it next answers well
         self._client = HttpClient(UpstreamConfig(proxy=""), follows_redirects=False)
 
     def known(self) -> list[str]:
@@ -65,16 +65,18 @@ class Peers:
     def leave_alone(self, peer: str, reason: str) -> None:
         if self.is_awake(peer):
             log.warning("a peer is left alone for a minute", peer=peer, reason=reason)
+            self.troubles[peer] = reason
             self._resting_until[peer] = self._clock.monotonic() + REST_S
 
     async def stock(self, peer: str, tiles: Sequence[Tile]) -> Stock | None:
         body = msgspec.json.encode({"tiles": [tile._asdict() for tile in tiles]})
         async with self._judging(peer):
             reply = await self._ask(f"{peer}/api/satellite/tiles/inventory", body)
-            verdict.raise_unless_ok(reply)
+            _require_ok(reply)
             stock = msgspec.json.decode(reply.plain_body(), type=Stock)
             if len(stock.results) != len(tiles):
                 raise BadTile("Its inventory is not of the tiles asked for.")
+            self.troubles.pop(peer, None)
             return stock
         return None
 
@@ -83,7 +85,7 @@ class Peers:
             reply = await self._ask(f"{peer}/tiles/{tile}?fetch=false")
             if reply.status == 404:
                 return None  # evicted since
-            verdict.raise_unless_ok(reply)
+            _require_ok(reply)
             data = reply.body
             if hashlib.sha256(data).hexdigest() != holding.sha256:
                 data = reply.plain_body()  # a plain vector tile is gzipped for the journey
@@ -110,3 +112,12 @@ class Peers:
             self.leave_alone(peer, f"It took over {TIMEOUT_S:g} s.")
         except (Unavailable, ValueError, RecursionError) as error:
             self.leave_alone(peer, str(error)[:200])
+
+
+def _require_ok(reply: Reply) -> None:
+    if reply.status == 401:
+        raise BadTile(
+            "It refuses our token: it needs the same auth.secret_file, and a right clock."
+        )
+    if reply.status != 200:
+        raise BadTile(f"It answered {reply.status}.")

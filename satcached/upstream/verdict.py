@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from email.utils import parsedate_to_datetime
 
 from satcached import media
-from satcached.errors import BadTile, CredentialsRefused, Denied, Throttled, Unreachable
+from satcached.errors import BadGateway, BadTile, CredentialsRefused, Denied, Throttled, Unreachable
 from satcached.upstream.http import Reply
 from satcached.upstream.source import Answer, Download, NoData, Validators
 
@@ -19,7 +19,7 @@ LONGEST_THROTTLE_S = 6 * 3600.0
 INLINE_JPEG_BYTES = 40_000
 
 _NO_IMAGERY_HEADERS = {"X-VE-Tile-Info": "no-tile", "blank-tile": "true"}
-_MISSES_OF_ONE_TILE = ("no-upstream", "bad-tile", "overdue")
+_MISSES_OF_ONE_TILE = ("no-upstream", "bad-tile")
 _SANE_VALIDATOR = re.compile(r"[ -~]{1,200}")
 _decoder = ThreadPoolExecutor(1, "tile-check")  # one picture's memory at a time
 
@@ -58,7 +58,7 @@ def raise_unless_ok(reply: Reply) -> None:
     if reply.status == 403:
         raise Denied(f"{said}: it refuses our credentials, or this tile.")
     if reply.status != 200:
-        raise BadTile(f"{said}.")
+        raise (BadGateway if reply.status in (502, 503, 504) else BadTile)(f"{said}.")
 
 
 def retry_after(reply: Reply) -> float:

@@ -64,7 +64,7 @@ def some_requests(rng, etag, token):
     habit = rng.sample(headers, rng.randrange(3))
     others = [
         request("/tiles/1/0/0", method="HEAD"),
-        request("/healthz", "X-Request-ID: a"),
+        request("/api/v1/jobs", "X-Request-ID: a"),
         request("/tiles/1/0/0", f"Content-Length: {len(smuggled)}", body=smuggled),
         request("/tiles/1/0/0", "Transfer-Encoding: chunked", body=chunked),
         request("/tiles/1/0/0", "Connection: close"),

@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from satcached.config import Feature
 from tests.support import tiles
-from tests.support.programs import gdal_colour
+from tests.support.programs import gdal_colour, run
 from tests.support.soak import rounds
 from tests.support.upstream import Reply
 
@@ -38,6 +38,8 @@ async def test_gdal_reads_the_wmts(node, tmp_path, monkeypatch):
     source = f"WMTS:{node.url}/wmts/1.0.0/WMTSCapabilities.xml"
     colour = await asyncio.to_thread(gdal_colour, source, 100, 30)
     assert colour == pytest.approx(tiles.colour_of(2, 3, 1), abs=4)
+    coarser = await asyncio.to_thread(run, "gdalinfo", "-oo", "ZOOM_LEVEL=1", source)
+    assert "Size is 512, 512" in coarser
 
 
 async def test_a_fallback_is_cut_from_the_ancestor_only_when_asked_for(node, upstream):
@@ -65,7 +67,7 @@ async def test_fetch_false_neither_fetches_nor_renews(node, upstream):
     node.clock.advance(40 * 86400)
     answers = [await node.tile(z, 0, "0?fetch=false") for z in (0, 1)]
     assert [answer.headers["X-Tile-Status"] for answer in answers] == ["stale", "not-stored"]
-    assert (len(upstream.asked), len(node.services.cache.background)) == (1, 0)
+    assert (len(upstream.asked), len(node.services.cache.background.renewals)) == (1, 0)
 
 
 async def test_a_views_coverage_is_in_cells_few_enough_to_draw(node):

@@ -41,13 +41,14 @@ async def test_nothing_but_a_good_tile_replaces_a_good_tile(node, upstream, repl
     assert (await node.tile(0, 0, 0)).body == old.body
 
 
-async def test_revalidation_waits_for_jobs(start, upstream):
-    node = await start(link={"max_connections": 1})
+@pytest.mark.parametrize("connections", [1, 8])
+async def test_revalidation_waits_for_jobs(start, upstream, connections):
+    node = await start(link={"max_connections": connections})
     await node.tile(0, 0, 0)
     node.clock.advance(MONTH)
     upstream.hold()
     await node.submit(zoom=2)
-    await until(lambda: len(upstream.asked) == 2)
+    await until(lambda: len(upstream.asked) >= 2)
     await node.tile(0, 0, 0)
     upstream.release()
     await fresh(node)

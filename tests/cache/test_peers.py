@@ -86,6 +86,7 @@ async def test_two_peers_of_each_other_do_not_loop(start_member, upstream):
 async def test_other_imagery_is_not_taken(start_member, holder):
     node = await start_member(upstream={"peers": [holder.url], "tileset": "winter"})
     assert (await node.prefetch(zoom=1))["tiles_from_peers"] == 0
+    assert "other imagery" in (await node.status())["peers"][0]["trouble"]
 
 
 @pytest.mark.parametrize("gzipped", [True, False])
@@ -134,3 +135,13 @@ async def test_a_bad_peer_is_left_alone_for_a_while(start, upstream, stranger, m
     token = stranger.requests[0].headers["Authorization"].split()[1]
     claims = jwt.decode(token, options={"verify_signature": False})
     assert (claims["scope"], claims["exp"] < node.clock.wall() + 300) == ("tiles", True)
+
+
+async def test_a_vehicle_filled_by_usb_stick_still_shares_with_its_station(
+    start_member, holder, tmp_path
+):
+    await holder.command("export", tmp_path / "usb.mbtiles", "--zoom", "0-1")
+    node = await start_member(upstream=None)
+    await node.restart(upstream={"peers": [holder.url]})
+    await node.command("import", tmp_path / "usb.mbtiles")
+    assert (await node.prefetch())["tiles_from_peers"] == 15

@@ -80,3 +80,13 @@ def test_a_week_of_flapping_logs_little(monkeypatch):
             continue
     assert len(lines) <= 7 * 24 * logs.BURST
     assert lines[logs.BURST]["suppressed"] > 0
+
+
+async def test_tiles_stamped_by_a_clock_in_the_future_still_grow_stale(start):
+    node = await start(clock=FakeClock(NOON + 5 * YEAR))
+    await node.prefetch(zoom=0)
+    await jump(node, NOON)
+    node.clock.advance(DAY + 1)
+    await node.services.store.tidy()
+    node.clock.advance(31 * DAY)
+    assert (await node.tile(0, 0, 0)).headers["X-Tile-Status"] == "stale"

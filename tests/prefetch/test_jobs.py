@@ -177,3 +177,19 @@ async def test_the_world_is_counted_and_refused(node):
     assert (estimate["tiles_total"], estimate["fits_disk"]) == ((4**23 - 1) // 3, False)
     refusal = await node.post(JOBS, body)
     assert (refusal.status, refusal.json["error"]["message"]) == (400, estimate["refusal"])
+
+
+async def test_a_refresh_through_a_cdn_asks_once(node, upstream):
+    upstream.every = Reply(200, upstream.tile(0, 0, 0), {"Age": "3600"})
+    job_id = (await node.prefetch())["id"]
+    await node.post(f"{JOBS}/{job_id}/refresh")
+    assert ((await node.finished(job_id))["status"], len(upstream.asked)) == ("completed", 42)
+
+
+async def test_a_retry_asks_again_about_absent_tiles(node, upstream):
+    upstream.every = Reply(404)
+    job_id = (await node.prefetch(zoom=1))["id"]
+    upstream.every = None
+    await node.post(f"{JOBS}/{job_id}/retry")
+    job = await node.finished(job_id)
+    assert (job["tiles_downloaded"], job["tiles_absent"]) == (4, 0)

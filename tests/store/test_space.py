@@ -1,6 +1,10 @@
+import asyncio
 import shutil
 
 import pytest
+
+from satcached.geo.tile import Tile
+from satcached.store.arrivals import Absent
 
 SMALL = {"max_size": "1MB"}
 
@@ -81,3 +85,23 @@ async def test_reads_write_nothing_until_recency_is_due(node):
     node.clock.advance(1800)
     await store.tidy()
     assert before < store.db.wal_size() < before + 20_000  # less than one blob
+
+
+async def test_a_full_store_still_renews_its_tiles(start, upstream):
+    node = await start()
+    job_id = (await node.prefetch(zoom=2))["id"]
+    await node.restart(store={"max_size": "400kB"})
+    await node.services.store.trim()
+    assert "Pinned tiles fill" in (await node.status())["problems"][0]
+    upstream.edition = 1
+    await node.post(f"/api/v1/jobs/{job_id}/refresh")
+    assert (await node.finished(job_id))["tiles_downloaded"] == 16
+
+
+async def test_marks_of_absence_stay_within_the_limit(start):
+    node = await start(store={"max_size": "250kB"})
+    store = node.services.store
+    for x in range(30):
+        await asyncio.gather(*(store.keep(Absent(Tile(12, x, y), 1.5)) for y in range(500)))
+    await node.stop()
+    assert node.store_path.stat().st_size <= 250_000

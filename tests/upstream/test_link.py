@@ -154,3 +154,35 @@ async def test_offline_opens_no_connection_even_after_a_restart(node, upstream):
     assert upstream.connections == 0
     await node.patch("/api/v1/link", {"offline": False})
     assert (await node.finished(job_id))["status"] == "completed"
+
+
+async def test_an_outage_ends_even_when_only_the_reserve_is_left(start, upstream):
+    node = await start(link={"daily_budget": "1MB", "live_reserve": "100%"})
+    await node.job_when(await node.submit(), waiting_for="budget")
+    upstream.stop()
+    assert (await node.tile(9, 0, 0)).status == 404
+    upstream.start()
+    await until(lambda: upstream.asked)
+    await until(lambda: not node.services.uplink.link.health.fault)
+    assert (await node.tile(9, 1, 0)).status == 200
+
+
+@pytest.mark.parametrize(
+    "reply", [Reply(401), Reply(403), Reply(302, headers={"Location": "http://127.0.0.1:9/"})]
+)
+async def test_a_few_tiles_cannot_take_the_link_down_even_after_a_restart(node, upstream, reply):
+    await node.tile(9, 0, 0)
+    await node.restart()
+    upstream.every, upstream.answers[9, 0, 0] = reply, upstream.usual
+    job = await node.prefetch(zoom=1)
+    assert (job["status"], job["tiles_failed"], (await node.link())["state"]) == ("failed", 4, "up")
+
+
+@pytest.mark.parametrize("reply", [Reply(502), Reply(504, headers={"X-Tile-Status": "overdue"})])
+async def test_a_proxy_that_still_holds_one_tile_does_not_hide_an_outage(node, upstream, reply):
+    await node.tile(9, 0, 0)
+    upstream.every, upstream.answers[9, 0, 0] = reply, upstream.usual
+    job_id = await node.submit(zoom=3)
+    await node.job_when(job_id, waiting_for="link")
+    upstream.every = None
+    assert (await node.finished(job_id))["tiles_downloaded"] == 64

@@ -31,7 +31,7 @@ class FleetJob(Struct):
 
 
 class Readiness(Struct):
-    """Only `ready` means that the device, asked just now, has every tile."""
+    """Only `ready` means that the device, asked just now, has every tile that there is to have."""
 
     device_id: str
     name: str
@@ -102,7 +102,9 @@ class Dispatcher:
             return Readiness(device.id, device.name, "refused", reason=str(error))
         counts = (found.tiles_total, found.tiles_present, found.tiles_missing)
         if found.complete:
-            return Readiness(device.id, device.name, "ready", True, None, *counts)
+            absent = found.tiles_total - found.tiles_present
+            remark = f"The upstream does not have the other {absent:,}." if absent else None
+            return Readiness(device.id, device.name, "ready", True, remark, *counts)
         if progress.finished_at:
             reason = progress.error or f"The job is {progress.status}, but tiles are lacking."
             return Readiness(device.id, device.name, "incomplete", False, reason, *counts)
