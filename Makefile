@@ -1,13 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint format bench soak
+# The tests start many daemons, and each would compile everything again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run test lint pytest format soak bench
 
 run: .venv/has-satcached
 	$(BIN)/satcached serve --demo
 
-test: lint
-	$(BIN)/pytest -q -n 4
+test: lint pytest
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
@@ -15,12 +17,15 @@ lint: .venv/has-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+pytest: .venv/has-test
+	$(BIN)/pytest -q -n 4 --dist worksteal
+
 format: .venv/has-test
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
 soak: .venv/has-test
-	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults
+	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/formats tests/api/test_other_software.py
 
 bench: .venv/has-bench
 	bench/install
@@ -34,5 +39,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@
