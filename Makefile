@@ -15,7 +15,7 @@ lint: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 pytest: .venv/has-test
 	$(BIN)/pytest -q -n 4 --dist worksteal
@@ -25,7 +25,7 @@ format: .venv/has-test
 	$(BIN)/ruff check --fix .
 
 soak: .venv/has-test
-	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/formats tests/api/test_other_software.py
+	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/formats tests/api
 
 bench: .venv/has-bench
 	bench/install

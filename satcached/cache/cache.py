@@ -49,23 +49,26 @@ class TileCache:
         self.on_rotten: Callable[[int], None] = lambda key: None
         self._store = store
         self._uplink = uplink
+        # Reached directly, since on the fast path each call costs a twentieth of a request.
+        self._hot_tiles, self._recent, self._uses = self.hot.tiles, store.recent, store.uses
         store.db.on_tiles_changed = self._tiles_changed
 
     def stored(self, key: int) -> CachedTile | None:
         """The tile if it is on board and whole. Never waits for the writer or the link."""
-        tile = self.hot.get(key)
-        if tile is None:
-            try:
-                row = self._store.db.peek(tiles.read, key)
-            except tiles.Rotten:
-                self.on_rotten(key)
-                return None
-            except StoreDamaged:
-                row = self._salvaged(key)
-            if row is None:
-                return None
-            tile = CachedTile(*row)
-            self.hot.offer(key, tile)
+        if (tile := self._hot_tiles.get(key)) is not None:
+            self._hot_tiles.move_to_end(key)
+            return tile
+        try:
+            row = self._store.db.peek(tiles.read, key)
+        except tiles.Rotten:
+            self.on_rotten(key)
+            return None
+        except StoreDamaged:
+            row = self._salvaged(key)
+        if row is None:
+            return None
+        tile = CachedTile(*row)
+        self.hot.offer(key, tile)
         return tile
 
     def count_hit(self, key: int, tile: CachedTile, now: float) -> bool:
@@ -73,7 +76,7 @@ class TileCache:
         reads = self.reads
         reads.hits += 1
         reads.last_hit_at = now
-        self._store.touch(key)
+        self._recent[key] = next(self._uses)
         if now < tile.fresh_until or self._uplink.fetcher is None:
             return False
         left_s = self._uplink.config.max_age - self._store.time.age(tile.checked_at)

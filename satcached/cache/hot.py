@@ -26,33 +26,27 @@ class HotSet:
     def __init__(self, capacity: float) -> None:
         self.bytes = 0
         self.capacity = capacity
-        self._tiles: OrderedDict[int, CachedTile] = OrderedDict()
+        self.tiles: OrderedDict[int, CachedTile] = OrderedDict()  # the last read comes last
         self._passed_over: set[int] = set()
-
-    def get(self, key: int) -> CachedTile | None:
-        tile = self._tiles.get(key)
-        if tile is not None:
-            self._tiles.move_to_end(key)
-        return tile
 
     def offer(self, key: int, tile: CachedTile) -> None:
         """Once full, takes only a tile that was read lately too: a scan then displaces nothing."""
         if key in self._passed_over or self.bytes + len(tile.data) + ENTRY_BYTES <= self.capacity:
             self.add(key, tile)
-        elif len(self._passed_over) < len(self._tiles):
+        elif len(self._passed_over) < len(self.tiles):
             self._passed_over.add(key)
         else:
             self._passed_over = {key}
 
     def add(self, key: int, tile: CachedTile) -> None:
-        if key in self._tiles:
+        if key in self.tiles:
             self.forget([key])
-        self._tiles[key] = tile
+        self.tiles[key] = tile
         self.bytes += len(tile.data) + ENTRY_BYTES
         while self.bytes > self.capacity:
-            self.bytes -= len(self._tiles.popitem(last=False)[1].data) + ENTRY_BYTES
+            self.bytes -= len(self.tiles.popitem(last=False)[1].data) + ENTRY_BYTES
 
     def forget(self, keys: Iterable[int]) -> None:
         for key in keys:
-            if tile := self._tiles.pop(key, None):
+            if tile := self.tiles.pop(key, None):
                 self.bytes -= len(tile.data) + ENTRY_BYTES

@@ -43,8 +43,8 @@ class Store:
         self.intake = Intake(self._write_arrivals)
         self.time = SteadyTime(clock, TimeMemory())
         self.overfull: str | None = None
-        self._uses = itertools.count()
-        self._recent: dict[int, int] = {}
+        self.uses = itertools.count()
+        self.recent: dict[int, int] = {}  # by key, the use that is not yet written
         self._unsaved: dict[str, Write] = {}
         self._trimmed = self._recency_saved = clock.monotonic()
 
@@ -85,7 +85,7 @@ class Store:
         self._unsaved[name] = write
 
     def touch(self, key: int) -> None:
-        self._recent[key] = next(self._uses)
+        self.recent[key] = next(self.uses)
 
     async def add(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """A durable write of anything but tiles. Unpinned tiles make way for what it adds."""
@@ -101,16 +101,13 @@ class Store:
 
         return await self.db.write(write)
 
-    def next_use(self) -> int:
-        return next(self._uses)
-
     def keep(
         self, answer: NewTile | Absent | Unchanged, job: int | None = None
     ) -> asyncio.Future[Fate]:
-        return self.intake.add(Arrival(answer, next(self._uses), job))
+        return self.intake.add(Arrival(answer, next(self.uses), job))
 
     def space(self, db: Connection) -> Space:
-        return Space(db, self.config, self._recent)
+        return Space(db, self.config, self.recent)
 
     async def run(self) -> None:
         """Ends only if the intake fails, which the caller must not survive."""
@@ -127,7 +124,7 @@ class Store:
         self.time.observe()
         now = self.clock.monotonic()
         recency_due = now - self._recency_saved >= RECENCY_EVERY_S
-        if recency_due or len(self._recent) >= MAX_RECENT:
+        if recency_due or len(self.recent) >= MAX_RECENT:
             self._recency_saved = now
             await self._save_recency()
         if recency_due or self._unsaved or self.db.write_fault:
@@ -159,7 +156,7 @@ class Store:
             lambda: self.write_soon("clamp", lambda db: tiles.clamp_times(db, self.time.now())),
         )
         # Counting on from the time in microseconds outruns every count of an earlier run.
-        self._uses = itertools.count(int(self.time.now() * 1e6))
+        self.uses = itertools.count(int(self.time.now() * 1e6))
         self._trimmed -= TRIM_EVERY_S
 
     def _describe(self, db: Connection) -> None:
@@ -189,15 +186,15 @@ class Store:
             raise
 
     async def _save_recency(self) -> None:
-        saving = dict(self._recent)
+        saving = dict(self.recent)
         try:
             if saving:
                 await self.db.write_lazily(space.note_uses, saving)
         finally:
             # Dropped even if unwritten: the order of eviction is not worth unbounded memory.
             for key, use in saving.items():
-                if self._recent.get(key) == use:
-                    del self._recent[key]
+                if self.recent.get(key) == use:
+                    del self.recent[key]
 
 
 def _save_all(db: Connection, writes: dict[str, Write]) -> None:

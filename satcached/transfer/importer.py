@@ -112,7 +112,7 @@ class Importer:
                 raise NoRoom(room.why_full())
             if metadata.is_empty(db):
                 metadata.update(db, {"format": new.extension})
-            tiles.put(db, [(new, self._store.next_use())], now)
+            tiles.put(db, [(new, next(self._store.uses))], now)
             jobs.credit(db, job.seq, "tiles_downloaded", 1, len(new.data), now)
         if metadata.tile_format(db) == metadata.VECTOR:
             metadata.note_layers(db, (layer for new in batch for layer in new.layers))

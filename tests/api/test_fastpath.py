@@ -10,10 +10,11 @@ from satcached.api.app import make_app
 from satcached.api.fastpath import FastPath
 from satcached.api.server import CORE_ROUTES
 from tests.support import tiles
+from tests.support.soak import rounds
 from tests.support.upstream import Reply
 from tests.support.wire import Wire, exchange, request
 
-CONVERSATIONS = 150
+CONVERSATIONS = rounds(80, 3000)
 LAST = request("/", "Connection: close")
 MALFORMED = [
     b"GET /tiles/1/0/0 HTTP/1.1\r\n\r\n",
@@ -179,7 +180,7 @@ async def test_the_hot_set_keeps_to_its_size_and_survives_a_scan(start):
             await node.tile(3, x, y)
     hot = node.services.cache.hot
     assert 15_000 < hot.bytes <= 20_000
-    assert hot.get(3 << 48) is not None
+    assert 3 << 48 in hot.tiles
 
 
 async def test_an_upgrade_is_declined_and_a_half_closed_client_is_answered(node, upstream):

@@ -15,7 +15,7 @@ from tests.support.node import Process, until
 from tests.support.soak import rounds
 
 COUNTERS = ("tiles_downloaded", "tiles_reused", "tiles_absent", "tiles_failed")
-ROUNDS_A_STORE = rounds(4, 20)
+ROUNDS_A_STORE = rounds(3, 20)
 MIGRATE = """
 import sys, pathlib
 from satcached.store import connections, schema

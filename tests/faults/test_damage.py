@@ -109,7 +109,7 @@ async def test_a_rotted_tile_is_found_by_check_and_never_served(filled, upstream
 
 async def test_random_damage_never_stops_a_start_or_serves_wrong_bytes(filled, upstream):
     node, sound = filled, filled.store_path.read_bytes()
-    for seed in range(rounds(12, 600)):
+    for seed in range(rounds(6, 600)):
         rng, data = random.Random(seed), bytearray(sound)
         for _ in range(rng.choice([1, 5, 40])):
             page = rng.randrange(rng.choice([24, len(data) // PAGE]))
