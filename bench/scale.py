@@ -54,11 +54,15 @@ def _of_job(folder: Path, span: Span, settings: str) -> Figures:
         figures["job call, ms"] = _call_ms(daemon, f"/api/v1/jobs/{job_id}")
         figures["status call, ms"] = _call_ms(daemon, "/api/v1/status")
         figures["peak memory, MB"] = processes.memory_mb(daemon.pid, "VmHWM")
-    began = time.monotonic()
-    with daemon.running():
-        figures["start, ms"] = 1000 * (time.monotonic() - began)
+    figures["start, ms"] = median(_start_ms(daemon) for _ in range(ROUNDS))
     daemon.store.unlink()
     return figures
+
+
+def _start_ms(daemon: Daemon) -> float:
+    began = time.monotonic()
+    with daemon.running():
+        return 1000 * (time.monotonic() - began)
 
 
 def _call_ms(daemon: Daemon, path: str) -> float:

@@ -14,8 +14,8 @@ from satcached.waiting import wait_for_event
 
 log = structlog.get_logger()
 
-BATCH_BYTES = 1_000_000
-BACKLOG_BYTES = 3 * BATCH_BYTES  # jobs hold back beyond this
+BATCH_BYTES = 750_000
+BACKLOG_BYTES = 2 * BATCH_BYTES  # jobs hold back beyond this
 MAX_BYTES = 8_000_000  # misses are no longer kept beyond this, or beyond MAX_ENTRIES
 MAX_ENTRIES = 512
 ENTRY_BYTES = 4000  # what a waiting answer takes besides its data

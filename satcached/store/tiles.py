@@ -11,7 +11,7 @@ from satcached.geo.tile import Tile
 from satcached.store import pins
 from satcached.store.keys import flip, key_of, tile_of
 
-ROWS_A_STATEMENT = 64
+ROWS_A_STATEMENT = 16  # a cached statement keeps a copy of its last blobs
 
 _LARGEST_32_BIT_PRIME = 4_294_967_291
 _JOINED = "ledger JOIN tiles ON tiles.id = ledger.tile_id"
