@@ -18,14 +18,14 @@ lint: .venv/has-test
 	$(BIN)/lint-imports --no-logo
 
 pytest: .venv/has-test
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 format: .venv/has-test
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-soak: .venv/has-test
-	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/formats tests/api
+soak: .venv/has-soak
+	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/formats tests/geo tests/api
 
 bench: .venv/has-bench
 	bench/install

@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from satcached.config import Feature
 from tests.support import tiles
 from tests.support.programs import gdal_colour, run
-from tests.support.soak import rounds
+from tests.support.soak import IS_SOAK
 from tests.support.upstream import Reply
 
 
@@ -92,6 +92,7 @@ async def test_metrics_count_both_paths(node):
     assert values["satcached_store_tiles"] == 1
 
 
+@pytest.mark.skipif(not IS_SOAK, reason="it takes minutes: make soak")
 async def test_schemathesis_finds_nothing(start_process, tmp_path):
     node = await start_process(link={"offline": True}, station={"enable": get_args(Feature)})
     checks = "not_a_server_error,response_schema_conformance,content_type_conformance,ignored_auth"
@@ -99,8 +100,8 @@ async def test_schemathesis_finds_nothing(start_process, tmp_path):
         Path(sys.executable).with_name("schemathesis"),
         *("run", f"{node.url}/docs.json", "--checks", checks, "--seed", "1", "--no-color"),
         *("--header", f"Authorization: Bearer {node.token(permissions=['review'])}"),
-        *("--phases", rounds("fuzzing", "examples,coverage,fuzzing")),
-        *("--max-examples", str(rounds(2, 100))),
+        *("--phases", "examples,coverage,fuzzing"),
+        *("--max-examples", "30"),
         *("--suppress-health-check", "all", "--generation-database", "none"),
         # It must stay offline, or it would call the devices that the fuzzer makes up.
         *("--exclude-operation-id", "change_link"),

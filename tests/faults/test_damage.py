@@ -73,7 +73,6 @@ async def test_damage_is_served_around_reported_and_repaired(filled, upstream, k
     assert "check --repair" in (await node.status())["problems"][0]
     job = {"bbox": WORLD, "min_zoom": 0, "max_zoom": 0}
     assert (await node.post("/api/v1/jobs", job)).status == 503
-    assert "stop the daemon" in (await node.command("check", "--repair")).stderr
     await node.stop()
     before = node.store_path.read_bytes()
     assert (await node.command("check", "--repair")).returncode == 0
@@ -91,6 +90,7 @@ async def test_a_damaged_store_still_passes_misses_through(filled, upstream):
     overwrite(filled, 0, bytes(PAGE))
     await filled.restart(link={"offline": False})
     assert await served(filled, upstream) == 85
+    assert "stop the daemon" in (await filled.command("check", "--repair")).stderr
 
 
 async def test_a_rotted_tile_is_found_by_check_and_never_served(filled, upstream):

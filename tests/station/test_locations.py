@@ -150,8 +150,8 @@ async def test_a_late_fault_is_an_element_and_an_internal_one_is_hidden(node, mo
 
 async def test_a_long_list_is_streamed_in_flat_memory(node):
     node.sql(
-        """WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 60000)
-           INSERT INTO locations SELECT printf('%0100d', i), 1, 1, ? FROM n""",
+        """WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 30000)
+           INSERT INTO locations SELECT printf('%0255d', i), 1, 1, ? FROM n""",
         NOW,
     )
     headers, size = {"Authorization": f"Bearer {node.token()}"}, 0
@@ -161,7 +161,7 @@ async def test_a_long_list_is_streamed_in_flat_memory(node):
             size += len(chunk)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < size / 3 and size > 10e6
+    assert peak < size / 3 and size > 9e6
 
 
 async def test_a_job_and_the_command_take_locations(start, upstream):

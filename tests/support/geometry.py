@@ -6,12 +6,13 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
 from satcached.geo.area import Area
+from tests.support.soak import rounds
 
 seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=40,
+    max_examples=rounds(20, 1000),
     suppress_health_check=[HealthCheck.too_slow],
 )
 

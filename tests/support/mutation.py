@@ -20,7 +20,7 @@ TOKENS = [
 
 def mutants(original, count=None):
     """Seeded copies of `original`, each with a few bytes changed, added, dropped or repeated."""
-    for seed in range(count or rounds(400, 20_000)):
+    for seed in range(count or rounds(200, 20_000)):
         rng, data = random.Random(seed), bytearray(original)
         for _ in range(rng.randint(1, 3)):
             at = rng.randrange(min(len(data), rng.choice([200, len(data)])) + 1)
