@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+export PIP_DISABLE_PIP_VERSION_CHECK := 1
+
 # The tests start many daemons, and each would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 

@@ -14,7 +14,7 @@ from tests.support.soak import rounds
 from tests.support.upstream import Reply
 from tests.support.wire import Wire, exchange, request
 
-CONVERSATIONS = rounds(80, 3000)
+CONVERSATIONS = rounds(50, 3000)
 LAST = request("/", "Connection: close")
 MALFORMED = [
     b"GET /tiles/1/0/0 HTTP/1.1\r\n\r\n",

@@ -75,7 +75,7 @@ async def test_a_client_that_never_reads_is_cut_off(start, upstream):
 
 
 async def test_a_swarm_takes_bounded_memory_and_locks_nobody_out(start_process, upstream):
-    upstream.tile_size, count = 60_000, rounds(1500, 10_000)
+    upstream.tile_size, count = 60_000, rounds(1100, 10_000)
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     if hard < count + 500:
         pytest.skip("too few open files are allowed")

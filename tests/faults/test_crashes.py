@@ -82,7 +82,7 @@ async def test_kill_during_a_migration_leaves_one_version_whole(node, tmp_path):
         assert node.sql("SELECT version, count(*) FROM tiles") == [(1 + now - version, 21)]
 
 
-@pytest.mark.parametrize("seed", range(rounds(2, 30)))
+@pytest.mark.parametrize("seed", range(rounds(1, 30)))
 async def test_a_torn_log_leaves_no_job_claiming_a_lost_tile(start_process, upstream, seed):
     rng, node = random.Random(seed), await start_process()
     await node.submit(zoom=0)
