@@ -33,8 +33,10 @@ bench: .venv/has-bench
 	bench/install
 	$(BIN)/python -m bench $(PARTS)
 
+# The pip that comes with Python 3.11 takes a third longer to resolve.
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile --upgrade pip
 
 .venv/has-satcached: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
