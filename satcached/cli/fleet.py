@@ -10,9 +10,8 @@ import click
 from satcached.cli import display
 from satcached.cli.area import with_job
 from satcached.cli.client import Client, pick, with_client
-from satcached.cli.options import Amount, DefaultGroup
+from satcached.cli.options import DefaultGroup, timeout_option
 from satcached.errors import Invalid, NotFound, SatcachedError
-from satcached.units import Duration
 
 POLL_S = 1.0
 DISCOVERY_POLL_S = 0.2
@@ -66,7 +65,7 @@ def approve(client: Client, as_json: bool, device: str, revoke: bool) -> None:
 @with_job
 @click.option("--to", multiple=True, metavar="DEVICE", help="Repeatable; by default, all trusted.")
 @click.option("--no-wait", is_flag=True, help="Send the job and return.")
-@click.option("--timeout", type=Amount(Duration), help="Stop waiting after this; the job goes on.")
+@timeout_option
 @with_client
 def send(
     client: Client,
@@ -74,7 +73,7 @@ def send(
     job: dict[str, Any],
     to: tuple[str, ...],
     no_wait: bool,
-    timeout: float | None,
+    timeout: float,
 ) -> None:
     """Send an area to devices. The exit status is 0 only if all have it on board."""
     known = _devices(client)
@@ -85,7 +84,7 @@ def send(
     sent = client.ask("POST", JOBS, _without_locations(client, job) | {"device_ids": ids})
     began = time.monotonic()
     with display.Meter("Ready", len(sent["devices"]), "devices") as meter:
-        while not no_wait and _is_under_way(sent) and time.monotonic() - began < (timeout or 1e18):
+        while not no_wait and _is_under_way(sent) and time.monotonic() - began < timeout:
             states = ", ".join(f"{d['name']}: {d['state']}" for d in sent["devices"])
             meter.show(sum(device["ready"] for device in sent["devices"]), states, states)
             time.sleep(POLL_S)

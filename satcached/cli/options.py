@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from satcached.geo.tile import MAX_ZOOM
-from satcached.units import Quantity
+from satcached.units import Duration, Quantity
 
 config_option = click.option(
     "--config",
@@ -39,6 +39,14 @@ class Amount(click.ParamType[Quantity]):
             return value if isinstance(value, self._kind) else self._kind.parse(value)
         except ValueError as error:
             self.fail(str(error), param, ctx)
+
+
+timeout_option = click.option(
+    "--timeout",
+    type=Amount(Duration),
+    callback=lambda _ctx, _param, seconds: seconds or math.inf,
+    help="Stop waiting after this; the job goes on.",
+)
 
 
 class Degrees(click.ParamType[tuple[float, ...]]):

@@ -10,9 +10,9 @@ from satcached.cli import display
 from satcached.cli.area import is_bare_line, with_job
 from satcached.cli.client import Client, NoDaemon, with_client
 from satcached.cli.jobs import show_coverage
-from satcached.cli.options import Amount
+from satcached.cli.options import timeout_option
 from satcached.errors import SatcachedError
-from satcached.units import Duration, format_duration, format_size
+from satcached.units import format_duration, format_size
 
 POLL_S = 0.25
 RESTART_PATIENCE_S = 60
@@ -22,7 +22,7 @@ RESTART_PATIENCE_S = 60
 @with_job
 @click.option("--dry-run", is_flag=True, help="Show the estimate, and fetch nothing.")
 @click.option("--no-wait", is_flag=True, help="Queue the job and return.")
-@click.option("--timeout", type=Amount(Duration), help="Stop waiting after this; the job goes on.")
+@timeout_option
 @with_client
 def command(
     client: Client,
@@ -30,7 +30,7 @@ def command(
     job: dict[str, Any],
     dry_run: bool,
     no_wait: bool,
-    timeout: float | None,
+    timeout: float,
 ) -> None:
     """Bring an area on board. The exit status is 0 only if all of it is.
 
@@ -89,11 +89,11 @@ def _show_estimate(estimate: Any, job: dict[str, Any]) -> None:
     display.table(None, rows)
 
 
-def _follow(client: Client, job: Any, timeout_s: float | None) -> Any:
+def _follow(client: Client, job: Any, timeout_s: float) -> Any:
     began = heard = time.monotonic()
     try:
         with display.Meter("Fetching", job["tiles_total"]) as meter:
-            while not job["finished_at"] and time.monotonic() - began < (timeout_s or 1e18):
+            while not job["finished_at"] and time.monotonic() - began < timeout_s:
                 time.sleep(POLL_S)
                 try:
                     job, link = client.get(f"/api/v1/jobs/{job['id']}"), client.get("/api/v1/link")

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from sqlite3 import Connection
 
+from satcached import disk
 from satcached.errors import NoRoom, StoreError
 from satcached.store import jobs, metadata, pins, salvage, schema
 from satcached.store.connections import connect, connect_for_reading, explain, transaction
@@ -130,9 +131,7 @@ def _swap(path: Path, draft: Path) -> Path:
         with contextlib.suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
     draft.rename(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    os.fsync(folder)
-    os.close(folder)
+    disk.sync(path.parent)
     return kept
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from sqlite3 import Connection
 
+from satcached import disk
 from satcached.errors import Invalid, NotFound, StoreError
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import Tile
@@ -49,9 +50,9 @@ class Export:
 
                 self._db.create_function("rank_of", 1, lambda key: pmtiles.order_of(tile_of(key)))
                 pmtiles.write(draft, self._tiles("rank_of(key)", on_tile), self._metadata)
-            _sync(draft)
+            disk.sync(draft)
             draft.replace(path)
-            _sync(path.parent)
+            disk.sync(path.parent)
         except (OSError, sqlite3.OperationalError) as error:
             raise StoreError(f"{path}: {getattr(error, 'strerror', error)}") from None
         finally:
@@ -80,11 +81,3 @@ class Export:
         mark = {tileset.METADATA_NAME: held.name} if held else {}
         extent = metadata.describe_extent(sorted(self._extents.values()))
         return metadata.read(self._db) | extent | mark
-
-
-def _sync(path: Path) -> None:
-    handle = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(handle)
-    finally:
-        os.close(handle)
