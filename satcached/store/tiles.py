@@ -1,10 +1,11 @@
 """Reading and writing single tiles."""
 
 import json
-import zlib
 from collections.abc import Sequence
 from sqlite3 import Connection
 from typing import NamedTuple
+
+from zlib_ng.zlib_ng import crc32  # the same values as zlib's, ten times as fast
 
 from satcached.base.media import sniff
 from satcached.base.tile_data import TileData
@@ -45,16 +46,16 @@ class TileInfo(NamedTuple):
 
 def checksum(key: int, data: bytes) -> int:
     """Includes the address, so that a corrupt index cannot return the wrong tile."""
-    return zlib.crc32(data, key % _LARGEST_32_BIT_PRIME)
+    return crc32(data, key % _LARGEST_32_BIT_PRIME)
 
 
 def read(db: Connection, key: int, query: str = _READ) -> TileData | None:
     rows = db.execute(query, (key,)).fetchall()
     if not rows:
         return None
-    data, sha256, checked_at, crc32 = rows[0]
+    data, sha256, checked_at, stored_checksum = rows[0]
     is_typed = type(data) is type(sha256) is bytes and type(checked_at) is float
-    if not is_typed or checksum(key, data) != crc32:
+    if not is_typed or checksum(key, data) != stored_checksum:
         raise ChecksumError
     return TileData(data, sniff(data), sha256, checked_at)
 
