@@ -1,12 +1,13 @@
 """What a tile's bytes are, and whether they are whole. No header or file name is trusted."""
 
+import functools
 import gzip
 import io
-import zlib
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from satcached.base import picture_ends
+from zlib_ng import zlib_ng
+
+from satcached.base import picture_ends, plain_pictures
 from satcached.base.errors import BadTile
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ KINDS = "JPEG, PNG, WebP, GIF, AVIF or vector"
 
 _PICTURE_DAMAGE = (OSError, SyntaxError, ValueError, EOFError, RuntimeError, ArithmeticError)
 _LAYER_FIELD, _NAME_FIELD = 3, 1
+_LAYER_LISTS = {0x12, 0x1A, 0x22}  # the tags of a layer's features, keys and values
+_BAD_VECTOR = "a damaged or cut-off vector tile"
 _FIXED_WIDTHS = {1: 8, 5: 4}  # by protobuf wire type
 
 
@@ -68,7 +71,7 @@ def sniff(data: bytes) -> Media | None:
 
 
 def check(data: bytes) -> Checked:
-    """Decodes the tile, and raises BadTile unless all of it is there."""
+    """Raises BadTile unless all of the tile is there, and it can be decoded."""
     media = sniff(data)
     if media is None:
         raise BadTile(f"{_describe(data)}, not a {KINDS} tile")
@@ -76,13 +79,37 @@ def check(data: bytes) -> Checked:
         return Checked(media, _layer_names(unpacked(data)))
     if media is PNG and not picture_ends.png_is_whole(data):
         raise BadTile("a PNG that is cut off")
+    if not _is_plainly_sound(media, data):
+        _decode(data)
+    return Checked(media)
+
+
+def _is_plainly_sound(media: Media, data: bytes) -> bool:
+    if media is JPEG:
+        header = plain_pictures.whole_jpeg_header(data)
+        return header is not None and _is_sound_jpeg_header(header)
+    if media is PNG:
+        open_image(data).close()
+        return plain_pictures.png_rows_are_sound(data)
+    return False
+
+
+@functools.lru_cache(maxsize=32)  # the tiles of one source mostly share a few headers
+def _is_sound_jpeg_header(header: bytes) -> bool:
+    try:
+        _decode(header + plain_pictures.JPEG_END)
+    except BadTile:
+        return False
+    return True
+
+
+def _decode(data: bytes) -> None:
     with open_image(data) as image:
         try:
             image.draft("L", (1, 1))  # reads all of a JPEG, but decodes it at 1/8 scale
             image.load()
         except _PICTURE_DAMAGE as error:
             raise BadTile(f"a damaged or cut-off picture ({error})") from None
-    return Checked(media)
 
 
 def open_image(data: bytes) -> "Image":
@@ -151,10 +178,10 @@ def gunzip(data: bytes) -> bytes:
 
 
 def _inflate(data: bytes, packing: str) -> bytes:
-    inflater = zlib.decompressobj(zlib.MAX_WBITS + (16 if packing == "gzip" else 0))
+    inflater = zlib_ng.decompressobj(zlib_ng.MAX_WBITS + (16 if packing == "gzip" else 0))
     try:
         plain = inflater.decompress(data, MAX_UNPACKED_BYTES + 1)
-    except zlib.error:
+    except zlib_ng.error:  # type: ignore[misc]
         raise BadTile(f"damaged {packing} data") from None
     if len(plain) > MAX_UNPACKED_BYTES:
         raise BadTile(f"{packing} data that unpacks to over {MAX_UNPACKED_BYTES:,} bytes")
@@ -185,35 +212,52 @@ def _describe(data: bytes) -> str:
 def _layer_names(tile: bytes) -> tuple[str, ...]:
     """Walks a Mapbox vector tile's layers, each of which must be whole and have a name."""
     names = []
-    for number, layer in _fields(memoryview(tile)):
-        parts = _fields(layer) if number == _LAYER_FIELD else ()
-        found = [value for part, value in parts if part == _NAME_FIELD]
-        if not found:
+    at = 0
+    while at < len(tile):
+        number, start, at = _field(tile, at, len(tile))
+        name = _layer_name(tile, start, at) if number == _LAYER_FIELD else None
+        if name is None:
             raise BadTile(f"{_describe(tile)}, not a vector tile")
-        names.append(bytes(found[0][:200]).decode(errors="replace"))
+        names.append(name[:200].decode(errors="replace"))
     return tuple(dict.fromkeys(names))
 
 
-def _fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
-    at = 0
-    while at < len(message):
-        tag, at = _varint(message, at)
-        if tag & 7 == 2:
-            size, at = _varint(message, at)
-        elif tag & 7 == 0:
-            size = _varint(message, at)[1] - at
-        else:
-            size = _FIXED_WIDTHS.get(tag & 7, len(message) + 1)
-        if at + size > len(message):
-            raise BadTile("a damaged or cut-off vector tile")
-        yield tag >> 3, message[at : at + size]
-        at += size
+def _layer_name(tile: bytes, at: int, end: int) -> bytes | None:
+    name = None
+    while at < end:
+        # Nearly all fields are features, keys or values whose size takes one byte.
+        if tile[at] in _LAYER_LISTS and at + 1 < end and (size := tile[at + 1]) < 0x80:
+            at += 2 + size
+            continue
+        number, start, at = _field(tile, at, end)
+        if number == _NAME_FIELD and name is None:
+            name = tile[start:at]
+    if at > end:
+        raise BadTile(_BAD_VECTOR)
+    return name
 
 
-def _varint(message: memoryview, at: int) -> tuple[int, int]:
-    value = 0
-    for index, byte in enumerate(message[at : at + 10]):
-        value |= (byte & 0x7F) << 7 * index
+def _field(tile: bytes, at: int, end: int) -> tuple[int, int, int]:
+    """The number of the protobuf field at `at`, and where its value starts and ends."""
+    tag, at = _varint(tile, at, end)
+    if tag & 7 == 2:
+        size, at = _varint(tile, at, end)
+    elif tag & 7 == 0:
+        size = _varint(tile, at, end)[1] - at
+    else:
+        size = _FIXED_WIDTHS.get(tag & 7, end + 1)
+    if at + size > end:
+        raise BadTile(_BAD_VECTOR)
+    return tag >> 3, at, at + size
+
+
+def _varint(tile: bytes, at: int, end: int) -> tuple[int, int]:
+    value = shift = 0
+    while at < end and shift < 70:
+        byte = tile[at]
+        at += 1
+        value |= (byte & 0x7F) << shift
         if byte < 0x80:
-            return value, at + index + 1
-    raise BadTile("a damaged or cut-off vector tile")
+            return value, at
+        shift += 7
+    raise BadTile(_BAD_VECTOR)

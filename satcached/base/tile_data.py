@@ -45,7 +45,7 @@ class TileData(Struct, eq=False, gc=False):
 
     @classmethod
     def checked(cls, data: bytes) -> "TileData":
-        """Decodes the bytes. Raises BadTile unless they are a whole tile."""
+        """Raises BadTile unless the bytes are a whole tile."""
         kind, layers = media.check(data)
         return cls(data, kind, hashlib.sha256(data).digest(), vector_layers=layers)
 

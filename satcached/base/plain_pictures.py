@@ -1,0 +1,87 @@
+"""The decoder's verdict on the usual kinds of JPEG and PNG, without the cost of making pixels.
+
+Nothing here refuses a picture. One that is not plainly sound is left to the decoder.
+"""
+
+import re
+import struct
+
+from zlib_ng import zlib_ng
+
+JPEG_END = b"\xff\xd9"
+
+_JPEG_BASELINE, _JPEG_SCAN, _JPEG_COMMENT = 0xC0, 0xDA, 0xFE
+# Huffman tables, quantization tables, the restart interval, and application data.
+_JPEG_SEGMENTS = {_JPEG_BASELINE, _JPEG_SCAN, _JPEG_COMMENT, 0xC4, 0xDB, 0xDD, *range(0xE0, 0xF0)}
+_JPEG_MAX_HEADER_BYTES = 8192
+_JPEG_SCAN_END = re.compile(rb"\xff[^\x00\xd0-\xd7]")  # any marker but a restart
+_PNG_HEADER_END, _PNG_MAX_CHUNKS = 33, 500
+# Chunks that Pillow judges when it opens a picture, and the size up to which that is all.
+_PNG_EARLY_CHUNKS = {b"PLTE": 768, b"tRNS": 256} | dict.fromkeys(
+    (b"bKGD", b"cHRM", b"gAMA", b"iCCP", b"pHYs", b"sBIT", b"sRGB", b"tEXt", b"tIME"), 65536
+)
+_PNG_HEADER = struct.Struct(">IIBB2xB")
+_PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
+_PNG_MAX_ROWS_BYTES = 1_100_000  # 512 pixels a side, with alpha
+_PNG_LAST_FILTER = 4
+
+
+def whole_jpeg_header(data: bytes) -> bytes | None:
+    """The header, without comments, of a baseline JPEG whose one scan reaches the end marker.
+
+    Such a JPEG is as sound as its header. A scan has no checksum, and libjpeg makes pixels of any
+    bits: it refuses only a bad header, a stray marker, or a scan with no end.
+    """
+    parts, start, at, kind = [], 0, 2, 0
+    limit = min(len(data) - 4, _JPEG_MAX_HEADER_BYTES)
+    while kind != _JPEG_SCAN:
+        if at > limit or data[at] != 0xFF or (kind := data[at + 1]) not in _JPEG_SEGMENTS:
+            return None
+        if (size := data[at + 2] << 8 | data[at + 3]) < 2:
+            return None
+        if kind == _JPEG_COMMENT:
+            parts.append(data[start:at])
+            start = at + 2 + size
+        at += 2 + size
+    end = _JPEG_SCAN_END.search(data, at)
+    if at > limit or not end or end[0] != JPEG_END:
+        return None
+    return b"".join((*parts, data[start:at]))
+
+
+def png_rows_are_sound(data: bytes) -> bool:
+    """Whether it unpacks to exactly its rows, each with a known filter.
+
+    Only for a PNG whose header Pillow has accepted. Undoing a known filter cannot fail.
+    """
+    if (packed := _png_packed_rows(data)) is None:
+        return False
+    width, height, depth, colour, interlaced = _PNG_HEADER.unpack_from(data, 16)
+    row_bytes = 1 + (width * depth * _PNG_CHANNELS[colour] + 7) // 8
+    if interlaced or row_bytes * height > _PNG_MAX_ROWS_BYTES:
+        return False
+    inflater = zlib_ng.decompressobj()
+    try:
+        rows = inflater.decompress(packed, row_bytes * height + 1)
+    except zlib_ng.error:  # type: ignore[misc]
+        return False
+    is_whole = inflater.eof and len(rows) == row_bytes * height
+    return is_whole and max(rows[::row_bytes]) <= _PNG_LAST_FILTER
+
+
+def _png_packed_rows(data: bytes) -> bytes | None:
+    """None unless it is a still picture, with nothing between its rows and its end."""
+    parts: list[bytes] = []
+    at = _PNG_HEADER_END
+    if not data.startswith(b"\0\0\0\x0dIHDR", 8):
+        return None
+    for _ in range(_PNG_MAX_CHUNKS):
+        size, kind = int.from_bytes(data[at : at + 4]), data[at + 4 : at + 8]
+        if kind == b"IEND":
+            return b"".join(parts)
+        if kind == b"IDAT":
+            parts.append(data[at + 8 : at + 8 + size])
+        elif parts or size > _PNG_EARLY_CHUNKS.get(kind, -1):
+            return None
+        at += 12 + size
+    return None
