@@ -1,6 +1,5 @@
 """satcached serve"""
 
-import sys
 from pathlib import Path
 
 import click
@@ -10,6 +9,7 @@ from satcached.base.tokens import REVIEW
 from satcached.cli import settings
 from satcached.cli.options import config_option, demo_option
 from satcached.cli.ui import sign_in_link
+from satcached.daemon import libraries
 
 DEMO_TOKEN_TTL_S = 12 * 3600
 VEHICLE = """
@@ -27,8 +27,7 @@ def command(config_path: Path | None, demo: bool, vehicle: bool) -> None:
     """Run the daemon."""
     if vehicle and not demo:
         raise click.UsageError("--vehicle goes with --demo. For a real one, set [follow].")
-    # Stop structlog from loading rich for tracebacks that are never shown. Saves 4 MB and 0.1 s.
-    sys.modules["rich"] = None  # type: ignore[assignment]
+    libraries.load_less()
     from satcached.daemon import daemon, process
 
     def on_ready(running: daemon.Daemon) -> None:

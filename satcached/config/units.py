@@ -1,6 +1,5 @@
 """Quantities as people write them ("8GB", "400kbit/s", "30d"), parsed and printed."""
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping
 from typing import ClassVar, Self
@@ -15,6 +14,8 @@ _BITS = {"bit": 1 / 8, "kbit": 10**3 / 8, "Mbit": 10**6 / 8, "Gbit": 10**9 / 8}
 
 def nearest(word: str, choices: Iterable[str], cutoff: float = 0.5) -> str | None:
     """The choice that `word` most likely is a misspelling of."""
+    import difflib
+
     folded: dict[str, str] = {}
     for choice in choices:
         folded.setdefault(choice.lower(), choice)

@@ -2,8 +2,6 @@
 
 import math
 import random
-import subprocess
-import sys
 
 import mercantile
 import pytest
@@ -227,8 +225,3 @@ async def test_a_route_with_one_position_is_refused(start):
     node = await start(follow=FOLLOW)
     answer = await node.ask("PUT", "/api/v1/follow/route", {"geometry": line((0, 0), (0, 0))})
     assert (answer.status, "two different positions" in answer.text) == (400, True)
-
-
-def test_nothing_of_it_is_loaded_unless_it_is_configured():
-    code = "import sys, satcached.daemon.daemon; print([m for m in sys.modules if 'follow' in m])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -3,8 +3,6 @@
 import asyncio
 import io
 import math
-import subprocess
-import sys
 import threading
 from types import SimpleNamespace
 
@@ -241,10 +239,3 @@ async def test_a_large_picture_comes_whole_with_its_length(node):
         answer = await node.get("/cutout?lat=1&lon=1&size_m=500&pixels=1000&zoom=5&format=rgb")
         assert len(answer.body) == int(answer.headers["Content-Length"]) == 3_000_000
         assert "Transfer-Encoding" not in answer.headers
-
-
-def test_an_idle_daemon_has_not_loaded_the_drawing_code():
-    code = "import sys, satcached.daemon.daemon, satcached.api.routes.core; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "satcached.api.routes.cutout" in loaded
-    assert not [name for name in loaded if name.startswith(("PIL", "satcached.render.painter"))]

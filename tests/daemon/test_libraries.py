@@ -1,0 +1,89 @@
+"""What the daemon's process loads, and that loading less changes nothing that it trusts."""
+
+import os
+import re
+import ssl
+
+import pytest
+import trustme
+
+from tests.support.node import Process
+from tests.support.programs import run
+
+NEVER_USED = ["cryptography", "rich", "greenlet", "frozenlist._frozenlist", "numpy"]
+ONLY_WHEN_CONFIGURED = [
+    "jeepney",
+    "nacl",
+    "pmtiles",
+    "zeroconf",
+    "satcached.follow",
+    "satcached.station",
+    "satcached.layers.read_only",
+    "satcached.links.routes",
+    "satcached.sources.demo",
+    "satcached.sources.described",
+    "satcached.sources.google",
+    "satcached.sources.presets",
+]
+ONLY_WHEN_ASKED_FOR = [
+    "PIL",
+    "defusedxml",
+    "difflib",
+    "jwt",
+    "multiprocessing",
+    "prometheus_client",
+    "shapefile",
+    "xml",
+    "zipfile",
+    "satcached.api.openapi",
+    "satcached.api.wms",
+    "satcached.cli.client",
+    "satcached.formats.shapes",
+    "satcached.formats.tiles",
+    "satcached.render.painter",
+    "satcached.transfer.exporter",
+]
+
+
+def loaded(node, names):
+    modules = re.findall(r"(?m)^import '([\w.]+)'", node.log)
+    return [name for name in names if name in modules]
+
+
+async def test_a_daemon_loads_only_what_it_uses(make_node):
+    node = await make_node(Process).start(env=os.environ | {"PYTHONVERBOSE": "1"})
+    assert loaded(node, NEVER_USED + ONLY_WHEN_CONFIGURED + ONLY_WHEN_ASKED_FOR) == []
+    assert (await node.prefetch(0))["tiles_downloaded"] == 1
+    assert loaded(node, [*NEVER_USED, *ONLY_WHEN_CONFIGURED, "jwt"]) == ["jwt"]
+
+
+@pytest.mark.parametrize(
+    ("in_file", "in_folder", "is_hashed", "is_trusted"),
+    [
+        (["ours", "other"], ["ours", "other"], True, True),
+        (["other", "ours"], ["other"], True, True),
+        (["ours"], ["ours"], False, True),
+        (["other"], ["other"], True, False),
+    ],
+)
+async def test_the_systems_certificates_are_trusted(
+    make_node, upstream, tmp_path, in_file, in_folder, is_hashed, is_trusted
+):
+    authorities = {"ours": trustme.CA(), "other": trustme.CA()}
+    pems = {name: authority.cert_pem.bytes() for name, authority in authorities.items()}
+    file, folder = tmp_path / "all.pem", tmp_path / "certificates"
+    file.write_bytes(b"".join(pems[name] for name in in_file))
+    folder.mkdir()
+    for name in in_folder:
+        (folder / f"{name}.pem").write_bytes(pems[name])
+    if is_hashed:
+        run("openssl", "rehash", folder)
+    upstream.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authorities["ours"].issue_cert("127.0.0.1").configure_cert(upstream.tls)
+    places = {"SSL_CERT_FILE": str(file), "SSL_CERT_DIR": str(folder)}
+    node = await make_node(Process).start(env=os.environ | places)
+    answer = await node.tile(0, 0, 0)
+    if is_trusted:
+        assert answer.body == upstream.tile(0, 0, 0)
+    else:
+        assert "certificate" in answer.text
