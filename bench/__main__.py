@@ -10,6 +10,7 @@ from pathlib import Path
 
 PARTS = (
     "serve",
+    "footprint",
     "scale",
     "link",
     "congestion",
