@@ -27,6 +27,10 @@ STEPS_PER_RADIUS = 4
 # A route is abandoned after this many steps with no tile. This bounds the pause between tiles.
 MAX_IDLE_STEPS = 50_000
 ON_ROUTE_SLACK_M = 500
+# Further tiles come in rings, column by column. A column's tiles share pages in the store's
+# indexes; in exact order, each tile of a large area would rewrite two pages for itself.
+IN_EXACT_ORDER = 256
+RING_RATIO = 1.125  # of the outer radius to the inner
 
 # Minus the cosine of the distance to the next tile, that tile's x and y, the step to the one after
 # it, the last y, and the column's term in the cosine.
@@ -93,16 +97,34 @@ def _outward(origin: LonLat, spans: Sequence[Span]) -> Iterator[Tile]:
         for span in spans
         for x in range(span.x0, span.x1 + 1)
     )
+
+    def reaches(edge: float) -> bool:
+        return -math.hypot(sin_lat, max(0, closed[-1][0])) <= edge
+
+    count = 0
     while closed or heap:
         # A column is opened only when its meridian comes as near as the next tile.
-        while closed and (not heap or -math.hypot(sin_lat, max(0, closed[-1][0])) <= heap[0][0]):
+        while closed and (not heap or reaches(heap[0][0])):
             open_column(*closed.pop())
-        _, x, y, step, last, term = heap[0]
-        if y == last:
-            heapq.heappop(heap)
-        else:
-            heapq.heapreplace(heap, cursor(x, y + step, step, last, term))
-        yield Tile(z, x, y)
+        edge = heap[0][0] if count < IN_EXACT_ORDER else _ring_edge(heap[0][0])
+        while closed and reaches(edge):
+            open_column(*closed.pop())
+        ring = []
+        while heap and heap[0][0] <= edge:
+            ring.append(heapq.heappop(heap))
+        for _, x, first, step, last, term in sorted(ring, key=lambda cursor: cursor[1:3]):
+            for y in range(first, last + step, step):
+                if y != first and (beyond := cursor(x, y, step, last, term))[0] > edge:
+                    heapq.heappush(heap, beyond)
+                    break
+                count += 1
+                yield Tile(z, x, y)
+
+
+def _ring_edge(inner: float) -> float:
+    """Both edges are given as minus the cosine of their distance."""
+    distance = math.acos(max(-1, min(1, -inner)))
+    return max(inner, -math.cos(min(math.pi, distance * RING_RATIO)))
 
 
 def _along(

@@ -1,5 +1,5 @@
 import tracemalloc
-from itertools import islice, pairwise
+from itertools import accumulate, islice, pairwise
 
 import pytest
 from hypothesis import given
@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from satcached.geo.area import Area, square
 from satcached.geo.cover import cover
-from satcached.geo.order import walk
+from satcached.geo.order import IN_EXACT_ORDER, RING_RATIO, walk
 from satcached.geo.span import Span
 from satcached.geo.tile import Box, LonLat, centre, tile_at
 from tests.support.geometry import area_of, degrees, distance_m, seeded, tiles_of
@@ -17,7 +17,11 @@ positions = st.builds(LonLat, degrees(-180, 180), degrees(-90, 90))
 
 def assert_outward(origin, tiles):
     distances = [distance_m(origin, centre(tile)) for tile in tiles]
-    assert all(near <= far + 0.5 for near, far in pairwise(distances))
+    assert all(near <= far + 0.5 for near, far in pairwise(distances[:IN_EXACT_ORDER]))
+    farthest = accumulate(distances, max)
+    assert all(
+        far <= here * RING_RATIO + 0.5 for far, here in zip(farthest, distances, strict=True)
+    )
 
 
 @seeded
@@ -35,6 +39,19 @@ def test_a_square_over_the_antimeridian_starts_at_its_centre():
     tiles = list(walk(area, cover(area, 18)))
     assert tiles[0] == tile_at(origin, 18)
     assert_outward(origin, tiles)
+
+
+@pytest.mark.parametrize("origin", [LonLat(0, 0), LonLat(179, 80), LonLat(-60, -90)])
+def test_rings_cover_the_globe_once(origin):
+    world = [Span(5, 0, 31, 0, 31)]
+    tiles = list(walk(area_of("Point", origin), world))
+    assert sorted(tiles) == sorted(tiles_of(world))
+    assert_outward(origin, tiles)
+
+
+def test_far_from_the_centre_tiles_come_in_runs_of_a_column():
+    tiles = list(walk(None, [Span(14, 8000, 8199, 8000, 8199)]))
+    assert len({tile.x for tile in tiles[25_000:25_100]}) < 15
 
 
 def test_with_no_area_the_centre_is_that_of_the_spans():
