@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from itertools import chain
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -12,9 +13,12 @@ from satcached.base.tile_data import TileData
 from satcached.geo.tile import Tile
 from satcached.store import expiry, pins, schema
 from satcached.store.keys import ROW_MASK, flip, key_of
+from satcached.store.packing import leaf_order
 
-ROWS_A_STATEMENT = 16  # a cached statement keeps a copy of its last blobs
+ROWS_A_STATEMENT = 64
+BLOBS_A_STATEMENT = 16  # a cached statement keeps a copy of its last blobs
 
+_FIXED_ROW_BYTES = 76  # at most: a row's header, numbers and SHA-256
 _LARGEST_32_BIT_PRIME = 4_294_967_291
 _JOINED = "ledger JOIN tiles ON tiles.id = ledger.tile_id"
 # The address is compared too, so that a corrupt pointer cannot get a good tile discarded.
@@ -24,6 +28,7 @@ _READ = f"""SELECT tile_data, sha256, checked_at, crc32 FROM {_JOINED} WHERE key
 READ_BY_ADDRESS = """SELECT tile_data, sha256, updated_at, crc32 FROM tiles
     WHERE zoom_level = ?1 >> 48 AND tile_column = ?1 >> 24 & 0xffffff
     AND tile_row = (1 << (?1 >> 48)) - 1 - (?1 & 0xffffff)"""
+_ADD_TO_LEDGER = f"INSERT INTO ledger SELECT *, {pins.covered('column1')} FROM (VALUES {{}})"
 INFO_COLUMNS = (
     "size, sha256, version, created_at, updated_at, checked_at, upstream_etag, upstream_date"
 )
@@ -88,7 +93,7 @@ def mark_imported(db: Connection, key: int) -> None:
 def put(db: Connection, batch: Sequence[tuple[Tile, TileData, int]], now: float) -> None:
     """Adds or replaces tiles, each given with its place in the order of use.
 
-    Many tiles share a statement, because each statement competes with the event loop for the GIL.
+    Large batches are best: they share statements, and their rows can be ordered to fill the pages.
     """
     latest = {key_of(row[0]): row for row in batch}
     (found,) = db.execute(
@@ -98,28 +103,40 @@ def put(db: Connection, batch: Sequence[tuple[Tile, TileData, int]], now: float)
     ).fetchone()
     for key in json.loads(found):
         _replace(db, key, latest.pop(key)[1], now)
-    fresh = list(latest.values())
-    while fresh:
-        # Powers of two, so that few different statements are compiled and kept.
-        count = min(ROWS_A_STATEMENT, 1 << len(fresh).bit_length() - 1)
-        _insert(db, fresh[:count], now)
-        del fresh[:count]
-
-
-def _insert(db: Connection, batch: Sequence[tuple[Tile, TileData, int]], now: float) -> None:
-    rows: list[object] = []
-    for tile, new, _ in batch:
-        z, x, y = tile
-        rows += (z, x, flip(z, y), now, now, *_content(key_of(tile), new))
-    marks = ", ".join(["(NULL, ?, ?, ?, 1, ?, ?, ?, ?, ?, ?, ?)"] * len(batch))
-    last_id = db.execute(f"INSERT INTO tiles VALUES {marks}", rows).lastrowid or 0
-    rows = []
-    for tile_id, (tile, new, use) in enumerate(batch, last_id - len(batch) + 1):
-        rows += (key_of(tile), tile_id, len(new.data), new.checked_at, use)
-    marks = ", ".join(["(?, ?, ?, ?, ?)"] * len(batch))
-    db.execute(
-        f"INSERT INTO ledger SELECT *, {pins.covered('column1')} FROM (VALUES {marks})", rows
+    keys = list(latest)
+    order = leaf_order([_row_bytes(new) for _, new, _ in latest.values()])
+    fresh = [(keys[n], *latest[keys[n]]) for n in order]
+    last_id = _insert(
+        db,
+        "INSERT INTO tiles VALUES {}",
+        "(NULL, ?, ?, ?, 1, ?, ?, ?, ?, ?, ?, ?)",
+        [(z, x, flip(z, y), now, now, *_content(key, new)) for key, (z, x, y), new, _ in fresh],
+        BLOBS_A_STATEMENT,
     )
+    entries = [
+        (key, tile_id, len(new.data), new.checked_at, use)
+        for tile_id, (key, _, new, use) in enumerate(fresh, last_id - len(fresh) + 1)
+    ]
+    _insert(db, _ADD_TO_LEDGER, "(?, ?, ?, ?, ?)", sorted(entries), ROWS_A_STATEMENT)
+
+
+def _row_bytes(new: TileData) -> int:
+    etag, date = new.validators
+    return _FIXED_ROW_BYTES + len(etag or "") + len(date or "") + len(new.data)
+
+
+def _insert(
+    db: Connection, sql: str, marks: str, rows: Sequence[Sequence[object]], most: int
+) -> int:
+    """Returns the last row's id. Rows share statements, since each one competes for the GIL."""
+    last_id = 0
+    while rows:
+        # Powers of two, so that few different statements are compiled and kept.
+        count = min(most, 1 << len(rows).bit_length() - 1)
+        values = list(chain.from_iterable(rows[:count]))
+        last_id = db.execute(sql.format(", ".join([marks] * count)), values).lastrowid or 0
+        rows = rows[count:]
+    return last_id
 
 
 def _replace(db: Connection, key: int, new: TileData, now: float) -> None:

@@ -14,9 +14,10 @@ from satcached.store.batch_write import PendingWrite, WriteResult
 
 log = structlog.get_logger()
 
-BATCH_BYTES = 750_000
-BACKLOG_BYTES = 2 * BATCH_BYTES  # jobs wait above this
-MAX_BYTES = 8_000_000  # misses are no longer kept beyond this, or beyond MAX_ENTRIES
+# Each commit also writes some twenty pages of indexes and counters, so batches are large.
+BATCH_BYTES, BATCH_ENTRIES = 3_500_000, 256
+BACKLOG_BYTES, BACKLOG_ENTRIES = 5_000_000, 384  # jobs wait above either
+MAX_BYTES = 12_000_000  # misses are no longer kept beyond this, or beyond MAX_ENTRIES
 MAX_ENTRIES = 512
 ENTRY_BYTES = 4000  # what a waiting answer takes besides its data
 LINGER_S = 0.1
@@ -43,7 +44,8 @@ class WriteQueue:
         self._progress = asyncio.Event()
         self._write_batch = write_batch
         self._entries: list[_Entry] = []
-        self._bytes = 0
+        self._bytes = self._count = 0  # with the batch that is being written
+        self._new_bytes = 0  # since that batch was taken
         self._has_work = asyncio.Event()
         self._urgent = asyncio.Event()
         self._closing = False
@@ -51,7 +53,7 @@ class WriteQueue:
 
     @property
     def is_backlogged(self) -> bool:
-        return self._bytes >= BACKLOG_BYTES
+        return self._bytes >= BACKLOG_BYTES or self._count >= BACKLOG_ENTRIES
 
     def add(self, pending: PendingWrite) -> asyncio.Future[WriteResult]:
         """A job's tile waits until it can be written; any other is dropped if there is no room."""
@@ -64,9 +66,12 @@ class WriteQueue:
         size = ENTRY_BYTES + (len(answer.data) if isinstance(answer, TileData) else 0)
         self._entries.append(_Entry(pending, size, result))
         self._bytes += size
+        self._new_bytes += size
+        self._count += 1
         self._last = result
         self._has_work.set()
-        if pending.job is None or self._bytes >= BATCH_BYTES:
+        is_batch = self._new_bytes >= BATCH_BYTES or len(self._entries) >= BATCH_ENTRIES
+        if pending.job is None or is_batch:
             self._urgent.set()
         return result
 
@@ -96,7 +101,7 @@ class WriteQueue:
             await wait_for_event(self._urgent, RETRY_S if self.obstacle else LINGER_S)
             last_round = self._closing
             self._has_work.clear()
-            batch, self._entries = self._entries, []
+            batch, self._entries, self._new_bytes = self._entries, [], 0
             if batch:
                 self._entries[:0] = await self._write(batch)
                 self._progress.set()
@@ -120,6 +125,7 @@ class WriteQueue:
                 held.append(entry)
                 continue
             self._bytes -= entry.size
+            self._count -= 1
             with contextlib.suppress(asyncio.InvalidStateError):  # its waiter was cancelled
                 entry.result.set_result(result)
         self._set_error(StoreFull(why_full) if held else None)
