@@ -76,14 +76,6 @@ def parse_position(text: str) -> LonLat:
     return LonLat(lon.degrees, lat.degrees)
 
 
-def parse_latitude(text: str) -> float:
-    return _within(text, "NS", 90)
-
-
-def parse_longitude(text: str) -> float:
-    return _within(text, "EW", 180)
-
-
 def parse_angle(text: str, hemispheres: str) -> Angle:
     """One value of any size. `hemispheres` is "NS" or "EW"."""
     angle = _angle(_tidy(text))
@@ -111,13 +103,6 @@ def unpack_minutes(packed: float) -> float:
     if not minutes < 60:
         raise Invalid(f"{packed:.10g} is not degrees and minutes (ddmm.mmm).")
     return (degrees + minutes / 60) * (-1 if packed < 0 else 1)
-
-
-def _within(text: str, hemispheres: str, limit: int) -> float:
-    degrees = parse_angle(text, hemispheres).degrees
-    if abs(degrees) > limit:
-        raise Invalid(f"{_shown(text)} is beyond {limit} degrees {' or '.join(hemispheres)}.")
-    return degrees
 
 
 def _shown(text: str) -> str:

@@ -3,7 +3,7 @@ import contextlib
 import pytest
 
 from satcached.base.errors import Invalid
-from satcached.formats.coordinates import parse_latitude, parse_longitude, parse_position
+from satcached.formats.coordinates import parse_angle, parse_position
 from tests.support.mutation import mutants
 
 CURLY = "50°12\u201900\u201dN 5°28\u201948\u201dW"
@@ -60,7 +60,8 @@ def test_every_spelling_gives_the_same_place(text):
 def test_whole_degrees_and_a_sign_on_zero_degrees():
     assert parse_position("50,2") == (2, 50)
     assert parse_position("-0 30, -0°15'") == (-0.25, -0.5)
-    assert (parse_latitude("0030.0S"), parse_longitude("000E30")) == (-0.5, 0.5)
+    assert parse_angle("0030.0S", "NS") == (-0.5, "S")
+    assert parse_angle("000E30", "EW") == (0.5, "E")
 
 
 @pytest.mark.parametrize(
@@ -90,9 +91,7 @@ def test_doubtful_text_is_refused(text, cause):
 
 def test_a_single_value_keeps_to_its_axis():
     with pytest.raises(Invalid, match="N or S"):
-        parse_latitude("45 E")
-    with pytest.raises(Invalid, match="beyond 90"):
-        parse_latitude("91")
+        parse_angle("45 E", "NS")
 
 
 def test_fuzzed_text_is_on_earth_or_refused():

@@ -1,4 +1,5 @@
 import itertools
+import json
 import math
 import random
 
@@ -7,8 +8,7 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from satcached.formats.shapes import geometry
-from satcached.formats.shapes.geojson import read_document
+from satcached.formats.shapes import geometry, read_shapes
 from satcached.formats.shapes.sketch import Sketch
 from satcached.geo import cover as covering
 from satcached.geo.area import Area
@@ -46,9 +46,8 @@ def test_a_thinned_file_has_all_its_tiles_and_few_more(monkeypatch, kind, z, buf
     monkeypatch.setattr(geometry, "MAX_KEPT_POSITIONS", 400)
     path = [list(position) for position in recording(3, 2000)]
     shape = {"type": kind, "coordinates": [[*path, [-5.5, 50.01]]] if kind == "Polygon" else path}
-    sketch = Sketch(z, buffer_m)
-    read_document(shape, sketch)
-    thinned = {"type": "GeometryCollection", "geometries": sketch.geometries}
+    file = json.dumps(shape).encode()
+    thinned = read_shapes(file, len(file), max_zoom=z, buffer_m=buffer_m).geometry
     assert len(shapely.get_coordinates(shapely.geometry.shape(thinned))) <= 400
     exact, found = (cover(Area.from_geojson(each, buffer_m), z) for each in (shape, thinned))
     assert tiles_of(exact) <= tiles_of(found)

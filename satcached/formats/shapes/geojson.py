@@ -41,12 +41,6 @@ def read(file: TextFile, sketch: Sketch) -> str:
     raise errors[0]
 
 
-def read_document(document: object, sketch: Sketch) -> None:
-    reader = _Reader()
-    reader.take(document, "$")
-    reader.draw(sketch)
-
-
 class _Reader:
     """Keeps the shapes until the end, because the `crs` may come last."""
 
