@@ -26,6 +26,7 @@ from satcached.config import config_file
 from satcached.config.settings import FollowConfig
 from satcached.daemon import daemon
 from satcached.follow import follower
+from satcached.follow.saved_route import SavedRoute
 from satcached.geo.tile import EQUATOR_M, LonLat, Tile, column_of, row_of
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layer import Layer
@@ -157,7 +158,7 @@ async def _travel(
         circle = Circle(layer, circle_m)
         if following and has_route:
             line = {"type": "LineString", "coordinates": [list(point) for point in trip.route]}
-            await following.set_route(follower.SavedRoute(line))
+            await following.set_route(SavedRoute.of(line, None))
         async with working([circle.run()] if circle_m else []):
             for second, (position, fix) in enumerate(zip(trip.truth, trip.fixes, strict=True)):
                 if following:

@@ -8,15 +8,15 @@ from collections.abc import Coroutine, Sequence
 from typing import Any
 
 import structlog
-from msgspec import Struct
 
 from satcached.base.errors import Invalid, StoreError
 from satcached.base.heap import trim_heap
 from satcached.base.tasks import wait_for_event
 from satcached.config.settings import FollowConfig
 from satcached.follow.fix import Fix
-from satcached.follow.route import TOLERANCE_M, FollowedRoute, lines_of
+from satcached.follow.route import TOLERANCE_M, FollowedRoute
 from satcached.follow.runner import FollowRunner
+from satcached.follow.saved_route import SavedRoute
 from satcached.follow.tracker import Motion, Tracker
 from satcached.follow.way import Way
 from satcached.geo import legs
@@ -37,11 +37,6 @@ SHORT_ROUTE_POINTS = 100  # a longer one is built off the event loop
 PLANNING_SHARE_OF_CPU = 0.015
 LONGEST_PAUSE_S = 5
 _ROUTE_KEY = "follow.route"
-
-
-class SavedRoute(Struct):
-    geometry: dict[str, Any] | None = None
-    home: tuple[float, float] | None = None  # longitude, latitude
 
 
 class Follower:
@@ -89,8 +84,8 @@ class Follower:
         self.trouble = trouble
 
     async def set_route(self, saved: SavedRoute) -> None:
-        """It outlasts restarts, and goes before the vehicle's own. Raises Invalid."""
-        route = await asyncio.to_thread(_built, saved)
+        """It outlasts restarts, and goes before the vehicle's own."""
+        route = await asyncio.to_thread(saved.built)
         await self._node.save(_ROUTE_KEY, saved)
         self._given_route = route
         self.plan_soon()
@@ -113,11 +108,14 @@ class Follower:
         self._order.is_following = True
         if saved := self._node.load(_ROUTE_KEY, SavedRoute):
             with contextlib.suppress(Invalid):
-                route = await asyncio.to_thread(_built, saved)
+                route = await asyncio.to_thread(saved.built)
                 self._given_route = self._given_route or route
-            del saved
-            await asyncio.to_thread(trim_heap)  # reading a long route takes far more than it keeps
+        del saved
+        trimmed_for = None
         while True:
+            if trimmed_for is not self._given_route:  # reading a route takes more than it keeps
+                trimmed_for = self._given_route
+                await asyncio.to_thread(trim_heap)
             await self._build_vehicle_route()
             began = time.thread_time()
             motion = self.tracker.motion(self._now())
@@ -170,9 +168,3 @@ class Follower:
 def _of_vehicle(points: Sequence[LonLat], home: LonLat | None) -> FollowedRoute | None:
     line = shortest_line(points, TOLERANCE_M)
     return FollowedRoute([line], home, "vehicle") if len({*line, home} - {None}) > 1 else None
-
-
-def _built(saved: SavedRoute) -> FollowedRoute | None:
-    if saved.geometry is None:
-        return None
-    return FollowedRoute(lines_of(saved.geometry), saved.home and LonLat(*saved.home), "api")

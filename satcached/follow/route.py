@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 from satcached.base.errors import Invalid
@@ -10,7 +10,7 @@ from satcached.follow.tracker import Motion
 from satcached.geo import legs
 from satcached.geo.route import Match, Route, shortest_line
 from satcached.geo.shapes import AreaError, Path, read_geojson
-from satcached.geo.thinning import thinned
+from satcached.geo.thinning import kept_positions
 from satcached.geo.tile import LonLat
 
 TOLERANCE_M = 5
@@ -21,12 +21,17 @@ END_WIDTHS = 3  # how long the start and the end of a route are
 
 class FollowedRoute:
     def __init__(
-        self, lines: Sequence[Path], home: LonLat | None, origin: Literal["api", "vehicle"]
+        self,
+        lines: Iterable[Iterable[LonLat]],
+        home: LonLat | None,
+        origin: Literal["api", "vehicle"],
     ) -> None:
         """May take a second: call it off the event loop. A `home` is also the last leg's end."""
-        self.home, self.start, self.origin = home, lines[0][0], origin
-        last_leg = [shortest_line([lines[-1][-1], home], TOLERANCE_M)] if home else []
-        self.line = Route([thinned(line, TOLERANCE_M) for line in (*lines, *last_leg)])
+        self.line = Route(kept_positions(line, TOLERANCE_M) for line in lines)
+        self.home, self.start, self.origin = home, self.line[0], origin
+        if home:
+            last_leg = shortest_line([self.line[-1], home], TOLERANCE_M)
+            self.line.add_line(kept_positions(last_leg, TOLERANCE_M))
         self.along_m: float | None = None  # None while the vehicle is off the route
         self._last_m = self._furthest_m = 0.0
         self._position: LonLat | None = None

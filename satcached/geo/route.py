@@ -1,10 +1,9 @@
 """Lines that are travelled in order, and where on them a position lies."""
 
 import bisect
-import itertools
 import math
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from satcached.geo import legs
@@ -25,14 +24,22 @@ class Match(NamedTuple):
 class Route:
     """Legs are straight in degrees. The gap between two lines has no length, and is no leg."""
 
-    def __init__(self, lines: Sequence[Path]) -> None:
-        self._points, self._along = Track(), array("d")
-        self._line_ends = array("L", itertools.accumulate(map(len, lines)))
+    def __init__(self, lines: Iterable[Iterable[LonLat]]) -> None:
+        self._points, self._along, self._line_ends = Track(), array("d"), array("L")
         for line in lines:
-            for n, point in enumerate(line):
-                length = _length_m(line[n - 1], point) if n else 0
-                self._along.append((self._along[-1] if self._along else 0) + length)
-                self._points.append(*point)
+            self.add_line(line)
+
+    def add_line(self, line: Iterable[LonLat]) -> None:
+        along_m, previous = self._along[-1] if self._along else 0, None
+        for point in line:
+            along_m += _length_m(previous, point) if previous else 0
+            self._along.append(along_m)
+            self._points.append(*point)
+            previous = point
+        self._line_ends.append(len(self._along))
+
+    def __getitem__(self, index: int) -> LonLat:
+        return LonLat(*self._points[index])
 
     def __len__(self) -> int:
         return len(self._along)
@@ -85,7 +92,7 @@ class Route:
         for n in self.legs_between(along_m, math.inf):
             start, end = self._along[n], self._along[n + 1]
             if end > max(start, along_m):
-                a, b = LonLat(*self._points[n]), LonLat(*self._points[n + 1])
+                a, b = self[n], self[n + 1]
                 done = max(0.0, along_m - start)
                 yield between(a, b, done / (end - start)), b, end - start - done
 

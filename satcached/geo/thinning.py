@@ -1,6 +1,7 @@
 """Dropping the positions of a path that hardly change its course, in one pass."""
 
 import math
+from collections.abc import Iterable, Iterator
 
 from satcached.geo.shapes import Path
 from satcached.geo.tile import METRES_PER_DEGREE, LonLat
@@ -11,20 +12,26 @@ MAX_STRETCH_DEGREES = 0.1
 
 def thinned(path: Path, tolerance_m: float) -> Path:
     """Some of a path's positions, such that all others lie within `tolerance_m` of the result."""
-    if len(path) < 3:
-        return path
+    return tuple(kept_positions(path, tolerance_m))
+
+
+def kept_positions(path: Iterable[LonLat], tolerance_m: float) -> Iterator[LonLat]:
+    """As `thinned`, for a path that is too long to hold as objects."""
     # A dropped position may lie both beside a stretch and beyond its end.
     slack = tolerance_m / METRES_PER_DEGREE / math.sqrt(2)
-    kept = [path[0]]
-    stretch = _Stretch(path[0], slack)
-    previous = path[0]
-    for position in path[1:]:
-        if not stretch.extend(position):
-            kept.append(previous)
+    positions = iter(path)
+    if (first := next(positions, None)) is None:
+        return
+    yield first
+    stretch, previous = _Stretch(first, slack), None
+    for position in positions:
+        if not stretch.extend(position) and previous:
+            yield previous
             stretch = _Stretch(previous, slack)
             stretch.extend(position)
         previous = position
-    return (*kept, previous)
+    if previous:
+        yield previous
 
 
 class _Stretch:

@@ -9,6 +9,7 @@ from shapely.geometry import LineString, box
 
 from satcached.follow.follower import REPLAN_S, Follower
 from satcached.follow.runner import TRIES
+from satcached.follow.saved_route import SavedRoute
 from satcached.geo.tile import METRES_PER_DEGREE
 from tests.support.node import until
 from tests.support.upstream import Reply
@@ -219,6 +220,31 @@ async def test_a_job_along_the_route_is_fetched_from_the_vehicle_onward(start, u
     assert (job["status"], len(upstream.asked)) == ("completed", 1 + job["tiles_total"])
     order = [upstream.asked.index(tile_at(at(m), z)) for m, z in ((30_000, 15), (0, 14), (0, 15))]
     assert order == sorted(order)
+
+
+async def test_every_line_and_the_home_of_a_route_outlast_a_restart(start):
+    node, (lon, lat) = await start(follow=FOLLOW), at(0, 6000)
+    lines = [[at(0), at(900), at(900, 700)], [at(5000), at(7000)]]
+    geometry = {"type": "MultiLineString", "coordinates": lines}
+    route = {"geometry": geometry, "home": {"lon": lon, "lat": lat}}
+    before = (await node.ask("PUT", "/api/v1/follow/route", route)).json["route"]
+    assert before["length_m"] == pytest.approx(3600 + math.hypot(7000, 6000), abs=2)
+    await node.restart()
+    assert await until(lambda: followed_route(node)) == before
+
+
+async def followed_route(node):
+    return (await node.get("/api/v1/follow")).json["route"]
+
+
+@pytest.mark.parametrize("garbled", [b"", bytes(33), bytes(16) + b"\xff" * 16])
+async def test_a_garbled_saved_route_is_not_followed(start, garbled):
+    node = await start(follow=FOLLOW)
+    await node.services.node.save("follow.route", SavedRoute((garbled,)))
+    await node.restart()
+    await report(node, at(0), 90, 20)
+    status = await settled(node)
+    assert (status["state"], status["route"]) == ("course", None)
 
 
 async def test_a_route_with_one_position_is_refused(start):

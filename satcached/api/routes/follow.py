@@ -1,5 +1,6 @@
 """/api/v1/follow and /api/v1/position. They are served only when [follow] is set."""
 
+import asyncio
 import contextlib
 import math
 from typing import Annotated, Any, Literal
@@ -11,9 +12,10 @@ from satcached.api.error_formats import V1
 from satcached.api.routing import Call, Routes
 from satcached.base.errors import StoreError
 from satcached.follow.fix import Fix
-from satcached.follow.follower import Follower, SavedRoute
+from satcached.follow.follower import Follower
 from satcached.follow.readiness import End, Ready, ready_ahead
 from satcached.follow.runner import FollowRunner
+from satcached.follow.saved_route import SavedRoute
 from satcached.follow.tracker import STALE_S
 from satcached.follow.way import Way
 from satcached.geo.tile import LonLat
@@ -154,8 +156,9 @@ async def get_follow(call: Call) -> FollowView:
 @routes.add("PUT", "/api/v1/follow/route", max_body=LARGE_BODY)
 async def set_route(call: Call, body: RouteRequest) -> FollowView:
     """Follow this GeoJSON route. It outlasts restarts, and goes before the vehicle's own."""
-    follower, home = call.extension(Follower), (body.home.lon, body.home.lat) if body.home else None
-    await follower.set_route(SavedRoute(body.geometry, home))
+    follower = call.extension(Follower)
+    home = LonLat(body.home.lon, body.home.lat) if body.home else None
+    await follower.set_route(await asyncio.to_thread(SavedRoute.of, body.geometry, home))
     return await view(follower)
 
 
