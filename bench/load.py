@@ -37,8 +37,9 @@ def read(
     folder: Path, template: str, span: Span, seconds: int, connections: int = 16, seed: int = 1
 ) -> Load:
     url = urlsplit(template.format(z=span.z, x="%d", y="%d"))
+    path = f"{url.path}?{url.query}" if url.query else url.path
     script = folder / "read.lua"
-    script.write_text(SCRIPT % (span._asdict() | {"path": url.path, "seed": seed}))
+    script.write_text(SCRIPT % (span._asdict() | {"path": path, "seed": seed}))
     command = [installed("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "-s", script]
     said = subprocess.check_output(
         pinned([*command, f"http://{url.netloc}"], CLIENT_CORE), text=True

@@ -19,14 +19,13 @@ from satcached.formats import batch
 from satcached.formats.batch import Content, Differs, End, Head, NoTile, NotNow, Same, TileFrame
 from satcached.geo.tile import Tile
 from satcached.layers.layer import Layer
-from satcached.layers.served import ServedLayer, TileStatus
+from satcached.layers.served import Found, ServedLayer
 from satcached.store import tiles as stored_tiles
 from satcached.store.keys import key_of
 
 MAX_FETCHES = 32  # of one batch at once
 WRITE_BYTES = 8000  # smaller frames are sent together
 
-Found = tuple[TileData, TileStatus]
 Get = Callable[[Tile], Awaitable[Found]]
 
 
@@ -55,7 +54,7 @@ class BatchAnswer:
             if self._is_full:
                 break
             is_group = self._request.group > 1
-            self._add(await self._compare(index) if is_group else self._from_store(index))
+            self._add(await (self._compare(index) if is_group else self._from_store(index)))
             if len(self._output) >= WRITE_BYTES:
                 yield self._flush()
             await asyncio.sleep(0)  # tile reads go between any two tiles
@@ -109,9 +108,9 @@ class BatchAnswer:
         self._output.clear()
         return chunk
 
-    def _stored(self, tile: Tile) -> Found:
+    async def _stored(self, tile: Tile) -> Found:
         """As a single request would, this renews a stale tile. Raises Unavailable."""
-        found = self._layer.get_stored(tile)
+        found = await self._layer.get_stored(tile)
         if self._get and isinstance(self._layer, Layer):
             self._layer.count_hit(key_of(tile), found[0], self._layer.store.node.clock.monotonic())
         return found
@@ -121,7 +120,7 @@ class BatchAnswer:
         digests, lifetimes = [], []
         for tile in group:
             try:
-                found = self._stored(tile)
+                found = await self._stored(tile)
             except (NoSuchTile, Unavailable):
                 return Differs(index, len(group))
             digests.append(found[0].sha256[: batch.DIGEST_BYTES])
@@ -131,10 +130,10 @@ class BatchAnswer:
             return Differs(index, len(group))
         return Same(index, len(group), min(lifetimes))
 
-    def _from_store(self, index: int) -> TileFrame | None:
+    async def _from_store(self, index: int) -> TileFrame | None:
         tile, layer = self._tiles[index], self._layer
         try:
-            return self._frame_of(index, self._stored(tile))
+            return self._frame_of(index, await self._stored(tile))
         except (NoSuchTile, Unavailable) as error:
             if self._get:
                 self._lacking.append(index)

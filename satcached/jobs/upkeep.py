@@ -43,7 +43,7 @@ async def replace_corrupt_tiles(layer: Layer, parts: JobParts, queue: JobQueue) 
         return requeued + [job for job in found if job.status.is_active]
 
     while True:
-        key = await layer.store.corrupt_keys.get()
+        key = await layer.store.reader.corrupt_keys.get()
         # If this fails, the tile is found again at its next read.
         with contextlib.suppress(StoreError), layer.db.treating_errors_as_damage():
             if layer.db.read_on_loop(_is_corrupt, key):

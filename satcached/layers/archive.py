@@ -2,8 +2,10 @@
 
 import contextlib
 import sqlite3
+import threading
 import zlib
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -31,6 +33,9 @@ class TileArchive(Protocol):
     def read(self, tile: Tile) -> bytes | None:
         """None only if the file has no such tile. Raises StoreError."""
 
+    def read_all(self, tiles: Iterable[Tile]) -> list[bytes | StoreError | None]:
+        """Gives each tile's error in its place, and raises only ArchiveChanged."""
+
     def keys_in(self, span: Span, limit: int) -> list[Tile]:
         """Sorted. If it holds more than `limit`, any of them. Raises StoreError."""
 
@@ -40,7 +45,8 @@ class TileArchive(Protocol):
     def is_outdated(self) -> bool:
         """Whether it must be opened again before it can be read."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Does not wait for a read in another thread."""
 
 
 class _Reader(Protocol):
@@ -113,6 +119,7 @@ class _FileArchive:
         self, path: Path, version: "_Version", reader: _Reader, *, is_live: bool, any_tiles: bool
     ) -> None:
         self._path, self._version, self._reader = path, version, reader
+        self._lock, self._is_closed = threading.Lock(), False
         self.is_live, self._any_tiles = is_live, any_tiles
         self.metadata, self.tiles, self.warnings = reader.metadata, reader.tiles, reader.warnings
         try:
@@ -141,27 +148,37 @@ class _FileArchive:
                 self.described["format"] = formats.most_common(1)[0][0]
 
     def read(self, tile: Tile) -> bytes | None:
-        try:
-            self._refuse_if_changed()
-            data = self._reader.read(tile) if tile.is_valid else None
-            self._refuse_if_changed()
-        except (*_DAMAGE, OSError) as error:
-            raise self._unreadable(error) from error
-        if data and not media.sniff(data) and not self._any_tiles:
-            raise self._unreadable(f"tile {tile} is not a {media.KINDS} tile")
-        return data or None
+        if isinstance(found := self.read_all([tile])[0], StoreError):
+            raise found
+        return found
+
+    def read_all(self, tiles: Iterable[Tile]) -> list[bytes | StoreError | None]:
+        with self._lock:
+            found = [self._read(tile) for tile in tiles]
+        if self._is_closed:
+            self.close()
+        # Checked last, so that it also covers a change in the middle of the reads.
+        if self._is_closed or self.is_outdated():
+            raise ArchiveChanged(f"{self._path} has changed since it was opened.")
+        return found
 
     def keys_in(self, span: Span, limit: int) -> list[Tile]:
         last = (1 << span.z) - 1
         on_map = span.intersection(Span(span.z, 0, last, 0, last)) if span.z <= MAX_ZOOM else None
         try:
             self._refuse_if_changed()
-            return sorted(self._reader.keys_in(on_map, limit)) if on_map else []
+            with self._lock:
+                return sorted(self._reader.keys_in(on_map, limit)) if on_map else []
         except (*_DAMAGE, OSError) as error:
             raise self._unreadable(error) from error
 
     def close(self) -> None:
-        self._reader.close()
+        self._is_closed = True
+        if self._lock.acquire(blocking=False):  # else the read that holds it comes back here
+            try:
+                self._reader.close()
+            finally:
+                self._lock.release()
 
     def was_written(self) -> bool:
         with contextlib.suppress(OSError):
@@ -173,6 +190,15 @@ class _FileArchive:
             self._refuse_if_changed()
             return False
         return True
+
+    def _read(self, tile: Tile) -> bytes | StoreError | None:
+        try:
+            data = self._reader.read(tile) if tile.is_valid else None
+        except (*_DAMAGE, OSError) as error:
+            return self._unreadable(error)
+        if data and not media.sniff(data) and not self._any_tiles:
+            return self._unreadable(f"tile {tile} is not a {media.KINDS} tile")
+        return data or None
 
     def _tolerate(self, flaw: str) -> None:
         if not self._any_tiles:

@@ -69,7 +69,7 @@ class Background:
         self._fetcher, self._origin = fetcher, origin
         self._probe_until, self._has_probed = 0.0, False
         self._read, self._node = store.db.read_on_loop, store.node
-        self._lifetime_s = store.lifetime_s
+        self._lifetime_s = store.reader.lifetime_s
         self._asked_at: dict[Tile, float] = {}
 
     def renew(self, tile: Tile, lifetime_s: float | None) -> None:

@@ -16,7 +16,7 @@ from satcached.layers.on_behalf import OnBehalf, VehicleJobFetch
 from satcached.layers.origin import Origin, OriginChange
 from satcached.layers.peer_client import PeerClient
 from satcached.layers.peer_lookup import PeerLookup
-from satcached.layers.served import ServedLayer, TileStatus
+from satcached.layers.served import Found, ServedLayer
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.store import metadata
@@ -36,7 +36,9 @@ class Layer(ServedLayer):
         self.background = Background(self.fetcher, self.origin, store)
         self.corrupt_found = 0
         # Kept at hand, since on the fast path each call costs a twentieth of a request.
-        self.stored = store.get  # type: ignore[method-assign]
+        self.in_memory = store.reader.in_memory  # type: ignore[method-assign]
+        self.read_soon = store.reader.queue.add  # type: ignore[method-assign]
+        self._stored_just_now = store.reader.get_on_loop
         self._recent, self._uses = store.recent, store.uses
         self._time, self._now = store.node.time, store.node.clock.monotonic
 
@@ -62,15 +64,12 @@ class Layer(ServedLayer):
         cannot_write = self.write_obstacle or self.db.write_fault
         return bool(is_stalled or cannot_write or self.fetcher.refusal(Urgency.JOB))
 
-    async def get(self, tile: Tile, deadline_s: float) -> tuple[TileData, TileStatus]:
-        """The stored tile, or else a fetched one. Raises NoSuchTile, or an Unavailable."""
-        return await self.get_for(tile, deadline_s, None)
-
-    async def get_for(
-        self, tile: Tile, deadline_s: float, on_behalf: OnBehalf | None
-    ) -> tuple[TileData, TileStatus]:
+    async def get_missing(
+        self, tile: Tile, deadline_s: float, on_behalf: OnBehalf | None = None
+    ) -> Found:
         key = key_of(tile)
-        if stored := self.store.get(key):
+        # A fetch may have ended since the read began, and must not be paid for again.
+        if stored := self._stored_just_now(key):
             return stored, "stale" if self.count_hit(key, stored, self._now()) else "hit"
         self.reads.misses += 1
         if self.origin.source and not self.extent.contains(tile) and not self.peers.available():
@@ -87,7 +86,7 @@ class Layer(ServedLayer):
             self.background.probe_with(tile)  # tried later, to find out when the outage ends
             raise
         # Otherwise the miss may have joined a renewal of a stored copy.
-        if found := answer if isinstance(answer, TileData) else self.store.get(key):
+        if found := answer if isinstance(answer, TileData) else self._stored_just_now(key):
             self._judge_freshness(found)
             return found, "fetched"
         if isinstance(answer, Absent):
@@ -101,12 +100,13 @@ class Layer(ServedLayer):
         fetch = VehicleJobFetch(self.fetcher, self.store, tile, who.priority, who.vehicle, turn)
         return await fetch.run(deadline_s)
 
-    def get_stored(self, tile: Tile) -> tuple[TileData, TileStatus]:
-        if stored := self.store.get(key_of(tile)):
-            return stored, "stale" if self._judge_freshness(stored) < 0 else "hit"
-        raise Unreachable("It is not on board, and fetch=false.", reason="not-stored")
+    def why_not_stored(self) -> Unreachable:
+        return Unreachable("It is not on board, and fetch=false.", reason="not-stored")
 
-    def count_hit(self, key: int, tile: TileData, now: float) -> bool:
+    def is_stale(self, tile: TileData) -> bool:
+        return self._judge_freshness(tile) < 0
+
+    def count_hit(self, key: int, tile: TileData, now: float, may_renew: bool = True) -> bool:
         reads = self.reads
         reads.hits += 1
         reads.last_hit_at = now
@@ -117,7 +117,8 @@ class Layer(ServedLayer):
             if tile.client_limit_s is None:  # that limit shrinks, so it is worked out each time
                 tile.fresh_until = now + min(left_s, RECHECK_AGE_S)
             return False
-        self.background.renew(tile_of(key), tile.lifetime_s)
+        if may_renew:
+            self.background.renew(tile_of(key), tile.lifetime_s)
         return True
 
     def touch(self, tile: Tile) -> None:

@@ -5,8 +5,10 @@ import contextlib
 import hashlib
 import math
 import threading
+from collections.abc import Iterator
 from concurrent import futures
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import structlog
 
@@ -16,11 +18,15 @@ from satcached.base.media import sniff
 from satcached.base.tile_data import TileData
 from satcached.config.settings import RASTER_LAYER, LayerConfig
 from satcached.geo.span import Span
-from satcached.geo.tile import MAX_ZOOM, Tile
+from satcached.geo.tile import Tile
 from satcached.layers.archive import ArchiveChanged, TileArchive, open_archive
-from satcached.layers.served import ServedLayer, TileStatus
-from satcached.store.keys import key_of, pack, tile_of
+from satcached.layers.served import Found, ServedLayer
+from satcached.store.keys import tile_of
 from satcached.store.memory_cache import MemoryCache
+from satcached.store.read_queue import Done, Read, ReadQueue
+
+if TYPE_CHECKING:
+    from satcached.layers.on_behalf import OnBehalf
 
 log = structlog.get_logger()
 
@@ -43,7 +49,9 @@ class ReadOnlyLayer(ServedLayer):
         self._offset = next(memory.offsets)
         self._archive: TileArchive | None = None
         self._opening: futures.Future[TileArchive] | None = None
-        self._unreadable: Tile | None = None  # the tile that `fault` is about
+        self._reads = ReadQueue(self._read_all, self._keep, lambda: self._archive)
+        self._unreadable: int | None = None  # the key of the tile that `fault` is about
+        self._is_retrying = False
         self._failed_at = self._checked_at = self._tried_at = -math.inf
         self._open(WAIT_AT_START_S)
 
@@ -62,33 +70,37 @@ class ReadOnlyLayer(ServedLayer):
             self._open(WAIT_LATER_S if now - self._tried_at >= WAIT_EVERY_S else 0)
         return self._archive
 
-    async def get(self, tile: Tile, deadline_s: float) -> tuple[TileData, TileStatus]:
-        self._checked_at = -math.inf  # a change must show before the wait, not after it
+    async def get_missing(
+        self, tile: Tile, deadline_s: float, on_behalf: "OnBehalf | None" = None
+    ) -> Found:
         if not self.archive() and self._opening:
             opened = asyncio.wrap_future(self._opening)
             opened.add_done_callback(lambda done: done.exception())  # it becomes `fault`
             await asyncio.wait([opened], timeout=deadline_s)
-        return self.get_stored(tile)
+            if found := await self.hit(tile):
+                return found
+        raise self.count_miss()
 
-    def get_stored(self, tile: Tile) -> tuple[TileData, TileStatus]:
-        if found := self.stored(key_of(tile)):
-            self.count_hit(key_of(tile), found, self._now())
-            return found, "hit"
-        self.reads.misses += 1
-        if not self._archive:
-            return super().get_stored(tile)
-        raise Unreachable("The layer's file does not have it.", 3600, "no-upstream")
-
-    def stored(self, key: int) -> TileData | None:
+    async def stored(self, key: int) -> TileData | None:
+        self._checked_at = -math.inf  # only the fast path cannot afford to look each time
         for _ in range(2):  # the second time in the new file
-            if not (archive := self.archive()):
-                return None
-            if tile := self._memory.tiles.get(key + self._offset):
-                self._memory.tiles.move_to_end(key + self._offset)
-                return tile
             with contextlib.suppress(ArchiveChanged):
-                return self._read(archive, key)
+                return await super().stored(key)
         return None
+
+    def in_memory(self, key: int) -> TileData | None:
+        if self.archive() and (tile := self._memory.tiles.get(key + self._offset)):
+            self._memory.tiles.move_to_end(key + self._offset)
+            return tile
+        return None
+
+    def read_soon(self, key: int, done: Done) -> None:
+        self._reads.add(key, done)
+
+    def why_not_stored(self) -> Unreachable:
+        if not self._archive:
+            return super().why_not_stored()
+        return Unreachable("The layer's file does not have it.", 3600, "no-upstream")
 
     def tiles_in(self, span: Span, limit: int) -> list[Tile]:
         self._checked_at = -math.inf
@@ -111,34 +123,44 @@ class ReadOnlyLayer(ServedLayer):
         return archive.warnings if (archive := self.archive()) else []
 
     def problems(self) -> list[str]:
-        if (archive := self.archive()) and self._unreadable:
-            with contextlib.suppress(StoreError):
-                self._read(archive, key_of(self._unreadable))
+        if self.archive() and self._unreadable is not None and not self._is_retrying:
+            self._is_retrying = True
+            self._reads.add(self._unreadable, self._end_retry)
         return super().problems()
 
     def close(self) -> None:
+        self._reads.close(wait=False)
         self._drop()
         if self._opening:
             self._opening.add_done_callback(_close_when_open)
 
-    def _read(self, archive: TileArchive, key: int) -> TileData | None:
-        address = tile_of(key)
-        try:
-            data = archive.read(address)
-        except StoreError as error:
-            if isinstance(error, ArchiveChanged) or archive.is_outdated():
-                self._drop()
-                raise ArchiveChanged(str(error)) from error
-            self.fault, self._unreadable = str(error), address
-            raise
-        if address == self._unreadable:
-            self.fault = self._unreadable = None
-        if not data:
-            return None
-        tile = TileData(data, sniff(data), hashlib.sha256(data).digest())
-        if not archive.is_live:  # else nothing would tell that the tile was replaced
-            self._memory.offer(key + self._offset, tile)
-        return tile
+    def _end_retry(self, found: Read) -> None:
+        self._is_retrying = False
+
+    def _read_all(self, keys: Iterator[int]) -> list[Read]:
+        if not (archive := self._archive):
+            return [None for _ in keys]
+        return [
+            TileData(data, sniff(data), hashlib.sha256(data).digest())
+            if isinstance(data, bytes)
+            else data
+            for data in archive.read_all(map(tile_of, keys))
+        ]
+
+    def _keep(self, key: int, found: Read, is_current: bool) -> Read:
+        if not (is_current and self._archive):
+            return found or (ArchiveChanged(str(self._path)) if self._archive else None)
+        if isinstance(found, ArchiveChanged):
+            self._drop()
+        elif isinstance(found, Exception):
+            self.fault, self._unreadable = str(found), key
+        else:
+            if key == self._unreadable:
+                self.fault = self._unreadable = None
+            # Nothing would tell that a tile of a live file was replaced.
+            if found and not self._archive.is_live:
+                self._memory.offer(key + self._offset, found)
+        return found
 
     def _open(self, wait_s: float) -> None:
         if self._opening:
@@ -180,8 +202,7 @@ class ReadOnlyLayer(ServedLayer):
             self._archive.close()
             self._archive = self._unreadable = None
             self.fault = f"{self._path} has changed, and is being opened again."
-            keys = range(self._offset, self._offset + pack(MAX_ZOOM + 1, 0, 0))
-            self._memory.forget([key for key in self._memory.tiles if key in keys])
+            self._memory.forget_store(self._offset)
 
 
 def _close_when_open(opening: futures.Future[TileArchive]) -> None:

@@ -20,7 +20,7 @@ class StandIn(NamedTuple):
 
 
 async def stand_in_for(layer: ServedLayer, tile: Tile) -> StandIn | None:
-    source, stored = nearest_ancestor(layer, tile) or (tile, None)
+    source, stored = await nearest_ancestor(layer, tile) or (tile, None)
     if stored is None or stored.media is None or stored.media.is_vector:
         return None
     loop = asyncio.get_running_loop()

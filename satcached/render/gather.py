@@ -31,10 +31,12 @@ async def gather(layer: ServedLayer, wanted: Sequence[Tile], patience: Patience)
     found, missing = Gathered({}, {}), []
     began = asyncio.get_running_loop().time()
     async for tile in _with_pauses(wanted):
-        if layer.stored(key_of(tile)) or not patience.fetch:
-            await _get(layer, tile, patience, found)
-        else:
+        if hit := await layer.hit(tile, may_renew=patience.fetch):
+            found.tiles[tile] = hit[0]
+        elif patience.fetch:
             missing.append(tile)
+        else:
+            found.reasons[tile] = miss_reason(layer.count_miss())
     if missing:
         found.reasons.update(dict.fromkeys(missing, "overdue"))
         with contextlib.suppress(TimeoutError):
@@ -47,17 +49,19 @@ async def gather(layer: ServedLayer, wanted: Sequence[Tile], patience: Patience)
 
 async def stored_of(layer: ServedLayer, tiles: Sequence[Tile]) -> dict[Tile, TileData]:
     return {
-        tile: data async for tile in _with_pauses(tiles) if (data := layer.stored(key_of(tile)))
+        tile: data
+        async for tile in _with_pauses(tiles)
+        if (data := await layer.stored(key_of(tile)))
     }
 
 
 async def missing_of(layer: ServedLayer, tiles: Sequence[Tile]) -> list[Tile]:
-    return [tile async for tile in _with_pauses(tiles) if not layer.stored(key_of(tile))]
+    return [tile async for tile in _with_pauses(tiles) if not await layer.stored(key_of(tile))]
 
 
-def nearest_ancestor(layer: ServedLayer, tile: Tile) -> tuple[Tile, TileData] | None:
+async def nearest_ancestor(layer: ServedLayer, tile: Tile) -> tuple[Tile, TileData] | None:
     for z in reversed(range(tile.z)):
-        if data := layer.stored(key_of(ancestor(tile, z))):
+        if data := await layer.stored(key_of(ancestor(tile, z))):
             return ancestor(tile, z), data
     return None
 
@@ -71,10 +75,7 @@ async def _with_pauses(tiles: Sequence[Tile]) -> AsyncIterator[Tile]:
 
 async def _get(layer: ServedLayer, tile: Tile, patience: Patience, found: Gathered) -> None:
     try:
-        if patience.fetch:
-            found.tiles[tile] = (await layer.get(tile, patience.miss_deadline_s))[0]
-        else:
-            found.tiles[tile] = layer.get_stored(tile)[0]
+        found.tiles[tile] = (await layer.get_missing(tile, patience.miss_deadline_s))[0]
         found.reasons.pop(tile, None)
     except (NoSuchTile, Unavailable) as error:
         found.reasons[tile] = miss_reason(error)

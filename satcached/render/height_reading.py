@@ -59,7 +59,7 @@ class Reading:
         """A place whose tile is not to be had gets its height from the nearest stored ancestor."""
         heights, by_zoom, zooms = self.heights(), defaultdict(list), {}
         for tile in self._unread:
-            if found := nearest_ancestor(self._layer, tile):
+            if found := await nearest_ancestor(self._layer, tile):
                 zooms[tile] = found[0].z
             await asyncio.sleep(0)
         for index, height in enumerate(heights):

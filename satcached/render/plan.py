@@ -17,7 +17,6 @@ from satcached.layers.served import ServedLayer
 from satcached.render.draw import LayerTiles
 from satcached.render.gather import Patience, gather, missing_of, nearest_ancestor, stored_of
 from satcached.render.layout import Layout, lay_out, zoom_for
-from satcached.store.keys import key_of
 
 MAX_FILLER_BYTES = 1000  # a larger one is found out when it is decoded
 
@@ -51,7 +50,7 @@ class Plan:
             return
         patience = patience._replace(wait_s=deadline - now())
         fetched, self.reasons = await gather(self.layer, missing, patience)
-        self._unstored = {t: d for t, d in fetched.items() if not self.layer.stored(key_of(t))}
+        self._unstored = {t: fetched[t] for t in await missing_of(self.layer, list(fetched))}
         if finer:
             parents = {tile: ancestor(tile, self.layout.zoom) for tile in finer.layout.tiles}
             if len(finer.missing) < sum(parent in self.reasons for parent in parents.values()):
@@ -73,7 +72,7 @@ class Plan:
             del tiles[tile]
         ancestors, sources = {}, dict[Tile, TileData]()
         for tile in self.reasons if fallback else ():
-            if found := nearest_ancestor(layer, tile):
+            if found := await nearest_ancestor(layer, tile):
                 ancestors[tile] = found[0], sources.setdefault(*found)
             await asyncio.sleep(0)
         tiles |= await stored_of(layer, layout.border)

@@ -107,7 +107,7 @@ class Database:
         """Runs off the event loop, on one snapshot."""
 
         def run() -> T:
-            with self.explaining_errors(), self._reader() as db, transaction(db, "BEGIN"):
+            with self.snapshot() as db:
                 return work(db, *args, **kwargs)
 
         return await self._loop.run_in_executor(self._reader_threads, run)
@@ -119,7 +119,7 @@ class Database:
                 self._direct = connect_for_reading(self.path, wait_s=DIRECT_WAIT_S)
             return work(self._direct, *args, **kwargs)
         except sqlite3.Error as error:
-            raise self._explain(error) from error
+            raise self.explain(error) from error
 
     async def shrink_wal(self) -> bool:
         """Empties the log, unless a reader still needs it. True if it did."""
@@ -173,11 +173,25 @@ class Database:
         self._scan.close()
 
     @contextlib.contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """A reader in a transaction, for any thread but the event loop's."""
+        try:
+            with self._reader() as db:
+                db.execute("BEGIN")
+                try:
+                    yield db
+                finally:
+                    if db.in_transaction:  # an error of the disk may have ended it
+                        db.execute("ROLLBACK")
+        except sqlite3.Error as error:
+            raise self.explain(error) from error
+
+    @contextlib.contextmanager
     def explaining_errors(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.Error as error:
-            raise self._explain(error) from error
+            raise self.explain(error) from error
 
     @contextlib.contextmanager
     def treating_errors_as_damage(self) -> Iterator[None]:
@@ -188,9 +202,9 @@ class Database:
             raise
         except Exception as error:
             log.exception("the store holds something that makes no sense")
-            raise self._explain(damaged(type(error).__name__)) from error
+            raise self.explain(damaged(type(error).__name__)) from error
 
-    def _explain(self, error: sqlite3.Error) -> Exception:
+    def explain(self, error: sqlite3.Error) -> Exception:
         explained = explain(error, self.path)
         if isinstance(explained, StoreDamaged) and not self.damage:
             self.damage = str(explained)
@@ -202,7 +216,7 @@ class Database:
             try:
                 return self._commit(work, synchronous)
             except sqlite3.Error as error:
-                explained = self._explain(error)
+                explained = self.explain(error)
                 if isinstance(explained, StoreError):
                     self.write_fault = str(explained)
                 if is_unwritable(error):

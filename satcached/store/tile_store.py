@@ -24,6 +24,7 @@ from satcached.store.lock import StoreLock
 from satcached.store.memory_cache import MemoryCache
 from satcached.store.node_state import NodeState
 from satcached.store.space import Space
+from satcached.store.tile_reader import TileReader
 from satcached.store.write_queue import WriteQueue
 
 log = structlog.get_logger()
@@ -32,7 +33,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 TICK_S = 1.0
-MAX_CORRUPT_QUEUED = 64
 MAX_UNSTORED_ABSENT = 1024
 
 
@@ -42,15 +42,14 @@ class TileStore:
     ) -> None:
         self.db = db
         self.node = node
+        self.reader = TileReader(db, memory, offset)
         self.write_queue = WriteQueue(self._write_batch)
         self.housekeeping = Housekeeping(db, config, node)
         self.recent = self.housekeeping.recent
         # Counting on from the time in microseconds stays above every count of an earlier run.
         self.uses = itertools.count(int(node.time.now() * 1e6))
-        self.corrupt_keys: asyncio.Queue[int] = asyncio.Queue(MAX_CORRUPT_QUEUED)
-        self.obeys_headers = False
         self.was_told_no_store = False  # since the start
-        self._memory, self._in_memory, self._offset = memory, memory.tiles, offset
+        self._memory, self._offset = memory, offset
         self._unstored_absent: dict[Tile, float] = {}
         self._changes_at_tick = self._changes_at_freeing = 0
         self._writing = asyncio.create_task(self.write_queue.run())
@@ -72,6 +71,7 @@ class TileStore:
             stack.callback(db.close)
             await _prepare(db, clock)
             store = cls(db, config, node or NodeState(db, clock), memory, offset)
+            stack.callback(store.reader.queue.close, wait=True)
             stack.push_async_callback(store._finish_writing)
             yield store
 
@@ -79,36 +79,15 @@ class TileStore:
     def config(self) -> StoreConfig:
         return self.housekeeping.config
 
-    def get(self, key: int) -> TileData | None:
-        """The tile if it is on board and whole. Never waits for the writer."""
-        memory_key = key + self._offset
-        if (tile := self._in_memory.get(memory_key)) is not None:
-            self._in_memory.move_to_end(memory_key)
-            return tile
-        try:
-            tile = self.db.read_on_loop(tiles.read, key)
-        except tiles.ChecksumError:
-            with contextlib.suppress(asyncio.QueueFull):  # it is found again at its next read
-                self.corrupt_keys.put_nowait(key)
-        except StoreDamaged:
-            with contextlib.suppress(StoreDamaged, tiles.ChecksumError):
-                tile = self.db.read_on_loop(tiles.read, key, tiles.READ_BY_ADDRESS)
-        if tile is not None:
-            if self.obeys_headers:
-                tile.lifetime_s = self.lifetime_s(key)
-            self._memory.offer(memory_key, tile)
-        return tile
-
-    def lifetime_s(self, key: int) -> float | None:
-        """What the source's headers gave the tile, if they are obeyed."""
-        with contextlib.suppress(StoreError):
-            return self.db.read_on_loop(expiry.lifetime_s, key) if self.obeys_headers else None
-        return expiry.SHORTEST_LIFETIME_S
+    @property
+    def obeys_headers(self) -> bool:
+        return self.reader.obeys_headers
 
     def obey_headers(self, obeys: bool) -> None:
         if obeys != self.obeys_headers:
-            self.obeys_headers = obeys
+            self.reader.obeys_headers = obeys
             self._memory.forget_store(self._offset)  # those tiles were judged by the other rule
+            self.db.tile_changes += 1
 
     async def put(self, tile: Tile, answer: Answer, job: int | None = None) -> WriteResult:
         """Returns when the answer is written, or when it is known not to fit.

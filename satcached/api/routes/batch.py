@@ -48,7 +48,7 @@ async def tile_batch(call: Call, query: BatchOptions, body: bytes) -> web.Stream
     if request.as_peer and not isinstance(layer, Layer):
         raise NotFound(call.layers.why_not_writable(layer.name))
     get = functools.partial(
-        layer.get_for, deadline_s=config.miss_deadline, on_behalf=on_behalf_of(call)
+        layer.get, deadline_s=config.miss_deadline, on_behalf=on_behalf_of(call)
     )
     may_fetch = query.fetch and not request.as_peer
     answer = BatchAnswer(request, tiles, layer, config, get if may_fetch else None)

@@ -159,7 +159,7 @@ async def tile_by_position(call: Call, query: Position) -> TileRecord:
     """The record of the tile at a position, which is fetched if it is not on board."""
     layer = call.layer
     tile = tile_at(LonLat(query.lon, query.lat), query.zoom)
-    content = layer.stored(key_of(tile))
+    content = await layer.stored(key_of(tile))
     if content:
         layer.touch(tile)
     else:

@@ -29,7 +29,7 @@ from satcached.base.tile_data import TileData
 from satcached.config.settings import RASTER_LAYER
 from satcached.geo.tile import Tile
 from satcached.layers.on_behalf import OnBehalf
-from satcached.layers.served import ServedLayer, TileStatus
+from satcached.layers.served import Found, ServedLayer
 from satcached.render.fallback import stand_in_for
 from satcached.render.gather import Patience
 from satcached.sources.response import PRIORITY_HEADER
@@ -95,16 +95,17 @@ async def raster_tile(call: Call, query: TileOptions) -> web.Response:
     return response
 
 
-async def _get(
-    layer: ServedLayer, tile: Tile, patience: Patience, who: OnBehalf | None
-) -> tuple[TileData, TileStatus]:
+async def _get(layer: ServedLayer, tile: Tile, patience: Patience, who: OnBehalf | None) -> Found:
+    """`wait` limits the wait for the link, not that for the disk."""
+    if found := await layer.hit(tile, may_renew=patience.fetch):
+        return found
     if not patience.fetch:
-        return layer.get_stored(tile)
+        raise layer.count_miss()
     if patience.wait_s >= patience.miss_deadline_s:
-        return await layer.get_for(tile, patience.miss_deadline_s, who)
+        return await layer.get_missing(tile, patience.miss_deadline_s, who)
     try:
         async with asyncio.timeout(patience.wait_s):
-            return await layer.get_for(tile, patience.miss_deadline_s, who)
+            return await layer.get_missing(tile, patience.miss_deadline_s, who)
     except TimeoutError:
         raise Overdue(f"{tile} has not come within `wait`; it is still being fetched.", 1) from None
 

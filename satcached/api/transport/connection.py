@@ -13,7 +13,7 @@ from aiohttp import web
 from satcached.api.access import is_local_peer
 from satcached.api.app import CORS, SERVER
 from satcached.api.error_formats import ENVELOPED, Failure
-from satcached.api.transport.fastpath import FastPath, header_lines
+from satcached.api.transport.fastpath import FastPath, OnRead, Parts, header_lines
 from satcached.api.transport.framing import RequestReader, Unreadable
 from satcached.config.settings import ServerConfig
 
@@ -25,8 +25,8 @@ LINGER_S = 2.0  # closing on unread bytes would reset the connection, and lose o
 
 class State(Enum):
     NEW = auto()  # no request has been dispatched
-    HANDLING_FIRST = auto()  # aiohttp is handling the first request
-    HANDLING = auto()  # aiohttp is handling a later request
+    HANDLING_FIRST = auto()  # the first request is with aiohttp, or waits for the disk
+    HANDLING = auto()  # the same for a later request
     IDLE = auto()  # between requests
     DRAINING = auto()  # the last answer is sent; only the rest of its request's body is read
     CLOSING = auto()  # we have stopped sending, and discard what arrives
@@ -86,7 +86,7 @@ class Connection(asyncio.Protocol):
     def __init__(
         self,
         server: web.Server,
-        new_fast_path: Callable[[bool], FastPath | None],
+        new_fast_path: Callable[[bool, OnRead], FastPath | None],
         now: Callable[[], float],
         on_open: Callable[["Connection"], None],
         on_close: Callable[["Connection"], None],
@@ -111,7 +111,7 @@ class Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(WRITE_BUFFER_BYTES)
         self.is_local = is_local_peer(transport.get_extra_info("peername"))
-        self._fast = self._new_fast_path(self.is_local)
+        self._fast = self._new_fast_path(self.is_local, self._on_read)
         self._on_open(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -123,8 +123,11 @@ class Connection(asyncio.Protocol):
         self._aiohttp = self._fast = self._idle_fast_path = None
 
     def data_received(self, data: bytes) -> None:
-        if (fast := self._idle_fast_path) and (answer := fast.answer(data)):
-            self._transport.writelines(answer)
+        if (fast := self._idle_fast_path) and (answer := fast.answer(data)) is not None:
+            if answer:
+                self._transport.writelines(answer)
+            else:
+                self._state, self._idle_fast_path = State.HANDLING, None
             return
         self._idle_fast_path = None
         if self._state is State.CLOSING or (
@@ -213,16 +216,30 @@ class Connection(asyncio.Protocol):
 
     def _dispatch(self, head: bytes) -> None:
         fast = self._fast
-        if fast and fast.remember(head, self._reader.headers) and (answer := fast.answer(head)):
-            self._state = State.IDLE
-            self._transport.writelines(answer)
-            if not fast.keeps_alive:
-                self._start_closing()
-            elif not self._reader.has_more and not self._write_paused:
-                self._idle_fast_path = fast
-        else:
-            self._state = State.HANDLING_FIRST if self._state is State.NEW else State.HANDLING
+        answer = fast.answer(head) if fast and fast.remember(head, self._reader.headers) else None
+        self._state = State.HANDLING_FIRST if self._state is State.NEW else State.HANDLING
+        if answer is None:
             self._feed_aiohttp(head)
+        elif fast and answer:
+            self._send(fast, answer)
+
+    def _on_read(self, request: bytes, answer: Parts | None) -> None:
+        if (fast := self._fast) is None or self._transport.is_closing():
+            return
+        if answer is None:
+            self._feed_aiohttp(request)
+            return
+        self._send(fast, answer)
+        if self._idle_fast_path is None or self._read_state is not ReadState.OPEN:
+            self._serve()
+
+    def _send(self, fast: FastPath, answer: Parts) -> None:
+        self._state = State.IDLE
+        self._transport.writelines(answer)
+        if not fast.keeps_alive:
+            self._start_closing()
+        elif not self._reader.has_more and not self._write_paused:
+            self._idle_fast_path = fast
 
     def _feed_aiohttp(self, data: bytes) -> None:
         if self._aiohttp is None:

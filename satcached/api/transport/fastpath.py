@@ -10,10 +10,14 @@ import math
 import re
 from collections.abc import Callable
 from email.utils import formatdate
+from typing import cast
+from urllib.parse import parse_qsl
 
 from satcached.api import tile_answers
 from satcached.api.access import Access, Authorizer
 from satcached.api.app import CORS, SANE_REQUEST_ID, SERVER
+from satcached.api.pictures import TileOptions
+from satcached.api.query import decode_query
 from satcached.api.routes.tiles import SCALE_SUFFIX
 from satcached.base.clock import Clock
 from satcached.base.errors import SatcachedError
@@ -23,17 +27,22 @@ from satcached.geo.tile import MAX_ZOOM
 from satcached.layers.layers import Layers
 from satcached.layers.served import ServedLayer
 from satcached.store.keys import pack
+from satcached.store.read_queue import Read
 
 # Well inside aiohttp's own limits, so that nothing that it would refuse is answered here.
 MAX_HEAD_BYTES = 4096
 MAX_HEADERS = 50
+MAX_PLACES = 2048
+
+Parts = tuple[bytes, ...]
+OnRead = Callable[[bytes, Parts | None], None]  # gets the request, too
 
 _ADDRESS = re.compile(
     rb"GET (?:/layers/(%b))?/tiles/([0-9]{1,2})/([0-9]{1,7})/([0-9]{1,7})" % LAYER_NAME.encode()
 )
 _MAX_ADDRESS_BYTES = 77
 _REST_OF_LINE = re.compile(
-    rb"(?:%b)?(?:\.[a-z]{1,8})?(?:\?token=([A-Za-z0-9._-]+))? HTTP/1\.1\r\n" % SCALE_SUFFIX.encode()
+    rb"(?:%b)?(?:\.[a-z]{1,8})?(?:\?([A-Za-z0-9._=&-]*))? HTTP/1\.1\r\n" % SCALE_SUFFIX.encode()
 )
 _NOT_PLAIN = frozenset({"content-length", "transfer-encoding", "expect", "sec-websocket-key1"})
 _STATUS_LINES = {200: b"HTTP/1.1 200 OK\r\n", 304: b"HTTP/1.1 304 Not Modified\r\n"}
@@ -41,6 +50,7 @@ _HIT_HEAD = (
     'HTTP/1.1 200 OK\r\nX-Tile-Status: hit\r\nX-Tile-Batch: 1\r\nETag: "%s"\r\n'
     "Content-Type: %s\r\nContent-Length: %d\r\n"
 )
+_places: dict[bytes, tuple[str | None, int]] = {}  # addresses that were parsed lately
 
 
 class FastPath:
@@ -53,18 +63,21 @@ class FastPath:
         clock: Clock,
         config: Callable[[], ServerConfig],
         local_peer: bool,
+        on_read: OnRead,
     ) -> None:
         self.keeps_alive = True
         self.answered_at = -math.inf
         self._layers, self._authorizer, self._config = layers, authorizer, config
         self._default: ServedLayer = layers.default
         self._now, self._wall = clock.monotonic, clock.wall
-        self._local_peer = local_peer
+        self._local_peer, self._on_read = local_peer, on_read
         self._auth = authorizer.config  # a reload replaces it, and may have revoked the token
+        self._request, self._key = b"", 0  # these three are of the read under way
+        self._layer: ServedLayer = layers.default
         self._tail = b""
         self._headers: dict[str, str] = {}
         self._url_token: str | None = None
-        self._is_conditional = self._needs_token = False
+        self._is_conditional = self._needs_token = self._may_renew = False
         self._authorized_until = -math.inf
         self._common_lines = self._hit_lines = b""
 
@@ -75,32 +88,51 @@ class FastPath:
         if rest is None or len(head) > MAX_HEAD_BYTES:
             return False
         if (tail := head[rest.start() :]) != self._tail:
-            if (headers := _plain_headers(raw_headers)) is None:
+            headers, options = _plain_headers(raw_headers), _options_of(rest[1])
+            if headers is None or options is None:
                 return False
             self._tail, self._headers, self._authorized_until = tail, headers, -math.inf
-            self._url_token = rest[1].decode() if rest[1] else None
+            self._url_token, self._may_renew = options
             self._is_conditional = "if-none-match" in headers
             self.keeps_alive = "close" not in _connection_options(headers)
         return True
 
-    def answer(self, request: bytes) -> tuple[bytes, bytes, bytes] | None:
-        """The parts of the answer, or None to pass the request on."""
+    def answer(self, request: bytes) -> Parts | None:
+        """The parts of the answer, or None to pass the request on.
+
+        No parts means that the tile is being read from the file, and `on_read` will get them.
+        """
         address = request.removesuffix(self._tail)
         if len(address) > _MAX_ADDRESS_BYTES or address == request:
             return None
-        key, now, layer = _key_of(address), self._now(), self._default
-        if key is None:
-            name, key = _place_of(address)
-            if (named := self._layers.get(name)) is None:
-                return None
-            layer = named
-        try:
-            if now >= self._authorized_until or self._auth is not self._authorizer.config:
+        name, key = _places.get(address) or _place_of(address)
+        layer = self._default if name is None else self._layers.get(name)
+        if layer is None or key is None:
+            return None
+        now = self._now()
+        if now >= self._authorized_until or self._auth is not self._authorizer.config:
+            try:
                 self._authorize(now)
-            if key is None or (tile := layer.stored(key)) is None:
+            except SatcachedError:
                 return None
-            self.answered_at = now
-            stale = layer.count_hit(key, tile, now)
+        if (tile := layer.in_memory(key)) is None:
+            self._request, self._layer, self._key = request, layer, key
+            layer.read_soon(key, self._finish)
+            return ()
+        return self._parts(layer, key, tile, now)
+
+    def _finish(self, found: Read) -> None:
+        parts = None
+        try:
+            if type(found) is TileData:
+                parts = self._parts(self._layer, self._key, found, self._now())
+        finally:  # the ordinary route then reports the error
+            self._on_read(self._request, parts)
+
+    def _parts(self, layer: ServedLayer, key: int, tile: TileData, now: float) -> Parts | None:
+        self.answered_at = now
+        try:
+            stale = layer.count_hit(key, tile, now, self._may_renew)
             if stale or self._is_conditional or not (tile.head or _cache_hit_head(tile)):
                 return self._negotiate(tile, stale)
         except SatcachedError:
@@ -125,7 +157,7 @@ class FastPath:
             header_lines({"Cache-Control": self._cache_control(False)}) + self._common_lines
         )
 
-    def _negotiate(self, tile: TileData, stale: bool) -> tuple[bytes, bytes, bytes]:
+    def _negotiate(self, tile: TileData, stale: bool) -> Parts:
         status, headers, body = tile_answers.answer(
             tile, "stale" if stale else "hit", self._cache_control(stale), self._headers
         )
@@ -138,20 +170,33 @@ class FastPath:
         return tile_answers.cache_control(max_age_s, stale=stale, needs_token=self._needs_token)
 
 
-@functools.lru_cache(maxsize=2048)
-def _key_of(address: bytes) -> int | None:
-    """Only for /tiles/, whose requests are spared the search for a layer."""
-    return _place_of.__wrapped__(address)[1] if address.startswith(b"GET /tiles/") else None
-
-
-@functools.lru_cache(maxsize=2048)
-def _place_of(address: bytes) -> tuple[str, int | None]:
+def _place_of(address: bytes) -> tuple[str | None, int | None]:
     """The layer's name, if one is given, and the tile's key, if it has one."""
     if match := _ADDRESS.fullmatch(address):
-        z, x, y = int(match[2]), int(match[3]), int(match[4])
+        name, z, x, y = match[1], int(match[2]), int(match[3]), int(match[4])
         if z <= MAX_ZOOM and (x | y) >> z == 0:
-            return (match[1] or b"").decode(), pack(z, x, y)
-    return "", None
+            if len(_places) >= MAX_PLACES:  # cheaper than keeping an order of use
+                _places.clear()
+            place = _places[address] = name.decode() if name else None, pack(z, x, y)
+            return place
+    return None, None
+
+
+def _options_of(query: bytes | None) -> tuple[str | None, bool] | None:
+    """The token, and whether the link may be used. None if the route would refuse the query.
+
+    The other options matter only for a tile that is not stored.
+    """
+    if not query:
+        return None, True
+    pairs = parse_qsl(query.decode(), keep_blank_values=True)
+    try:
+        options = cast(TileOptions, decode_query(pairs, TileOptions, None))
+        options.patience(0)
+    except SatcachedError:
+        return None
+    values = dict(pairs)
+    return (values.get("token"), options.fetch) if len(values) == len(pairs) else None
 
 
 def _cache_hit_head(tile: TileData) -> bytes:

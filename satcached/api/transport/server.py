@@ -12,7 +12,7 @@ from satcached.api.app import make_app
 from satcached.api.routing import Route
 from satcached.api.services import Services
 from satcached.api.transport.connection import Connection
-from satcached.api.transport.fastpath import FastPath
+from satcached.api.transport.fastpath import FastPath, OnRead
 from satcached.api.transport.registry import ConnectionRegistry
 from satcached.config.settings import ServerConfig
 
@@ -52,10 +52,10 @@ class HttpServer:
         registry = self._registry
         return Connection(server, self._new_fast_path, self._now, registry.add, registry.remove)
 
-    def _new_fast_path(self, local_peer: bool) -> FastPath | None:
+    def _new_fast_path(self, local_peer: bool, on_read: OnRead) -> FastPath | None:
         if not self._config().fast_path:
             return None
         services = self._services
         return FastPath(
-            services.layers, services.authorizer, services.clock, self._config, local_peer
+            services.layers, services.authorizer, services.clock, self._config, local_peer, on_read
         )
