@@ -1,11 +1,14 @@
 """Reads tiles in a thread, so that a slow disk does not hold up the event loop.
 
 The reads of one turn of the loop make one batch, and share its thread switch and its transaction.
+The two sides wake each other through a socket pair. A lock or a queue would wake the other side
+while the GIL is still held, which triples the number of switches.
 """
 
 import asyncio
 import contextlib
-import queue
+import select
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -15,9 +18,9 @@ from satcached.base.tile_data import TileData
 Read = TileData | Exception | None
 Done = Callable[[Read], None]
 
-# While the disk is quick, the loop waits this long for a batch. That is cheaper than being woken,
-# and than passing the GIL to and fro at each row.
-WAIT_S = 0.001
+# While the disk is quick, the loop waits this long for a batch. If it went on, the thread would
+# have to compete with it for the GIL at every row.
+WAIT_MS = 1
 # A batch then ends, so that its tiles are sent and its transaction does not delay a checkpoint.
 BATCH_S = 0.002
 
@@ -29,80 +32,97 @@ class ReadQueue:
         self,
         read_all: Callable[[Iterator[int]], list[Read]],
         keep: Callable[[int, Read, bool], Read],
-        changes: Callable[[], object],
+        version: Callable[[], object],
     ) -> None:
         """`read_all` runs in the thread. `keep` sees each result on the loop before its caller.
 
-        It is also told whether the result is still current: `changes` gave the same value before.
+        It is also told whether the result is current: `version` has not changed during the read.
         """
-        self._read_all, self._keep, self._changes = read_all, keep, changes
-        self._waiting: list[tuple[int, Done]] = []  # the batch being read comes first
-        self._batches: queue.SimpleQueue[list[int] | Callable[[], object]] = queue.SimpleQueue()
-        self._results: queue.SimpleQueue[list[Read]] = queue.SimpleQueue()
+        self._read_all, self._keep, self._version = read_all, keep, version
+        self._loop = asyncio.get_running_loop()
+        self._keys: list[int] = []  # those being read come first
+        self._callers: list[Done] = []
+        self._batch: list[int] = []
+        self._results: list[Read] = []
+        self._version_before: object = None
         self._thread: threading.Thread | None = None
-        self._changes_before: object = None
         self._is_quick, self._is_closed = True, False
 
     def add(self, key: int, done: Done) -> None:
-        if not self._waiting:
-            asyncio.get_running_loop().call_soon(self._start_batch)
-        self._waiting.append((key, done))
+        if not self._keys:
+            self._loop.call_soon(self._start_batch)
+        self._keys.append(key)
+        self._callers.append(done)
 
     def close(self, *, wait: bool) -> None:
-        """Reads that come later find nothing."""
+        """Reads that are waiting, or come later, find nothing."""
         self._is_closed = True
-        if self._thread:
-            self._batches.put([])
+        if thread := self._thread:
+            self._thread = None
+            if self._loop.remove_reader(self._socket.fileno()):
+                self._loop.call_soon(self._start_batch)
+            self._socket.close()
             if wait:
-                self._thread.join()
+                thread.join()
 
     def _start_batch(self) -> None:
         if self._is_closed:
-            self._finish_batch([None] * len(self._waiting))
+            self._deliver([None] * len(self._keys))
             return
-        if self._thread is None:
-            self._thread = threading.Thread(target=self._work, name="tile-reader", daemon=True)
-            self._thread.start()
-        self._changes_before, is_quick = self._changes(), self._is_quick
-        self._batches.put([key for key, _ in self._waiting])
         try:
-            results = self._results.get(is_quick, WAIT_S)
-        except queue.Empty:
-            wake = asyncio.get_running_loop().call_soon_threadsafe
-            self._batches.put(lambda: wake(self._finish_batch, self._results.get()))
+            if self._thread is None:
+                self._start_thread()
+        except (OSError, RuntimeError) as error:  # out of files or threads
+            self._deliver([error] * len(self._keys))
+            return
+        self._batch, self._version_before = self._keys[:], self._version()
+        wait_ms = WAIT_MS if self._is_quick else 0
+        self._socket.send(b".")
+        if self._poll(wait_ms):
+            self._finish_batch()
         else:
-            self._finish_batch(results)
+            self._loop.add_reader(self._socket.fileno(), self._finish_late_batch)
 
-    def _finish_batch(self, results: list[Read]) -> None:
-        batch, self._waiting = self._waiting, self._waiting[len(results) :]
-        if self._waiting:
-            asyncio.get_running_loop().call_soon(self._start_batch)
-        keep, is_current = self._keep, self._changes() == self._changes_before
-        # All are kept before any caller goes on, since a caller may change the store.
-        results = [
-            keep(key, got, is_current) for (key, _), got in zip(batch, results, strict=False)
-        ]
-        for (_, done), result in zip(batch, results, strict=False):
+    def _finish_late_batch(self) -> None:
+        self._loop.remove_reader(self._socket.fileno())
+        self._finish_batch()
+
+    def _finish_batch(self) -> None:
+        self._socket.recv(1)
+        results, self._results = self._results, []
+        keep, is_current = self._keep, self._version() == self._version_before
+        pairs = zip(self._batch, results, strict=False)
+        self._deliver([keep(key, found, is_current) for key, found in pairs])
+
+    def _deliver(self, results: list[Read]) -> None:
+        callers = self._callers[: len(results)]
+        del self._keys[: len(results)], self._callers[: len(results)]
+        if self._keys:
+            self._loop.call_soon(self._start_batch)
+        for done, found in zip(callers, results, strict=True):
             try:
-                done(result)
+                done(found)
             except Exception as error:  # the other callers still need their answers
-                report = {"message": "a tile was not delivered", "exception": error}
-                asyncio.get_running_loop().call_exception_handler(report)
+                self._loop.call_exception_handler({"message": "no answer", "exception": error})
 
-    def _work(self) -> None:
-        while batch := self._batches.get():
-            if callable(batch):
-                with contextlib.suppress(RuntimeError):  # the loop has closed
-                    batch()
-                continue
-            began = time.monotonic()
-            try:
-                results = self._read_all(_until(batch, began + BATCH_S))
-            except Exception as error:
-                results = [error] * len(batch)
-            self._is_quick = time.monotonic() - began < WAIT_S * len(results)
-            self._results.put(results)
-            del results  # or the last batch would stay in memory
+    def _start_thread(self) -> None:
+        self._socket, theirs = socket.socketpair()
+        poll = select.poll()
+        poll.register(self._socket, select.POLLIN)
+        thread = threading.Thread(None, self._work, "tile-reader", [theirs], daemon=True)
+        thread.start()
+        self._poll, self._thread = poll.poll, thread
+
+    def _work(self, channel: socket.socket) -> None:
+        with channel, contextlib.suppress(ConnectionError):  # the queue has been closed
+            while channel.recv(1):
+                began = time.monotonic()
+                try:
+                    self._results = self._read_all(_until(self._batch, began + BATCH_S))
+                except Exception as error:
+                    self._results = [error] * len(self._batch)
+                self._is_quick = (time.monotonic() - began) * 1000 < WAIT_MS * len(self._results)
+                channel.send(b".")
 
 
 def _until(keys: list[int], end: float) -> Iterator[int]:
