@@ -10,6 +10,7 @@ from pathlib import Path
 
 PARTS = (
     "serve",
+    "slow_disk",
     "footprint",
     "scale",
     "link",

@@ -21,6 +21,7 @@ function request() return requests[math.random(#requests)] end
 function done(s, latency)
   local e = s.errors
   print("result", s.requests / s.duration * 1e6, latency:percentile(99) / 1000,
+        latency.max / 1000,
         s.bytes / s.requests, e.connect + e.read + e.write + e.status + e.timeout)
 end
 """
@@ -29,6 +30,7 @@ end
 class Load(NamedTuple):
     per_second: float
     p99_ms: float
+    longest_ms: float
     answer_bytes: float
     errors: float
 
@@ -38,7 +40,7 @@ def read(
 ) -> Load:
     url = urlsplit(template.format(z=span.z, x="%d", y="%d"))
     path = f"{url.path}?{url.query}" if url.query else url.path
-    script = folder / "read.lua"
+    script = folder / f"read-{span.size}-{connections}.lua"  # two may run at once
     script.write_text(SCRIPT % (span._asdict() | {"path": path, "seed": seed}))
     command = [installed("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "-s", script]
     said = subprocess.check_output(

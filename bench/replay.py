@@ -32,7 +32,7 @@ from satcached.layers.in_flight import Fetch
 from satcached.layers.layer import Layer
 from satcached.links.link import Urgency
 from satcached.sources.source import Meter, Source
-from satcached.store import area_queries
+from satcached.store import area_queries, read_queue
 
 DEFAULTS = FollowConfig()
 BYTES_PER_S = 32_000
@@ -134,6 +134,7 @@ def replay(
         tempfile.TemporaryDirectory(dir=folder) as own,
         mock.patch("satcached.layers.layers.open_source", return_value=source),
         mock.patch.object(follower, "TICK_S", follower.LONGEST_PAUSE_S),
+        mock.patch.object(read_queue, "WAIT_MS", 60_000),  # no time passes during a read
         asyncio.Runner(loop_factory=VirtualLoop) as runner,
     ):
         path = Path(own, "satcached.toml")

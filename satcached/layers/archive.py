@@ -157,9 +157,12 @@ class _FileArchive:
             found = [self._read(tile) for tile in tiles]
         if self._is_closed:
             self.close()
+            raise ArchiveChanged(f"{self._path} was closed.")
         # Checked last, so that it also covers a change in the middle of the reads.
-        if self._is_closed or self.is_outdated():
-            raise ArchiveChanged(f"{self._path} has changed since it was opened.")
+        try:
+            self._refuse_if_changed()
+        except OSError as error:
+            raise ArchiveChanged(str(self._unreadable(error))) from error
         return found
 
     def keys_in(self, span: Span, limit: int) -> list[Tile]:

@@ -73,7 +73,7 @@ class ReadOnlyLayer(ServedLayer):
     async def get_missing(
         self, tile: Tile, deadline_s: float, on_behalf: "OnBehalf | None" = None
     ) -> Found:
-        if not self.archive() and self._opening:
+        if not self._archive and self._opening:
             opened = asyncio.wrap_future(self._opening)
             opened.add_done_callback(lambda done: done.exception())  # it becomes `fault`
             await asyncio.wait([opened], timeout=deadline_s)
@@ -84,8 +84,10 @@ class ReadOnlyLayer(ServedLayer):
     async def stored(self, key: int) -> TileData | None:
         self._checked_at = -math.inf  # only the fast path cannot afford to look each time
         for _ in range(2):  # the second time in the new file
+            archive = self.archive()
             with contextlib.suppress(ArchiveChanged):
-                return await super().stored(key)
+                if (tile := await super().stored(key)) or archive is self._archive:
+                    return tile
         return None
 
     def in_memory(self, key: int) -> TileData | None:
@@ -149,7 +151,7 @@ class ReadOnlyLayer(ServedLayer):
 
     def _keep(self, key: int, found: Read, is_current: bool) -> Read:
         if not (is_current and self._archive):
-            return found or (ArchiveChanged(str(self._path)) if self._archive else None)
+            return found
         if isinstance(found, ArchiveChanged):
             self._drop()
         elif isinstance(found, Exception):

@@ -34,14 +34,14 @@ MALFORMED = [
 
 @pytest.fixture
 def fast_answers(monkeypatch):
-    given, answer = [], FastPath.answer
+    given, parts_of = [], FastPath._parts
 
-    def spy(self, data):
-        if parts := answer(self, data):
-            given.append(data)
+    def spy(self, layer, key, *others):
+        if parts := parts_of(self, layer, key, *others):
+            given.append(key)
         return parts
 
-    monkeypatch.setattr(FastPath, "answer", spy)
+    monkeypatch.setattr(FastPath, "_parts", spy)
     return given
 
 
@@ -50,6 +50,17 @@ def some_requests(rng, etag, token):
     chunked = b"%x\r\n%b\r\n0\r\n\r\n" % (len(smuggled), smuggled)
     paths = ["1/0/0", "1/0/1.jpg", "01/1/0", "1/1/1.JPG", "5/0/0", "1/2/0", "1/0/0?x=1", "1/0/0/"]
     paths += [f"1/0/0?token={token}", "1/0/0?token=junk", "1/0/%30", "1/0/0@2x.png", "1/0/1%402x"]
+    queries = [
+        "fetch=false",
+        "fetch=0",
+        "fetch=maybe",
+        "fetch=true&fetch=false",
+        "fetch=",
+        "token=",
+    ]
+    queries += ["wait=20ms", "wait=0", "wait=soon", "fallback=parent", "fallback=no", "", "&", "="]
+    queries += [f"fetch=false&fallback=parent&wait=1s&token={token}", f"token=junk&token={token}"]
+    paths += [f"{tile}?{query}" for tile in ("1/0/0", "2/0/0") for query in rng.sample(queries, 4)]
     headers = [
         f"If-None-Match: {etag}",
         "if-none-match: *",
@@ -76,7 +87,7 @@ def some_requests(rng, etag, token):
     ]
     for _ in range(rng.randrange(1, 9)):
         chosen = usual_headers if rng.random() < 0.7 else rng.sample(headers, 2)
-        plain = request("/tiles/" + rng.choice(paths[:2] * 4 + paths), *chosen)
+        plain = request("/tiles/" + rng.choice(paths[:2] * 6 + paths), *chosen)
         yield plain if rng.random() < 0.75 else rng.choice(others)
 
 
@@ -108,10 +119,10 @@ async def responses_to(url, requests, packets=None):
     return answers
 
 
-@pytest.mark.parametrize("kind", ["raster", "vector", "stale"])
+@pytest.mark.parametrize("kind", ["raster", "vector", "stale", "from-file"])
 async def test_both_paths_give_the_same_answers_in_order(start, upstream, fast_answers, kind):
     upstream.every = Reply(200, tiles.vector(gzipped=True)) if kind == "vector" else None
-    fast = await start()
+    fast = await start(store={"hot_cache": "0B"} if kind == "from-file" else {})
     slow = await start(server={"fast_path": False}, auth={"secret_file": f"{fast.folder}/secret"})
     for node in (fast, slow):
         await node.prefetch(zoom=1)
@@ -151,6 +162,28 @@ async def test_a_miss_does_not_leave_the_connection_slow(node, fast_answers):
         answers = [await wire.ask(request(f"/tiles/1/0/{y}")) for y in (0, 0, 1, 1, 0)]
     statuses = [answer.headers["X-Tile-Status"] for answer in answers]
     assert (statuses, len(fast_answers)) == (["fetched", "hit", "fetched", "hit", "hit"], 3)
+
+
+@pytest.mark.parametrize("query", ["wait=0", "fetch=false", "fallback=parent&wait=20ms"])
+@pytest.mark.parametrize("path", ["/tiles", "/layers/default/tiles"])
+async def test_the_options_stay_on_the_fast_path(node, upstream, fast_answers, path, query):
+    await node.prefetch(zoom=0)
+    async with await Wire.open(node.url) as wire:
+        for _ in range(2):  # from the file, and from memory
+            assert (await wire.ask(request(f"{path}/0/0/0?{query}"))).body == upstream.tile(0, 0, 0)
+    assert len(fast_answers) == 2
+
+
+@pytest.mark.parametrize("fast_path", [True, False])
+async def test_fetch_false_counts_as_a_use_and_renews_nothing(start, fast_path):
+    node = await start(server={"fast_path": fast_path})
+    await node.prefetch(zoom=0)
+    await node.patch("/api/v1/link", {"offline": True})
+    node.clock.advance(40 * 86400)
+    for query, renewals in (("?fetch=false", 0), ("", 1)):
+        assert (await node.get(f"/tiles/0/0/0{query}")).headers["X-Tile-Status"] == "stale"
+        status = await node.status()
+        assert (status["queue"]["stale_tiles"], status["reads"]["hits"]) == (renewals, renewals + 1)
 
 
 async def test_a_replaced_or_evicted_tile_is_never_served(start, upstream):

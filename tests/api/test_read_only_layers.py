@@ -74,14 +74,16 @@ async def test_a_file_is_replaced_goes_and_comes_back(start, tmp_path):
 
 
 async def test_a_read_fault_clears_when_it_has_passed(start, tmp_path, monkeypatch):
-    def fail(tile):
-        raise StoreError("The disk failed.")
+    def fail(tiles):
+        return [StoreError("The disk failed.") for _ in tiles]
 
     node = await start(layers=served(tile_files.mbtiles(tmp_path / "a")))
     with monkeypatch.context() as patch:
-        patch.setattr(node.services.layers["file"].archive(), "read", fail)
+        patch.setattr(node.services.layers["file"].archive(), "read_all", fail)
         assert (await node.layer_tile("file", 2, 0, 0)).status >= 500
         assert (await node.status())["status"] == "degraded"
+    await node.status()  # starts another try, and does not wait for the disk
+    await node.layer_tile("file", 2, 3, 1)  # is read after that try
     assert (await node.status())["status"] == "ok"
 
 
