@@ -21,6 +21,7 @@ from satcached.follow.tracker import Motion, Tracker
 from satcached.follow.way import Way
 from satcached.geo import legs
 from satcached.geo.route import shortest_line
+from satcached.geo.shapes import AreaError
 from satcached.geo.tile import LonLat
 from satcached.jobs.order import JobOrder
 from satcached.layers.layers import Layers
@@ -166,5 +167,9 @@ class Follower:
 
 
 def _of_vehicle(points: Sequence[LonLat], home: LonLat | None) -> FollowedRoute | None:
-    line = shortest_line(points, TOLERANCE_M)
+    try:
+        line = shortest_line(points, TOLERANCE_M)
+    except AreaError as error:
+        log.warning("the vehicle's route is not followed", reason=str(error))
+        return None
     return FollowedRoute([line], home, "vehicle") if len({*line, home} - {None}) > 1 else None

@@ -73,10 +73,12 @@ def lines_of(geometry: object) -> Sequence[Path]:
     """A GeoJSON's lines; with none, its points in order; with none, its polygons' outlines."""
     try:
         shapes = read_geojson(geometry)
+        lines = shapes.lines
+        if not lines and len(shapes.points) > 1:
+            lines = (shortest_line(shapes.points, TOLERANCE_M),)
     except AreaError as error:
         raise Invalid.of({"geometry": f"`geometry`: {error}"}) from None
-    joined = [shortest_line(shapes.points, TOLERANCE_M)] if len(shapes.points) > 1 else []
-    lines = shapes.lines or joined or [rings[0] for rings in shapes.polygons]
+    lines = lines or tuple(rings[0] for rings in shapes.polygons)
     if not any(len(set(line)) > 1 for line in lines):
         raise Invalid.of({"geometry": "`geometry`: a route needs two different positions."})
     return lines

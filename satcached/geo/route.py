@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from satcached.geo import legs
-from satcached.geo.shapes import Path
+from satcached.geo.shapes import MAX_POSITIONS, AreaError, Path
 from satcached.geo.tile import METRES_PER_DEGREE, LonLat
 from satcached.geo.track import Track
 
@@ -102,12 +102,17 @@ def between(a: LonLat, b: LonLat, share: float) -> LonLat:
 
 
 def shortest_line(points: Sequence[LonLat], tolerance_m: float) -> Path:
-    """Through the points along great circles. Longitudes may run on past 180."""
+    """Through the points along great circles. Longitudes may run on past 180.
+
+    A leg across an ocean takes a thousand positions. Raises AreaError if there are too many.
+    """
     line = list(points[:1])
     for point in points[1:]:
         a = line[-1]
         b = LonLat(a.lon + math.remainder(point.lon - a.lon, 360), point.lat)
         line += [*legs.positions_between(a, b, legs.great_circle(a, b), tolerance_m), b]
+        if len(line) > len(points) + MAX_POSITIONS:
+            raise AreaError("the points are too far apart to be joined; give fewer, or a line")
     return tuple(line)
 
 

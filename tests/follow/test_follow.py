@@ -10,7 +10,7 @@ from shapely.geometry import LineString, box
 from satcached.follow.follower import REPLAN_S, Follower
 from satcached.follow.runner import TRIES
 from satcached.follow.saved_route import SavedRoute
-from satcached.geo.tile import METRES_PER_DEGREE
+from satcached.geo.tile import METRES_PER_DEGREE, LonLat
 from tests.support.node import until
 from tests.support.upstream import Reply
 
@@ -245,6 +245,19 @@ async def test_a_garbled_saved_route_is_not_followed(start, garbled):
     await report(node, at(0), 90, 20)
     status = await settled(node)
     assert (status["state"], status["route"]) == ("course", None)
+
+
+async def test_points_that_would_take_too_long_a_line_are_not_followed(start, monkeypatch):
+    monkeypatch.setattr("satcached.geo.route.MAX_POSITIONS", 2000)
+    node, points = await start(follow=FOLLOW), [LonLat(170 * (n % 2), 50) for n in range(4)]
+    geometry = {"type": "MultiPoint", "coordinates": points}
+    answer = await node.ask("PUT", "/api/v1/follow/route", {"geometry": geometry})
+    assert (answer.status, "too far apart" in answer.text) == (400, True)
+    follower = node.services.extensions[Follower]
+    follower.take_route(points[:2])
+    assert (await followed_route(node))["origin"] == "vehicle"
+    follower.take_route(points)
+    assert await followed_route(node) is None
 
 
 async def test_a_route_with_one_position_is_refused(start):
