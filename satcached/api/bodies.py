@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import tempfile
 from collections.abc import AsyncIterator
 from typing import IO
@@ -55,20 +56,18 @@ class BodyReader:
     async def in_memory(
         self, request: web.Request, limit: int, timeout_s: float
     ) -> AsyncIterator[bytes]:
-        body, counted = bytearray(), 0
+        body, counted = io.BytesIO(), 0
         try:
             async for chunk in _chunks(request, limit, timeout_s):
-                body += chunk
-                if len(body) > UNCOUNTED_BYTES:
-                    self._held, counted = self._held + len(body) - counted, len(body)
+                body.write(chunk)
+                if (size := body.tell()) > UNCOUNTED_BYTES:
+                    self._held, counted = self._held + size - counted, size
                     if self._held > MAX_BYTES_HELD:
                         raise Unavailable("Too many large requests are arriving at once.", 1)
-            data = bytes(body)
-            body.clear()
-            yield data
+            yield body.getvalue()  # not a copy
         finally:
             self._held -= counted
-            body.clear()  # an error's traceback would keep it
+            body.close()  # an error's traceback would keep it
 
 
 def _write(file: IO[bytes], chunk: bytes) -> None:

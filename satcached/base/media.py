@@ -18,6 +18,7 @@ MAX_SIDE_PIXELS = 2048
 # A narrower picture is a filler, which servers send for an empty place whatever their tile size.
 MIN_TILE_PIXELS = 8
 MAX_UNPACKED_BYTES = 8_000_000
+GZIP_MAGIC = b"\x1f\x8b"
 
 KINDS = "JPEG, PNG, WebP, GIF, AVIF or vector"
 
@@ -58,7 +59,7 @@ def sniff(data: bytes) -> Media | None:
         return PNG
     if data.startswith(b"RIFF") and data[8:12] == b"WEBP":
         return WEBP
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(GZIP_MAGIC):
         return GZIPPED_VECTOR
     if data.startswith((b"GIF87a", b"GIF89a")):
         return GIF

@@ -182,11 +182,14 @@ def _import(client: Client, scan: ImportScan, as_json: bool) -> dict[str, Any]:
 def _send(receiver: Receiver, job_id: str, scan: ImportScan) -> int:
     """Returns how many tiles were taken."""
     taken = 0
+
+    def on_sent(count: int, job: Any) -> None:
+        nonlocal taken
+        taken = max(taken, job["tiles_downloaded"] + job["tiles_reused"])
+        meter.step(count)
+
     with display.Meter("Importing", scan.header.tiles) as meter:
-        for batch in scan.batches():
-            job = receiver.add(job_id, batch)
-            taken = job["tiles_downloaded"] + job["tiles_reused"]
-            meter.step(len(batch))
+        receiver.add(job_id, scan.batches(), on_sent)
     for part in area.parts(scan.area) if scan.area else ():
         receiver.add_area(job_id, part)
     return taken

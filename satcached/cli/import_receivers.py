@@ -16,6 +16,7 @@ from satcached.base.clock import Clock
 from satcached.base.errors import ConfigError, SatcachedError
 from satcached.cli import layer_files
 from satcached.cli.client import Client
+from satcached.cli.import_sending import OnSent, send
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER, Config, StoreConfig
 from satcached.store import schema, space, tileset
@@ -24,6 +25,7 @@ from satcached.store.lock import StoreInUse, StoreLock
 from satcached.store.memory_cache import MemoryCache
 from satcached.store.tile_store import TileStore
 from satcached.transfer.area import AreaPart
+from satcached.transfer.checking import whole_tiles
 from satcached.transfer.header import (
     ImportHeader,
     TileRow,
@@ -31,10 +33,13 @@ from satcached.transfer.header import (
     refuse_unless_possible,
 )
 from satcached.transfer.importer import Importer
+from satcached.transfer.read_ahead import read_ahead
 
 # How a daemon of release 1.0.0 rejects newer fields and routes.
 _UNKNOWN_FIELD = "` is unknown; "
 _UNKNOWN_ROUTE = "Not Found: POST "
+
+Batches = Iterator[list[TileRow]]
 
 
 class OldDaemon(SatcachedError):
@@ -42,11 +47,11 @@ class OldDaemon(SatcachedError):
 
 
 class Receiver(Protocol):
-    """Each step returns the import's job."""
+    """Each step gives the import's job."""
 
     def tileset(self) -> str | None: ...
     def begin(self, header: ImportHeader) -> Any: ...
-    def add(self, job_id: str, batch: list[TileRow]) -> Any: ...
+    def add(self, job_id: str, batches: Batches, on_sent: OnSent) -> None: ...
     def add_area(self, job_id: str, part: AreaPart) -> Any: ...
     def finish(self, job_id: str) -> Any: ...
     def abort(self, job_id: str) -> Any: ...
@@ -69,8 +74,8 @@ class ThroughDaemon:
     def begin(self, header: ImportHeader) -> Any:
         return self._post("", header)
 
-    def add(self, job_id: str, batch: list[TileRow]) -> Any:
-        return self._post(f"/{job_id}/tiles", msgspec.msgpack.encode(batch))
+    def add(self, job_id: str, batches: Batches, on_sent: OnSent) -> None:
+        send(batches, lambda body: self._post(f"/{job_id}/tiles", body), on_sent)
 
     def add_area(self, job_id: str, part: AreaPart) -> Any:
         return self._post(f"/{job_id}/area", msgspec.msgpack.encode(part))
@@ -105,8 +110,10 @@ class IntoStore:
     def begin(self, header: ImportHeader) -> Any:
         return self._run(self._importer.begin(str(uuid.uuid4()), header))
 
-    def add(self, job_id: str, batch: list[TileRow]) -> Any:
-        return self._run(self._importer.add(job_id, batch))
+    def add(self, job_id: str, batches: Batches, on_sent: OnSent) -> None:
+        with read_ahead((len(rows), whole_tiles(rows)) for rows in batches) as checked:
+            for count, batch in checked:
+                on_sent(count, self._run(self._importer.add_checked(job_id, batch)))
 
     def add_area(self, job_id: str, part: AreaPart) -> Any:
         return self._run(self._importer.add_area(job_id, part))

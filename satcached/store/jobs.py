@@ -154,23 +154,6 @@ def add_spans(db: Connection, job: int, spans: Iterable[Span]) -> None:
     pins.reconcile(db, job)
 
 
-def add_key(db: Connection, job: int, key: int) -> bool:
-    """Grows the job's spans by one tile. False if they hold it already."""
-    before = db.execute(
-        "SELECT first, last FROM job_spans WHERE job = ? AND first <= ? ORDER BY 1 DESC LIMIT 1",
-        (job, key),
-    ).fetchone()
-    if before and before[1] >= key:
-        return False
-    first = before[0] if before and before[1] == key - 1 else key
-    after = db.execute(
-        "DELETE FROM job_spans WHERE job = ? AND first = ? RETURNING last", (job, key + 1)
-    ).fetchall()
-    last = after[0][0] if after else key
-    db.execute("INSERT OR REPLACE INTO job_spans VALUES (?, ?, ?)", (job, first, last))
-    return True
-
-
 def forget_absent(db: Connection, job: int) -> None:
     db.execute(
         """DELETE FROM absent WHERE key IN (SELECT key FROM job_spans

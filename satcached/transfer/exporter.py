@@ -10,17 +10,21 @@ import msgspec
 
 from satcached.base import media
 from satcached.base.errors import Invalid, NotFound
-from satcached.geo.span import Span, grown
+from satcached.geo.span import Span
 from satcached.geo.tile import Tile
 from satcached.store import metadata, tiles, tileset
 from satcached.store.keys import ROW_MASK, flip, key_range, tile_of
 from satcached.transfer.area import METADATA_NAME, ExportedArea
 from satcached.transfer.draft import draft_of
+from satcached.transfer.header import MAX_BATCH_TILES
 from satcached.transfer.inventory import Theirs, compare, entry_of
 from satcached.transfer.inventory_file import Entry
+from satcached.transfer.read_ahead import BATCH_BYTES, read_ahead
 
 SUFFIXES = (".mbtiles", ".pmtiles")
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
+
+_Ranked = tuple[int, Tile, bytes]
 
 
 class Export:
@@ -29,7 +33,6 @@ class Export:
     def __init__(self, db: Connection, spans: list[Span]) -> None:
         self.written = self.corrupt = self.bytes = 0
         self._db = db
-        self._extents: dict[int, Span] = {}
         db.execute("CREATE TEMP TABLE chosen (key INTEGER PRIMARY KEY)")  # on disk, not in memory
         for span in spans:
             db.execute(
@@ -53,7 +56,7 @@ class Export:
                 self.total -= 1
         return found
 
-    def write(self, path: Path, area: ExportedArea | None, on_tile: Callable[[], None]) -> None:
+    def write(self, path: Path, area: ExportedArea | None, on_tiles: Callable[[int], None]) -> None:
         """The file appears whole or not at all, and is on its medium when this returns."""
         describe = functools.partial(self._metadata, area)
         if path.suffix.lower() not in SUFFIXES:
@@ -62,17 +65,28 @@ class Export:
             if path.suffix.lower() == ".mbtiles":
                 from satcached.formats.tiles import mbtiles
 
-                rows = ((z, x, flip(z, y), data) for (z, x, y), data in self._tiles("key", on_tile))
-                mbtiles.write(draft, rows, describe)
+                with read_ahead(self._batches("key", on_tiles)) as batches:
+                    rows = (
+                        (z, x, flip(z, y), data)
+                        for batch in batches
+                        for _, (z, x, y), data in batch
+                    )
+                    mbtiles.write(draft, rows, describe)
             else:
-                from satcached.formats.tiles import pmtiles
+                from pmtiles.tile import zxy_to_tileid
 
-                self._db.create_function("rank_of", 1, lambda key: pmtiles.order_of(tile_of(key)))
-                pmtiles.write(draft, self._tiles("rank_of(key)", on_tile), describe)
+                from satcached.formats.tiles import pmtiles_writer
 
-    def _tiles(self, order: str, on_tile: Callable[[], None]) -> Iterator[tuple[Tile, bytes]]:
-        for (key,) in self._db.execute(f"SELECT key FROM chosen ORDER BY {order}"):
-            on_tile()
+                self._db.create_function("id_of", 1, lambda key: zxy_to_tileid(*tile_of(key)))
+                with read_ahead(self._batches("id_of(key)", on_tiles)) as batches:
+                    found = ((tile_id, data) for batch in batches for tile_id, _, data in batch)
+                    pmtiles_writer.write(draft, found, self.total, describe)
+
+    def _batches(self, rank: str, on_tiles: Callable[[int], None]) -> Iterator[list[_Ranked]]:
+        """The whole tiles, in the order of the SQL expression `rank`."""
+        batch: list[_Ranked] = []
+        size = 0
+        for place, key in self._db.execute(f"SELECT {rank}, key FROM chosen ORDER BY 1"):
             try:
                 row = tiles.read(self._db, key)
             except tiles.ChecksumError:
@@ -81,10 +95,22 @@ class Export:
                 self.corrupt += 1
                 self._db.execute("DELETE FROM chosen WHERE key = ?", (key,))  # not the centre, then
                 continue
-            tile = tile_of(key)
-            self._extents[tile.z] = grown(self._extents.get(tile.z), tile)
-            self.written, self.bytes = self.written + 1, self.bytes + len(row.data)
-            yield tile, media.without_zlib(row.data)
+            is_zlib = row.media is media.ZLIB_VECTOR
+            batch.append(
+                (place, tile_of(key), media.without_zlib(row.data) if is_zlib else row.data)
+            )
+            size += len(row.data)
+            if size >= BATCH_BYTES or len(batch) == MAX_BATCH_TILES:
+                yield self._counted(batch, size, on_tiles)
+                batch, size = [], 0
+        yield self._counted(batch, size, on_tiles)
+
+    def _counted(
+        self, batch: list[_Ranked], size: int, on_tiles: Callable[[int], None]
+    ) -> list[_Ranked]:
+        self.written, self.bytes = self.written + len(batch), self.bytes + size
+        on_tiles(len(batch))
+        return batch
 
     def _metadata(self, area: ExportedArea | None) -> dict[str, str]:
         if not self.written:
@@ -95,5 +121,9 @@ class Export:
             area = msgspec.structs.replace(area, missing=area.missing + self.corrupt)
             mark[METADATA_NAME] = msgspec.json.encode(area).decode()
             mark |= {"name": area.name} if area.name else {}
-        extent = metadata.describe_extent(self._db, "chosen", sorted(self._extents.values()))
+        rows = self._db.execute(
+            f"""SELECT key >> 48, min(key) >> 24 & {ROW_MASK}, max(key) >> 24 & {ROW_MASK},
+                min(key & {ROW_MASK}), max(key & {ROW_MASK}) FROM chosen GROUP BY 1 ORDER BY 1"""
+        )
+        extent = metadata.describe_extent(self._db, "chosen", [Span(*row) for row in rows])
         return metadata.read(self._db) | extent | mark

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import msgspec
 
 from satcached.base.errors import (
-    BadTile,
     Conflict,
     Invalid,
     NoRoom,
@@ -16,13 +15,14 @@ from satcached.base.errors import (
     SatcachedError,
 )
 from satcached.base.tile_data import TileData
-from satcached.geo.tile import Box, Tile
+from satcached.geo.tile import Box
 from satcached.jobs.plan import MAX_JOB_TILES
-from satcached.store import area_queries, imports, jobs, metadata, pins, space, tiles, tileset
+from satcached.store import area_queries, imports, jobs, metadata, space, tiles, tileset
 from satcached.store.jobs import Job, Status
 from satcached.store.keys import key_of
 from satcached.store.tile_store import TileStore
 from satcached.transfer.area import AreaPart, size_of
+from satcached.transfer.checking import CheckedBatch, whole_tiles
 from satcached.transfer.header import (
     AreaSize,
     ImportHeader,
@@ -57,8 +57,13 @@ class Importer:
 
     async def add(self, job_id: str, rows: list[TileRow]) -> Job:
         """Tiles that are not whole, and repeated addresses, are left out."""
-        good = await asyncio.to_thread(_checked, rows, self._time.now())
-        return await self._store.db.write_lazily(self._add, job_id, good)
+        return await self.add_checked(job_id, await asyncio.to_thread(whole_tiles, rows))
+
+    async def add_checked(self, job_id: str, batch: CheckedBatch) -> Job:
+        now = self._time.now()
+        for _, new in batch:
+            new.checked_at = now
+        return await self._store.db.write_lazily(self._add, job_id, batch)
 
     async def add_area(self, job_id: str, part: AreaPart) -> Job:
         """Comes after the tiles: one that is sent later would count as repeated."""
@@ -121,28 +126,41 @@ class Importer:
         )
         return jobs.insert(db, record, None, [])
 
-    def _add(self, db: Connection, job_id: str, batch: list[tuple[Tile, TileData]]) -> Job:
-        job, room, now = _importing(db, job_id), self._store.space(db), self._clock.wall()
-        for tile, new in batch:
-            refuse_other_kind(db, new.extension == metadata.VECTOR)
-            key = key_of(tile)
-            if not jobs.add_key(db, job.seq, key):
-                continue
-            pins.reconcile_tile(db, key)
-            if _is_held(db, key, new):
-                jobs.credit(db, job.seq, "tiles_reused", 1, 0, now)
-            else:
-                if not room.make_room(len(new.data)):
-                    raise NoRoom(room.why_full())
-                if metadata.is_empty(db):
-                    metadata.update(db, {"format": new.extension})
-                tiles.put(db, [(tile, new, next(self._store.uses))], now)
-                jobs.credit(db, job.seq, "tiles_downloaded", 1, len(new.data), now)
-            tiles.mark_imported(db, key)
+    def _add(self, db: Connection, job_id: str, batch: CheckedBatch) -> Job:
+        """Each statement covers many tiles, because it competes for the GIL."""
+        job, now = _importing(db, job_id), self._clock.wall()
+        kinds = {new.extension == metadata.VECTOR for _, new in batch}
+        if len(kinds) > 1:
+            raise Conflict("A store cannot take both vector and raster tiles.")
+        if kinds:
+            refuse_other_kind(db, kinds.pop())
+        first = {key_of(row[0]): row for row in reversed(batch)}
+        keys = imports.add_keys(db, job.seq, first)
+        same = {key for key in imports.stored(db, keys) if _is_held(db, key, first[key][1])}
+        fresh = [first[key] for key in keys if key not in same]
+        if fresh:
+            tile_format = metadata.tile_format(db) or batch[0][1].extension
+            self._put(db, fresh, now)
+            metadata.update(db, {"format": tile_format})
+        imports.mark_imported(db, keys)
+        size = sum(len(new.data) for _, new in fresh)
+        jobs.credit(db, job.seq, "tiles_downloaded", len(fresh), size, now)
+        jobs.credit(db, job.seq, "tiles_reused", len(same), 0, now)
         if metadata.tile_format(db) == metadata.VECTOR:
             metadata.note_layers(db, (layer for _, new in batch for layer in new.vector_layers))
         metadata.follow_tiles(db)
         return jobs.get(db, job_id)
+
+    def _put(self, db: Connection, fresh: CheckedBatch, now: float) -> None:
+        room = self._store.space(db)
+        rows = [(tile, new, next(self._store.uses)) for tile, new in fresh]
+        if room.has_room([len(new.data) for _, new in fresh]):
+            tiles.put(db, rows, now)
+            return
+        for row in rows:  # one by one, so that no more is evicted than must be
+            if not room.make_room(len(row[1].data)):
+                raise NoRoom(room.why_full())
+            tiles.put(db, [row], now)
 
     def _add_area(self, db: Connection, job_id: str, part: AreaPart, state: _UnderWay) -> Job:
         job, room, held = _importing(db, job_id), self._store.space(db), tileset.load(db)
@@ -189,17 +207,6 @@ class Importer:
 
 def _size(db: Connection, job: Job) -> int:
     return sum(count for _, count in jobs.tiles_by_zoom(db, job.seq))
-
-
-def _checked(rows: list[TileRow], now: float) -> list[tuple[Tile, TileData]]:
-    good = []
-    for z, x, y, data in rows:
-        with contextlib.suppress(BadTile):
-            new = TileData.checked(data)
-            new.checked_at = now
-            if Tile(z, x, y).is_valid:
-                good.append((Tile(z, x, y), new))
-    return good
 
 
 def _is_held(db: Connection, key: int, new: TileData) -> bool:

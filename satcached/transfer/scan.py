@@ -24,8 +24,7 @@ from satcached.transfer.header import (
     TileRow,
     VectorLayer,
 )
-
-BATCH_BYTES = 1_000_000
+from satcached.transfer.read_ahead import BATCH_BYTES
 
 
 class ImportScan:
@@ -42,12 +41,14 @@ class ImportScan:
             if (tile_row := _plausible(row)) is None:
                 self.bad_rows += 1
                 continue
-            z, x, y, data = tile_row
-            extents[z] = grown(extents.get(z), Tile(z, x, y))
+            z, x, y, data, kind = tile_row
+            seen = extents.get(z)
+            if not (seen and seen.x0 <= x <= seen.x1 and seen.y0 <= y <= seen.y1):
+                extents[z] = grown(seen, Tile(z, x, y))
             count, size = count + 1, size + len(data)
             if count > MAX_JOB_TILES:
                 raise Invalid(f"over {MAX_JOB_TILES:,} tiles, more than one import may bring")
-            if (kind := media.sniff(data)) and kind.is_vector not in kinds:
+            if kind.is_vector not in kinds:
                 with contextlib.suppress(BadTile):
                     kinds.add(media.check(data).media.is_vector)
         if len(kinds) != 1:
@@ -80,8 +81,9 @@ class ImportScan:
     def batches(self) -> Iterator[list[TileRow]]:
         batch: list[TileRow] = []
         size = 0
-        for z, x, y, data in filter(None, map(_plausible, self._source.tiles())):
-            batch.append((z, x, flip(z, y) if self.scheme == "tms" else y, _portable(data)))
+        for z, x, y, data, kind in filter(None, map(_plausible, self._source.tiles())):
+            data = _portable(data) if kind is media.ZLIB_VECTOR else data
+            batch.append((z, x, flip(z, y) if self.scheme == "tms" else y, data))
             size += len(data)
             if size >= BATCH_BYTES or len(batch) == MAX_BATCH_TILES:
                 yield batch
@@ -90,15 +92,16 @@ class ImportScan:
             yield batch
 
 
-def _plausible(row: RawTile) -> TileRow | None:
-    *address, data = row
-    if not isinstance(data, bytes) or len(data) > MAX_TILE_BYTES or not media.sniff(data):
+def _plausible(row: RawTile) -> tuple[int, int, int, bytes, media.Media] | None:
+    z, x, y, data = row
+    if not isinstance(data, bytes) or len(data) > MAX_TILE_BYTES or not (kind := media.sniff(data)):
         return None
-    written = [str(number).removesuffix(".0") for number in address]
-    if not all(number.isdecimal() and len(number) < 10 for number in written):
-        return None
-    z, x, y = map(int, written)
-    return (z, x, y, data) if Tile(z, x, y).is_valid else None
+    if not (isinstance(z, int) and isinstance(x, int) and isinstance(y, int)):
+        written = [str(number).removesuffix(".0") for number in (z, x, y)]
+        if not all(number.isdecimal() and len(number) < 10 for number in written):
+            return None
+        z, x, y = map(int, written)
+    return (z, x, y, data, kind) if Tile(z, x, y).is_valid else None
 
 
 def _portable(data: bytes) -> bytes:

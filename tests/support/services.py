@@ -7,8 +7,8 @@ from urllib.parse import parse_qsl, urlsplit
 
 import mercantile
 
-from satcached.formats.tiles import pmtiles as archives
 from satcached.geo.tile import Tile
+from tests.support.tile_files import pmtiles_file
 from tests.support.upstream import Reply
 
 HALF_M = 20037508.342789244
@@ -97,11 +97,10 @@ def wms(upstream):
 
 def pmtiles(upstream):
     every = [Tile(z, x, y) for z in range(4) for x in range(2**z) for y in range(2**z)]
-    content = ((tile, upstream.tile(*tile)) for tile in sorted(every, key=archives.order_of))
-    described = {"bounds": "-180,-85,180,85", "center": "0,0,0", "format": "jpg"}
+    content = {tile: upstream.tile(*tile) for tile in every}
+    described = {"bounds": "-180,-85,180,85", "center": "0,0,0"}
     with tempfile.TemporaryDirectory() as folder:
-        archives.write(Path(folder, "a.pmtiles"), content, described.copy)
-        data = Path(folder, "a.pmtiles").read_bytes()
+        data = pmtiles_file(Path(folder, "a.pmtiles"), content, **described).read_bytes()
 
     def answer(request, connection):
         first, last = map(int, request.headers["Range"].removeprefix("bytes=").split("-"))

@@ -3,8 +3,9 @@
 import contextlib
 import sqlite3
 
-from satcached.formats.tiles import open_tiles, pmtiles
-from satcached.geo.tile import Tile
+from pmtiles.tile import zxy_to_tileid
+
+from satcached.formats.tiles import open_tiles, pmtiles_writer
 from satcached.transfer.scan import ImportScan
 from tests.support import tiles
 
@@ -32,9 +33,10 @@ def mbtiles(path, content=GOOD, *, layout="flat", flipped=True, extra=(), **meta
     return path
 
 
-def pmtiles_file(path):
-    ordered = sorted(map(Tile._make, GOOD), key=pmtiles.order_of)
-    pmtiles.write(path, ((tile, GOOD[tile]) for tile in ordered), DESCRIBED.copy)
+def pmtiles_file(path, content=GOOD, **metadata):
+    zooms = {"minzoom": str(min(content)[0]), "maxzoom": str(max(content)[0])}
+    rows = sorted((zxy_to_tileid(*tile), data) for tile, data in content.items())
+    pmtiles_writer.write(path, rows, len(rows), lambda: DESCRIBED | zooms | metadata)
     return path
 
 

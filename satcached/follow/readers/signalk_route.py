@@ -102,7 +102,7 @@ class RouteReader:
         self._receiver, self._now, self._vessel = receiver, clock.monotonic, vessel
         self._course: Course | None = None
         self._read_at = -math.inf
-        self._way_hash = hash(())
+        self._way: list[LonLat] = []
 
     async def keep_reading(self, http: aiohttp.ClientSession) -> None:
         reported = None
@@ -135,8 +135,8 @@ class RouteReader:
 
     def _hand_over(self, way: list[LonLat]) -> None:
         """Only a change, since a new route forgets how far along the vessel was."""
-        if (way_hash := hash(tuple(way))) != self._way_hash:
-            self._way_hash = way_hash
+        if way != self._way:
+            self._way = way
             self._receiver.take_route(way)
 
 

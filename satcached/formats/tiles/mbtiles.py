@@ -1,6 +1,7 @@
 """MBTiles, in the layouts that tools write."""
 
 import contextlib
+import itertools
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ from satcached.formats.tiles import database
 from satcached.formats.tiles.source import RawTile, RowOrder, TileSource
 
 APPLICATION_ID = 0x4D504258
+ROWS_A_STATEMENT = 16  # each statement competes with the reading thread for the GIL
 
 # The tables that each layout needs, and how it joins them. Some tools leave out the view.
 _LAYOUTS = {
@@ -59,5 +61,8 @@ def write(
             );
             CREATE UNIQUE INDEX tile_index ON tiles (zoom_level, tile_column, tile_row);"""
         )
-        db.executemany("INSERT INTO tiles VALUES (?, ?, ?, ?)", rows)
+        values = itertools.chain.from_iterable(rows)
+        while group := tuple(itertools.islice(values, 4 * ROWS_A_STATEMENT)):
+            marks = ", ".join(["(?, ?, ?, ?)"] * (len(group) // 4))
+            db.execute(f"INSERT INTO tiles VALUES {marks}", group)
         db.executemany("INSERT INTO metadata VALUES (?, ?)", metadata().items())

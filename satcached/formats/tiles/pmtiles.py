@@ -1,22 +1,17 @@
-"""PMTiles, version 3."""
+"""Reading all the tiles of PMTiles, version 3."""
 
 import contextlib
 import gzip
 import json
 import os
-import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from pmtiles.tile import (
-    Compression,
-    TileType,
     deserialize_directory,
     tileid_to_zxy,
-    zxy_to_tileid,
 )
-from pmtiles.writer import Writer
 
 from satcached.base import media
 from satcached.base.errors import Invalid
@@ -25,19 +20,10 @@ from satcached.formats.tiles.pmtiles_index import (
     HEADER_BYTES,
     MAX_DIRECTORY_DEPTH,
     parse_header,
+    require_whole,
     unpacked,
 )
 from satcached.formats.tiles.source import MAX_TILE_BYTES, RawTile, RowOrder, TileSource, as_rows
-from satcached.geo.tile import Tile
-
-_TYPES = {
-    "jpg": TileType.JPEG,
-    "png": TileType.PNG,
-    "webp": TileType.WEBP,
-    "avif": TileType.AVIF,
-    "gif": TileType.UNKNOWN,  # the format has no number for it
-    "pbf": TileType.MVT,
-}
 
 
 class PmtilesSource(TileSource):
@@ -46,6 +32,7 @@ class PmtilesSource(TileSource):
         super().__init__(RowOrder("xyz", "PMTiles rows always do", "always"))
         with self._opened() as file:
             self._header = header = parse_header(_read(file, 0, HEADER_BYTES))
+            require_whole(header, path.stat().st_size)
             try:
                 found = self._unpacked(file, header["metadata_offset"], header["metadata_length"])
                 self.metadata = as_rows(json.loads(found or "{}"))
@@ -87,35 +74,3 @@ def _read(file: BinaryIO, offset: int, length: int) -> bytes:
     if len(data) < length:
         raise EOFError("it is cut off")
     return data
-
-
-def order_of(tile: Tile) -> int:
-    return zxy_to_tileid(*tile)
-
-
-def write(
-    path: Path, tiles: Iterable[tuple[Tile, bytes]], metadata: Callable[[], dict[str, str]]
-) -> None:
-    """Takes tiles sorted by `order_of`, and none packed with zlib."""
-    gzipped = None
-    with path.open("wb") as file, tempfile.TemporaryFile(dir=path.parent) as spool:
-        writer: Any = Writer(file)  # type: ignore[no-untyped-call]
-        writer.tile_f.close()
-        writer.tile_f = spool  # beside the file: /tmp may be a little memory
-        for tile, data in tiles:
-            is_gzipped = media.sniff(data) is media.GZIPPED_VECTOR
-            gzipped = is_gzipped if gzipped is None else gzipped
-            if is_gzipped != gzipped:  # the header speaks for all tiles
-                data = gzip.compress(data, mtime=0) if gzipped else media.gunzip(data)
-            writer.write_tile(order_of(tile), data)
-        described = metadata()
-        *place, zoom = f"{described['bounds']},{described['center']}".split(",")
-        names = ("min_lon", "min_lat", "max_lon", "max_lat", "center_lon", "center_lat")
-        header = {
-            **{f"{n}_e7": round(float(value) * 1e7) for n, value in zip(names, place, strict=True)},
-            "center_zoom": int(zoom),
-            "tile_type": _TYPES[described["format"]],
-            "tile_compression": Compression.GZIP if gzipped else Compression.NONE,
-        }
-        layers = json.loads(described.pop("json", "{}"))
-        writer.finalize(header, described | layers)

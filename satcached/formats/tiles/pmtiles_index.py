@@ -64,6 +64,17 @@ def parse_header(head: bytes) -> HeaderDict:
     return header
 
 
+def require_whole(header: HeaderDict, file_bytes: int) -> None:
+    """The metadata and the leaves may come after the tiles."""
+    end = header["tile_data_offset"] + header["tile_data_length"]
+    if header["metadata_offset"] == end:
+        end += header["metadata_length"]
+    if header["leaf_directory_offset"] == end:
+        end += header["leaf_directory_length"]
+    if end > file_bytes:
+        raise EOFError("it is cut off")
+
+
 def unpacked(header: HeaderDict, data: bytes) -> bytes:
     """A directory or the metadata, without its packing."""
     return media.gunzip(data) if header["internal_compression"] is Compression.GZIP else data

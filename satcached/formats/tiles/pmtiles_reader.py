@@ -18,6 +18,7 @@ from satcached.formats.tiles.pmtiles_index import (
     PmtilesIndex,
     first_id,
     parse_header,
+    require_whole,
     run,
     unpacked,
 )
@@ -44,8 +45,7 @@ class PmtilesReader:
         with contextlib.ExitStack() as on_failure:
             self._file = on_failure.enter_context(path.open("rb", buffering=0))
             self._header = header = parse_header(self._bytes(ByteRange(0, HEADER_BYTES)))
-            if header["tile_data_offset"] + header["tile_data_length"] > path.stat().st_size:
-                raise EOFError("it is cut off")
+            require_whole(header, path.stat().st_size)
             self._index = PmtilesIndex(header, MAX_CACHED_ENTRIES)
             self.tiles = header["addressed_tiles_count"] or None  # 0 means unknown
             self.metadata = self._json_rows() | self._header_rows()

@@ -1,8 +1,10 @@
 """The files in a folder or in a zip, read in the same way."""
 
 import contextlib
+import io
 import lzma
 import os
+import stat
 import zipfile
 import zlib
 from collections import defaultdict
@@ -33,10 +35,12 @@ class DiskTree:
         return sorted(os.listdir(path)) if path.is_dir() else []  # noqa: PTH208 (names are smaller)
 
     def read(self, file: Place, limit: int) -> bytes | None:
-        path = self._path.joinpath(*file)
+        path = os.sep.join((str(self._path), *file))  # noqa: PTH118 (a Path costs more than the read)
         with contextlib.suppress(OSError):
-            if path.is_file() and path.stat().st_size <= limit:
-                return path.read_bytes()
+            found = os.stat(path)  # noqa: PTH116
+            if stat.S_ISREG(found.st_mode) and found.st_size <= limit:
+                with io.FileIO(path) as opened:
+                    return opened.readall()
         return None
 
 

@@ -1,0 +1,65 @@
+"""An import of many batches, which are read, checked and stored at the same time."""
+
+import json
+import random
+import threading
+
+import msgspec
+import pytest
+
+from satcached.cli import import_sending
+from satcached.store.check import check
+from satcached.transfer import checking
+from tests.support import tiles
+from tests.support.tile_files import mbtiles, read
+
+AREA = [(4, x, y) for x in range(12) for y in range(12)]
+
+
+@pytest.mark.parametrize("is_running", [True, False])
+async def test_the_first_whole_tile_of_each_address_is_kept(make_node, tmp_path, is_running):
+    node, chance = make_node(upstream=None), random.Random(1)
+    await node.command("import", mbtiles(tmp_path / "old", {AREA[5]: tiles.jpeg(edition=9)}))
+    rows, expected = [], {}
+    for edition, (z, x, y) in enumerate(chance.choices(AREA, k=150) + AREA):
+        data = tiles.jpeg(z, x, y, size=30_000, edition=edition)
+        is_cut = edition < 150 and edition % 5 == 0
+        rows.append((z, x, 15 - y, data[:-2] if is_cut else data))
+        if not is_cut:
+            expected.setdefault((z, x, y), data)
+    if is_running:
+        await node.start()
+    source = mbtiles(tmp_path / "new", {}, extra=rows)
+    for _ in range(2):  # the second time, all are held already
+        report = json.loads((await node.command("import", source, "--json")).stdout)
+        assert (report["tiles_imported"], report["tiles_skipped"]) == (144, 150)
+    assert node.sql("SELECT tiles_downloaded, tiles_reused FROM jobs")[1:] == [(144, 0), (0, 144)]
+    assert node.sql("SELECT count(*) FROM job_spans") == [(1 + 2 * 12,)]
+    assert node.sql("SELECT count(*) FROM tile_notes WHERE imported") == [(144,)]
+    assert check(node.store_path).is_sound
+    for name in ("out.mbtiles", "out.pmtiles"):
+        await node.command("export", tmp_path / name)
+        assert read(tmp_path / name) == expected
+
+
+@pytest.mark.parametrize(("third", "overlaps"), [((1, 1, 1), True), ((1, 0, 1), False)])
+def test_batches_overlap_unless_they_share_an_address(third, overlaps):
+    third_began, seen = threading.Event(), []
+
+    def post(body):
+        name = msgspec.msgpack.decode(body)[0][3]
+        if name == b"second":
+            seen.append(third_began.wait(5 if overlaps else 0.1))
+        elif name == b"third":
+            third_began.set()
+
+    batches = [[(1, 0, 0, b"first")], [(1, 0, 1, b"second")], [(*third, b"third")]]
+    import_sending.send(batches, post, lambda count, job: None)
+    assert seen == [overlaps]
+
+
+def test_tiles_that_two_threads_check_keep_their_order(monkeypatch):
+    monkeypatch.setattr(checking, "SLOW_TILE_S", 0)
+    data = tiles.noise("WEBP")
+    rows = [(*tile, data[:-9] if n % 3 else data) for n, tile in enumerate(AREA[:31])]
+    assert [tile for tile, _ in checking.whole_tiles(rows)] == AREA[:31:3]
