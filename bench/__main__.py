@@ -13,6 +13,7 @@ PARTS = (
     "slow_disk",
     "footprint",
     "scale",
+    "transfer",
     "link",
     "congestion",
     "wire",

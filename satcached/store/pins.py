@@ -25,7 +25,3 @@ def reconcile(db: Connection, job: int) -> None:
     right = covered("ledger.key")
     update = f"UPDATE ledger SET pinned = NOT pinned WHERE key IN ({_KEYS_OF_JOB})"
     db.execute(f"{update} AND pinned != {right}", (job,))
-
-
-def reconcile_tile(db: Connection, key: int) -> None:
-    db.execute(f"UPDATE ledger SET pinned = {covered('?1')} WHERE key = ?1", (key,))

@@ -85,11 +85,6 @@ def is_imported(db: Connection, key: int) -> bool:
     return bool(db.execute(query, (key,)).fetchall())
 
 
-def mark_imported(db: Connection, key: int) -> None:
-    """Call after `put`, which clears the mark."""
-    db.execute("INSERT OR REPLACE INTO tile_notes (key, imported) VALUES (?, 1)", (key,))
-
-
 def put(db: Connection, batch: Sequence[tuple[Tile, TileData, int]], now: float) -> None:
     """Adds or replaces tiles, each given with its place in the order of use.
 
