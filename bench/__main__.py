@@ -3,6 +3,7 @@
 import importlib
 import os
 import platform
+import signal
 import sqlite3
 import sys
 import tempfile
@@ -35,6 +36,7 @@ def main(parts: list[str]) -> None:
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         del os.environ[name]  # all traffic stays on this machine
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed program is compiled once
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that each part cleans up
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
         f"SQLite {sqlite3.sqlite_version}"

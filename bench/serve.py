@@ -1,53 +1,77 @@
-"""Serving and prefetching, beside nginx, MapCache and MapProxy."""
+"""Serving stored tiles, beside nginx, MapCache and MapProxy."""
 
 import contextlib
-import tempfile
+import subprocess
 import time
 import urllib.request
 from pathlib import Path
 from statistics import median
 
-from bench import imagery, load, peers, processes
+from bench import imagery, load, peers
 from bench.daemon import Daemon, square
-from bench.processes import CLIENT_CORE, SERVER_CORE
+from bench.processes import CLIENT_CORE, SERVER_CORE, installed
 from bench.report import table
 from satcached.geo.span import Span
 
 ROUNDS = 5
 ROUND_S = 2
 WHOLE, HOT = square(141), square(20)
+STATIC, PROXY_CACHE = "nginx, static files", "nginx, `proxy_cache`"
+LAYERS = """
+[layers.second]
+path = "second.mbtiles"
+[layers.mbtiles]
+path = "export.mbtiles"
+read_only = true
+[layers.pmtiles]
+path = "export.pmtiles"
+"""
 
 
 def run(folder: Path) -> None:
     files = folder / "files"
     write_files(files, WHOLE)
-    # Any tile at all, for a prefetch that outlasts the measurement.
-    any_tile = f"root {files}; try_files $uri /14/8000/8000.jpg;"
-    with peers.nginx(folder, any_tile, CLIENT_CORE) as origin:
-        settings = f'[upstream]\nurl = "{origin}"'
-        daemon = Daemon(folder / "satcached", settings)
-        with daemon.running(SERVER_CORE):
-            idle_mb = processes.memory_mb(daemon.pid)
-            daemon.finish(daemon.submit(WHOLE))
-            _compare_reads(folder, files, origin, daemon)
-            latency = _read_during_prefetch(folder, daemon)
-            peak_mb = processes.memory_mb(daemon.pid, "VmHWM")
-        ours, theirs = _compare_prefetch(folder, origin, settings)
-        file_share, written_share = _disk_use(settings)
-        start_s = median(start_to_first_tile(daemon) for _ in range(ROUNDS))
-    table(
-        "Footprint and prefetch",
-        ["Work", "Result", "Target"],
-        [
-            ("prefetch", f"{ours:,.0f} tiles/s, {ours / theirs:.1f}x mapproxy-seed", "5x"),
-            ("one client's p99 during a prefetch", latency, "5 ms, no error"),
-            ("memory, idle", f"{idle_mb:.1f} MB", "55 MB"),
-            ("memory, peak over the prefetch and all reads", f"{peak_mb:.1f} MB", "90 MB"),
-            ("start to first tile", f"{start_s:.2f} s", "1 s"),
-            ("file size over tile bytes", f"{file_share:.3f}", "1.08"),
-            ("bytes written per byte stored", f"{written_share:.2f}", ""),
-        ],
-    )
+    with contextlib.ExitStack() as stack:
+        origin = stack.enter_context(peers.nginx(folder, f"root {files};", CLIENT_CORE))
+        daemon = _filled(folder / "satcached", f'[upstream]\nurl = "{origin}"')
+        stack.enter_context(daemon.running(SERVER_CORE))
+        ours, options = daemon.template, "?wait=20ms&fetch=false&fallback=parent"
+        servers = {
+            STATIC: stack.enter_context(peers.nginx(folder, f"root {files};")),
+            "satcached": ours,
+            "satcached, with `wait`, `fetch` and `fallback`": ours + options,
+            "satcached, another layer": ours.replace("/tiles", "/layers/second/tiles"),
+            PROXY_CACHE: stack.enter_context(peers.nginx_cache(folder, origin)),
+            "satcached, read-only MBTiles": ours.replace("/tiles", "/layers/mbtiles/tiles"),
+            "satcached, read-only PMTiles": ours.replace("/tiles", "/layers/pmtiles/tiles"),
+            "MapCache under Apache": stack.enter_context(peers.mapcache(folder, files)),
+            "MapProxy under gunicorn": stack.enter_context(
+                peers.mapproxy(folder, origin, daemon.store)
+            ),
+        }
+        for name, template in servers.items():  # fills the caches, and checks the bytes
+            _fetch(template, WHOLE if name == PROXY_CACHE else square(3))
+        for span in (HOT, WHOLE):
+            _compare(folder, servers, span)
+
+
+def _filled(folder: Path, settings: str) -> Daemon:
+    """Each of its layers holds all the tiles."""
+    daemon = Daemon(folder, settings)
+    with daemon.running():
+        daemon.finish(daemon.submit(WHOLE))
+
+    def command(*words: str) -> None:
+        config = ["--config", "satcached.toml"]
+        subprocess.run(
+            [installed("satcached"), *words, *config], cwd=folder, check=True, capture_output=True
+        )
+
+    command("export", "export.mbtiles")
+    command("export", "export.pmtiles")
+    daemon.configure(settings + LAYERS)
+    command("import", "export.mbtiles", "--layer", "second")
+    return daemon
 
 
 def write_files(root: Path, span: Span) -> None:
@@ -71,63 +95,21 @@ def _fetch(template: str, span: Span) -> None:
                 raise RuntimeError(f"{template} serves other bytes for {tile}")
 
 
-def _compare_reads(folder: Path, files: Path, origin: str, daemon: Daemon) -> None:
-    with contextlib.ExitStack() as stack:
-        servers = {
-            "satcached": daemon.template,
-            "nginx, static": stack.enter_context(peers.nginx(folder, f"root {files};")),
-            "nginx, proxy_cache": stack.enter_context(peers.nginx_cache(folder, origin)),
-            "MapCache": stack.enter_context(peers.mapcache(folder, files)),
-            "MapProxy": stack.enter_context(peers.mapproxy(folder, origin, daemon.store)),
-        }
-        for name, template in servers.items():  # fills the caches, and checks the bytes
-            _fetch(template, WHOLE if "proxy_cache" in name else square(3))
-        rates: dict[tuple[str, Span], list[float]] = {}
-        for seed in range(ROUNDS):
-            for span in (HOT, WHOLE):
-                for name, template in servers.items():
-                    result = load.read(folder, template, span, ROUND_S, seed=seed)
-                    if result.errors > result.per_second / 100 or result.answer_bytes < 14_000:
-                        raise RuntimeError(f"{name} did not serve the tiles: {result}")
-                    rates.setdefault((name, span), []).append(result.per_second)
-
-    def cells(name: str, span: Span) -> list[str]:
-        pairs = zip(rates["satcached", span], rates[name, span], strict=True)
-        return [f"{median(rates[name, span]):,.0f}", f"{median(a / b for a, b in pairs):.2f}x"]
-
+def _compare(folder: Path, servers: dict[str, str], span: Span) -> None:
+    """Many short turns, so that a drift in the machine's speed reaches all servers alike."""
+    rates: dict[str, list[float]] = {name: [] for name in servers}
+    for seed in range(ROUNDS * ROUND_S):
+        for name, template in servers.items():
+            result = load.read(folder, template, span, 1, seed=seed)
+            if result.errors > result.per_second / 100 or result.answer_bytes < 14_000:
+                raise RuntimeError(f"{name} did not serve the tiles: {result}")
+            rates[name].append(result.per_second)
+    rate = {name: median(each) for name, each in rates.items()}
     table(
-        "Requests a second",
-        ["Server", "400 tiles", "satcached is", f"{WHOLE.size:,} tiles", "satcached is"],
-        [[name, *cells(name, HOT), *cells(name, WHOLE)] for name in servers],
+        f"{span.size:,} tiles",
+        ["Server", "Requests/s", "Over static files", "Over `proxy_cache`"],
+        [
+            [name, f"{own:,.0f}", f"{own / rate[STATIC]:.2f}", f"{own / rate[PROXY_CACHE]:.2f}"]
+            for name, own in rate.items()
+        ],
     )
-
-
-def _read_during_prefetch(folder: Path, daemon: Daemon) -> str:
-    job_id = daemon.submit(square(400, z=15))
-    results = [load.read(folder, daemon.template, WHOLE, ROUND_S, 1) for _ in range(ROUNDS)]
-    job = daemon.ask(f"/api/v1/jobs/{job_id}", method="DELETE")
-    rate = job["tiles_downloaded"] / ROUNDS / ROUND_S
-    p99, errors = median(r.p99_ms for r in results), sum(r.errors for r in results)
-    return f"{p99:.1f} ms, {errors:.0f} errors, beside {rate:,.0f} tiles/s"
-
-
-def _compare_prefetch(folder: Path, origin: str, settings: str) -> tuple[float, float]:
-    """Neither is pinned, and both are timed from the launch of the process."""
-    ours, theirs, area = [], [], square(70)
-    for number in range(3):
-        daemon, began = Daemon(folder / f"prefetch-{number}", settings), time.monotonic()
-        with daemon.running():
-            daemon.finish(daemon.submit(area))
-            ours.append(area.size / (time.monotonic() - began))
-        theirs.append(area.size / peers.seed(folder, origin, area, 300))
-    return median(ours), median(theirs)
-
-
-def _disk_use(settings: str) -> tuple[float, float]:
-    """The file's size and the bytes written, each over the tiles' bytes, on a real disk."""
-    with tempfile.TemporaryDirectory(prefix="satcached-bench-", dir="/var/tmp") as folder:
-        daemon = Daemon(Path(folder), settings)
-        with daemon.running():
-            stored = daemon.finish(daemon.submit(square(70)))["bytes_downloaded"]
-            written = processes.bytes_written(daemon.pid)
-        return daemon.store.stat().st_size / stored, written / stored

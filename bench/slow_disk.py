@@ -70,7 +70,7 @@ def _disk(folder: Path) -> Iterator[tuple[Path, str]]:
     """A file system on a loop device of its own, so that no other program is slowed."""
     image, disk = folder / "disk.img", folder / "disk"
     disk.mkdir()
-    subprocess.run([installed("mkfs.ext4"), "-q", image, "400M"], check=True, capture_output=True)
+    subprocess.run([installed("mkfs.ext4"), "-q", image, "4G"], check=True, capture_output=True)
     subprocess.run(["mount", "-o", "loop", image, disk], check=True)
     try:
         device = disk.stat().st_dev
