@@ -15,6 +15,7 @@ PARTS = (
     "footprint",
     "scale",
     "transfer",
+    "writes",
     "link",
     "congestion",
     "wire",

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import structlog
 
 from satcached.base.errors import NoRoom, StoreError
-from satcached.base.tasks import wait_for_event
 from satcached.base.tile_data import TileData
 from satcached.store.batch_write import PendingWrite, WriteResult
+from satcached.store.linger import Linger
 
 log = structlog.get_logger()
 
@@ -20,8 +20,8 @@ BACKLOG_BYTES, BACKLOG_ENTRIES = 5_000_000, 384  # jobs wait above either
 MAX_BYTES = 12_000_000  # misses are no longer kept beyond this, or beyond MAX_ENTRIES
 MAX_ENTRIES = 512
 ENTRY_BYTES = 4000  # what a waiting answer takes besides its data
-LINGER_S = 0.1
 RETRY_S = 1.0
+TIMER_STEP_S = 0.001
 LONGEST_FLUSH_S = 3.0
 
 # Returns each write's result, and the reason if there was no room for one.
@@ -48,6 +48,7 @@ class WriteQueue:
         self._new_bytes = 0  # since that batch was taken
         self._has_work = asyncio.Event()
         self._urgent = asyncio.Event()
+        self._linger, self._now = Linger(), asyncio.get_running_loop().time
         self._closing = False
         self._last: asyncio.Future[WriteResult] | None = None
 
@@ -70,15 +71,22 @@ class WriteQueue:
         self._count += 1
         self._last = result
         self._has_work.set()
+        if pending.job is not None:
+            self._linger.note_tile(self._now())
         is_batch = self._new_bytes >= BATCH_BYTES or len(self._entries) >= BATCH_ENTRIES
         if pending.job is None or is_batch:
             self._urgent.set()
         return result
 
+    def hurry(self) -> None:
+        """Writes what is queued without waiting for more."""
+        if self._entries:
+            self._urgent.set()
+
     async def flushed(self) -> None:
         """Returns when all that is queued now is written, or after LONGEST_FLUSH_S."""
         if self._last and not self._last.done():
-            self._urgent.set()
+            self.hurry()
             await asyncio.wait([self._last], timeout=LONGEST_FLUSH_S)
 
     @property
@@ -98,7 +106,7 @@ class WriteQueue:
     async def run(self) -> None:
         while True:
             await self._has_work.wait()
-            await wait_for_event(self._urgent, RETRY_S if self.obstacle else LINGER_S)
+            await self._wait_until_due()
             last_round = self._closing
             self._has_work.clear()
             batch, self._entries, self._new_bytes = self._entries, [], 0
@@ -111,6 +119,17 @@ class WriteQueue:
                 return
             if self._entries:
                 self._has_work.set()
+
+    async def _wait_until_due(self) -> None:
+        began = self._now()
+        while not self._urgent.is_set():
+            due = began + RETRY_S if self.obstacle else self._linger.ends_at(began)
+            if due - self._now() < TIMER_STEP_S:
+                break
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(due):
+                    await self._urgent.wait()
+        self._urgent.clear()
 
     async def _write(self, batch: list[_Entry]) -> list[_Entry]:
         """Returns the entries to try again."""
