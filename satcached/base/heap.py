@@ -1,11 +1,26 @@
-"""Giving freed memory back to the system."""
+"""Keeping the C library's heap small. Only glibc needs this help; elsewhere it does nothing."""
 
 import contextlib
 
+_M_ARENA_MAX = -8  # malloc.h
+
+
+def use_one_heap() -> None:
+    """Call it before any thread starts.
+
+    With a heap for each thread, tiles that one thread reads cannot use what another has freed,
+    and `trim_heap` cannot shorten those heaps.
+    """
+    _call("mallopt", _M_ARENA_MAX, 1)
+
 
 def trim_heap() -> None:
-    """glibc keeps what each thread has freed, for that thread. Other C libraries need no help."""
+    """Gives freed memory back to the system."""
+    _call("malloc_trim", 0)
+
+
+def _call(function: str, *arguments: int) -> None:
     with contextlib.suppress(ImportError, OSError, AttributeError):
         import ctypes
 
-        ctypes.CDLL(None).malloc_trim(0)
+        getattr(ctypes.CDLL(None), function)(*arguments)

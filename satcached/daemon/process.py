@@ -18,6 +18,7 @@ from satcached.api.routes.status import headline
 from satcached.base import logs
 from satcached.base.clock import Clock
 from satcached.base.errors import SatcachedError
+from satcached.base.heap import use_one_heap
 from satcached.base.tasks import wait_for_event
 from satcached.config.settings import Config
 from satcached.daemon import daemon, systemd
@@ -37,6 +38,7 @@ def run(load: Load, *, demo: bool, on_ready: Callable[[daemon.Daemon], None]) ->
     """Runs until SIGTERM or SIGINT, or until a worker fails, which needs a restart."""
     config = load()
     logs.configure(config.server.log_level)
+    use_one_heap()
     sys.setswitchinterval(SWITCH_INTERVAL_S)
     _allow_open_files(OPEN_FILES + config.server.max_connections)
     uvloop.run(_serve(config, load, demo, on_ready))
