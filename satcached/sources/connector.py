@@ -22,6 +22,7 @@ KEEP_ADDRESSES_S = 300
 LEAST_HANDSHAKE_BYTES = 500
 # Enough for a request that was broken off to be cancelled, and its socket closed.
 _TURNS_TO_CLOSE = 5
+_NO_DEADLINE = asyncio.Timeout(None)
 
 
 class MeteredConnector(aiohttp.TCPConnector):
@@ -45,6 +46,9 @@ class MeteredConnector(aiohttp.TCPConnector):
         self._silence.add(exchange)
 
     def end(self, exchange: Exchange) -> None:
+        # The deadline holds the task, whose context holds the exchange. Collecting such a cycle for
+        # each tile would stop the event loop for many milliseconds.
+        exchange.deadline = _NO_DEADLINE
         self._exchanges.discard(exchange)
         if exchange.is_answered:
             self._silence.heard(exchange)

@@ -21,6 +21,8 @@ class Cookies:
 
     def header(self, origin: Hashable, configured: str = "") -> str:
         """A cookie that the server has set replaces a configured one of the same name."""
+        if not (configured or self._held):
+            return ""
         now = self._monotonic()
         held = {n: value for n, (value, end) in self._held.get(origin, {}).items() if end > now}
         pairs = [pair.strip() for pair in configured.split(";")]

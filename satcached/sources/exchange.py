@@ -36,6 +36,12 @@ class Exchange:
     def is_estimated(self) -> bool:
         return any(sock.counters is None for sock in self.sockets)
 
+    @property
+    def has_counters(self) -> bool:
+        """False until they have been read once, since a system may have none."""
+        counters = self.sockets[0].counters if self.sockets else None
+        return counters is not None and counters.segments_in > 0
+
     def expect(self, size: int | None) -> None:
         """The answer's length, if it has one. Some of it arrives even after an abort."""
         self._sends_until = self._received_before + (math.inf if size is None else size)

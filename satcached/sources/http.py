@@ -9,9 +9,11 @@ import os
 import ssl
 import urllib.request
 from collections.abc import Awaitable, Callable, Hashable, Mapping
+from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple, cast
 
 import aiohttp
+from msgspec import Struct
 from yarl import URL
 
 from satcached import __version__
@@ -22,9 +24,11 @@ from satcached.sources import content_encoding, urls
 from satcached.sources.connector import MeteredConnector
 from satcached.sources.cookies import Cookies
 from satcached.sources.exchange import Exchange
+from satcached.sources.repeated_get import RepeatedGet, RepeatedResponse
 from satcached.sources.source import Meter
 
 MAX_REDIRECTS = 5
+MAX_SERVERS = 32
 MAX_ERROR_BODY = 16_000
 SLOWEST_BYTES_PER_S = 100
 _REDIRECTS = (301, 302, 303, 307, 308)
@@ -55,7 +59,10 @@ class Reply(NamedTuple):
 Sink = Callable[[Reply, bytes], Awaitable[None]]
 
 
-class _Request(NamedTuple):
+_Response = aiohttp.ClientResponse | RepeatedResponse
+
+
+class _Request(Struct):
     meter: Meter
     body: bytes | None
     limit: int | None
@@ -63,11 +70,25 @@ class _Request(NamedTuple):
     on_head: Callable[[], None] | None
 
 
+class _Server:
+    """What an address says before its path. Parsing it for each tile would be slow."""
+
+    def __init__(self, url: URL, proxy: str | None) -> None:
+        self.url, self.proxy = url, proxy
+        self.root, self.site, self.is_tls = str(url), urls.site(url), url.scheme == "https"
+        self.credentials = _basic_credentials(url)
+        self.last_get: RepeatedGet | None = None
+
+    def address(self, path: str) -> URL:
+        return URL(self.root + path, encoded=True)
+
+
 class HttpClient:
     def __init__(self, config: UpstreamConfig, *, follows_redirects: bool = True) -> None:
         self._config = config
         self._follows_redirects = follows_redirects
         self._session: aiohttp.ClientSession | None = None
+        self._servers: dict[str, _Server] = {}
         self._cookies = Cookies()
         self._tls = _ssl_context(config)
         self._proxies = urllib.request.getproxies_environment()
@@ -95,29 +116,31 @@ class HttpClient:
         called when an answer begins.
         """
         try:
-            first = target = urls.exact(url)
+            first, first_path = server, path = self._locate(url)
         except ValueError:
             raise BadTile("The address is malformed.") from None
-        headers = _basic_credentials(first) | dict(headers)
+        headers = {**first.credentials, **headers}
         request = _Request(meter, body, limit, sink, on_head)
         public = {}
         if "Range" in headers:
             public = {name: headers[name] for name in _RANGE_HEADERS if name in headers}
             public["Accept-Encoding"] = "identity"
-        for _ in range(MAX_REDIRECTS + 1):
-            is_own = target is first or urls.site(target) == urls.site(first)
-            own = headers if is_own else _basic_credentials(target)
+        for redirects in range(MAX_REDIRECTS + 1):
+            own = headers if server.site == first.site else server.credentials
             try:
-                reply = await self._exchange(target, self._common | own | public, request)
+                status, said, data = await self._exchange(
+                    server, path, self._common | own | public, request
+                )
             except Unreachable as error:
-                if target is first or isinstance(error, LinkChanged):
+                if not redirects or isinstance(error, LinkChanged):
                     raise
                 raise BadTile(f"After a redirect: {error}") from None  # the link itself works
-            if reply.status not in _REDIRECTS or body is not None or not self._follows_redirects:
-                return reply._replace(
-                    is_other_page=not _is_same_resource(first, target), url=str(target)
+            if status not in _REDIRECTS or body is not None or not self._follows_redirects:
+                is_other_page = redirects > 0 and not _is_same_resource(
+                    first.address(first_path), server.address(path)
                 )
-            target = _redirected(target, reply.headers.get("Location", ""))
+                return Reply(status, said, data, is_other_page, server.root + path)
+            server, path = self._locate(_redirected(server.address(path), said.get("Location", "")))
         raise BadTile(f"The upstream redirected more than {MAX_REDIRECTS} times.")
 
     async def close(self) -> None:
@@ -126,46 +149,64 @@ class HttpClient:
         if session:
             await session.close()
 
-    async def _exchange(self, url: URL, headers: dict[str, str], request: _Request) -> Reply:
-        site = urls.site(url)
-        url = url.with_user(None) if "@" in url.raw_authority else url
+    def _locate(self, url: str) -> tuple[_Server, str]:
+        """The server, and the path with its query. Raises ValueError."""
+        root, path = urls.split(url)
+        if (server := self._servers.get(root)) is None:
+            if len(self._servers) >= MAX_SERVERS:
+                self._servers.clear()
+            parsed = urls.exact(root)
+            server = self._servers[root] = _Server(parsed, self.proxy_for(parsed))
+        return server, path
+
+    async def _exchange(
+        self, server: _Server, path: str, headers: dict[str, str], request: _Request
+    ) -> tuple[int, Mapping[str, str], bytes]:
         configured = [headers.pop(name) for name in list(headers) if name.lower() == "cookie"]
-        if cookies := self._cookies.header(site, ";".join(configured)):
+        if cookies := self._cookies.header(server.site, ";".join(configured)):
             headers["Cookie"] = cookies
         session, connector = self._open()
         began = asyncio.get_running_loop().time()
         # The extra second lets a connection that is never made be reported as that.
-        deadline = asyncio.timeout(self._config.timeout + 1)
-        exchange = Exchange(request.meter, deadline, is_tls=url.scheme == "https")
+        deadline = asyncio.Timeout(began + self._config.timeout + 1)
+        exchange = Exchange(request.meter, deadline, is_tls=server.is_tls)
         connector.begin(exchange)
         try:
-            async with (
-                deadline,
-                session.request(
-                    "GET" if request.body is None else "POST",
-                    url,
-                    headers=headers,
-                    data=request.body,
-                    allow_redirects=False,
-                    proxy=self.proxy_for(url),
-                ) as response,
-            ):
-                _count_heads(exchange, response, request.body)
-                self._keep_cookies(site, response)
+            async with deadline, _send(session, server, path, headers, request.body) as response:
+                if isinstance(response, aiohttp.ClientResponse) and _is_plain_get(server, request):
+                    server.last_get = RepeatedGet(session, headers, response.request_info)
+                is_wanted = response.status in ((206,) if "Range" in headers else (200, 203))
+                data = self._read_if_all_here(response, request, exchange) if is_wanted else None
+                if data is None:
+                    _count_heads(exchange, response, path, request.body)
+                self._keep_cookies(server.site, response)
                 if request.on_head:
                     request.on_head()
-                is_wanted = response.status in ((206,) if "Range" in headers else (200, 203))
-                data = await self._read(response, request, is_wanted, exchange, began)
-                return Reply(response.status, response.headers, data)
+                if data is None:
+                    data = await self._read(response, request, is_wanted, exchange, began)
+                return response.status, response.headers, data
         except (aiohttp.ClientError, OSError, ValueError) as error:
             exchange.expect_no_more()
-            raise exchange.error or _explain(error, url, exchange) from None
+            raise exchange.error or _explain(error, server.url, exchange) from None
         finally:
             connector.end(exchange)
 
+    def _read_if_all_here(
+        self, response: _Response, request: _Request, exchange: Exchange
+    ) -> bytes | None:
+        """On a fast link the body comes with the head, and one count at the end meters both."""
+        content, limit = response.content, request.limit or self._config.max_tile_size
+        if request.sink or not (content.is_eof() and exchange.has_counters):
+            return None
+        if content.total_bytes > limit:
+            return None
+        data = content.read_nowait()
+        exchange.answered()
+        return data
+
     async def _read(
         self,
-        response: aiohttp.ClientResponse,
+        response: _Response,
         request: _Request,
         is_wanted: bool,
         exchange: Exchange,
@@ -202,11 +243,11 @@ class HttpClient:
             raise BadTile(f"The answer is over {format_size(limit)}.")
         raise BadTile(f"The tile is over upstream.max_tile_size ({format_size(limit)}).")
 
-    def _keep_cookies(self, site: Hashable, response: aiohttp.ClientResponse) -> None:
+    def _keep_cookies(self, site: Hashable, response: _Response) -> None:
         if response.status == 401:  # a session that has ended must not stand in a new one's way
             self._cookies.forget(site)
-        headers = response.headers
-        self._cookies.keep(site, headers.getall("Set-Cookie", ()), headers.get("Date", ""))
+        if lines := response.headers.getall("Set-Cookie", ()):
+            self._cookies.keep(site, lines, response.headers.get("Date", ""))
 
     def _open(self) -> tuple[aiohttp.ClientSession, MeteredConnector]:
         if self._session is None:
@@ -228,6 +269,39 @@ class HttpClient:
         return proxy if "://" in proxy else f"http://{proxy}"
 
 
+def _is_plain_get(server: _Server, request: _Request) -> bool:
+    return request.body is None and server.proxy is None
+
+
+def _send(
+    session: aiohttp.ClientSession,
+    server: _Server,
+    path: str,
+    headers: dict[str, str],
+    body: bytes | None,
+) -> AbstractAsyncContextManager[_Response]:
+    last = server.last_get
+    # The session would add a missing first slash, and drop an empty query.
+    is_usual_path = path[:1] == "/" and path[-1] != "?"
+    if (
+        last
+        and last.session is session
+        and last.given == headers
+        and body is None
+        and is_usual_path
+    ):
+        return RepeatedResponse(last, path)
+    url = server.address(path)
+    return session.request(
+        "GET" if body is None else "POST",
+        url.with_user(None) if "@" in url.raw_authority else url,
+        headers=headers,
+        data=body,
+        allow_redirects=False,
+        proxy=server.proxy,
+    )
+
+
 def _ssl_context(config: UpstreamConfig) -> ssl.SSLContext | bool:
     if config.ca_file is None:
         return True
@@ -237,13 +311,13 @@ def _ssl_context(config: UpstreamConfig) -> ssl.SSLContext | bool:
         raise ConfigError(f"upstream.ca_file: {config.ca_file}: {error.strerror}") from None
 
 
-def _count_heads(exchange: Exchange, response: aiohttp.ClientResponse, body: bytes | None) -> None:
+def _count_heads(exchange: Exchange, response: _Response, path: str, body: bytes | None) -> None:
     exchange.count()
     exchange.expect(response.content_length)
     if exchange.is_estimated:
-        asked = response.request_info
-        sent = sum(len(name) + len(value) + 4 for name, value in asked.headers.items())
-        exchange.count(sent + len(asked.url.raw_path_qs) + len(body or b"") + 17)
+        asked = response.request_info.headers
+        sent = sum(len(name) + len(value) + 4 for name, value in asked.items())
+        exchange.count(sent + len(path or "/") + len(body or b"") + 17)
         exchange.count(sum(len(name) + len(value) + 4 for name, value in response.raw_headers) + 19)
 
 
@@ -270,17 +344,17 @@ def _basic_credentials(url: URL) -> dict[str, str]:
 
 def _is_same_resource(asked: URL, reached: URL) -> bool:
     """A mirror or CDN keeps the end of the path; a captive portal's log-in page does not."""
-    return reached is asked or (len(asked.parts) > 1 and asked.parts[-2:] == reached.parts[-2:])
+    return len(asked.parts) > 1 and asked.parts[-2:] == reached.parts[-2:]
 
 
-def _redirected(url: URL, location: str) -> URL:
+def _redirected(url: URL, location: str) -> str:
     try:
         target = urls.exact(urls.resolve(str(url), location))
     except ValueError:
         raise BadTile("The upstream redirected to a malformed address.") from None
     if target.scheme not in ("https", url.scheme) or not target.host:
         raise BadTile("The upstream redirected to an address that is less secure, or not HTTP.")
-    return target
+    return str(target)
 
 
 def _cause(error: Exception) -> str:

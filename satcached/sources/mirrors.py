@@ -31,10 +31,11 @@ class Mirrors:
         self._resting: dict[int, tuple[float, float]] = {}  # until when, and for how long
         self._slowest_s = 0.0
 
-    async def ask(self, preferred: int, ask: Ask) -> Reply:
+    def ask(self, preferred: int, ask: Ask) -> Awaitable[Reply]:
         """The first good reply. If there is none, an error reply comes before an exception."""
-        if self._count == 1:
-            return await ask(0, lambda: None)
+        return ask(0, lambda: None) if self._count == 1 else self._ask_several(preferred, ask)
+
+    async def _ask_several(self, preferred: int, ask: Ask) -> Reply:
         untried = self._order(preferred)
         tried: dict[asyncio.Future[Reply], int] = {}
         answering: set[int] = set()

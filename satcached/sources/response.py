@@ -111,7 +111,7 @@ def _meaning(reply: Reply, config: UpstreamConfig) -> Answer:
         return Absent()
     try:
         stored, plain = _unwrapped(reply)
-        if _is_listed({reply.body, stored, plain}, config.blank_sha256):
+        if config.blank_sha256 and _is_listed({reply.body, stored, plain}, config.blank_sha256):
             return Absent()
         if not stored:
             is_vector = any(kind in _content_type(reply) for kind in ("protobuf", "vector-tile"))
@@ -217,13 +217,15 @@ def _content_type(reply: Reply) -> str:
 
 def _is_listed(forms: Collection[bytes], blank_sha256: Collection[str]) -> bool:
     digests = {digest.lower() for digest in blank_sha256}
-    return bool(digests) and any(hashlib.sha256(form).hexdigest() in digests for form in forms)
+    return any(hashlib.sha256(form).hexdigest() in digests for form in forms)
 
 
 def _unwrapped(reply: Reply) -> tuple[bytes, bytes]:
     """The body as it is to be stored, and with no packing. A vector tile keeps its gzip."""
-    data = reply.body
-    if data and media.sniff(data) is not media.GZIPPED_VECTOR:
+    data, kind = reply.body, media.sniff(reply.body)
+    if kind and not kind.packing and "Content-Encoding" not in reply.headers:
+        return data, data
+    if data and kind is not media.GZIPPED_VECTOR:
         try:
             data = reply.plain_body()
         except BadTile:
@@ -237,11 +239,10 @@ def _unwrapped(reply: Reply) -> tuple[bytes, bytes]:
 
 
 def _tile_data(reply: Reply, data: bytes) -> TileData:
-    etag, date = (reply.headers.get(name, "") for name in ("ETag", "Last-Modified"))
+    etag, date = reply.headers.get("ETag", ""), reply.headers.get("Last-Modified", "")
     tile = TileData.checked(media.without_zlib(data))
-    tile.validators = Validators(
-        *(v if _SANE_VALIDATOR.fullmatch(v) else None for v in (etag, date))
-    )
+    is_sane = _SANE_VALIDATOR.fullmatch
+    tile.validators = Validators(etag if is_sane(etag) else None, date if is_sane(date) else None)
     tile.age_s = cache_headers.age_s(reply.headers)
     tile.rules = cache_headers.rules_of(reply.headers)
     return tile

@@ -48,8 +48,8 @@ class TileServer:
     ) -> Answer:
         """`given` has values for placeholders, which replace the tile's own."""
         preferred = (tile.x + tile.y) % len(self._templates)
-        url, conditions = self.url(tile, preferred, given), response.conditions(validators)
-        if url is None:
+        url, conditions = self.url(tile, preferred, given) or "", response.conditions(validators)
+        if not url:
             return Absent()
         headers = self._credentials.headers()
         if self.offers_batches:
@@ -57,7 +57,7 @@ class TileServer:
 
         def ask(host: int, on_head: Callable[[], None]) -> Awaitable[Reply]:
             own = headers if self._trusted[host] else {}
-            target = self.url(tile, host, given) or url
+            target = url if host == preferred else self.url(tile, host, given) or url
             return self._client.ask(target, own | conditions, meter, on_head=on_head)
 
         reply = await self._mirrors.ask(preferred, ask)
@@ -65,6 +65,7 @@ class TileServer:
             # Without it, the other satcached says why it lacks a tile, and sends no picture.
             for parts in self._templates:
                 parts[:] = [_FALLBACK_PARAMETER.sub("", part) for part in parts]
+            url = _FALLBACK_PARAMETER.sub("", url)
             reply = await self._mirrors.ask(preferred, ask)
         self.offers_batches = response.offers_batches(reply) and _is_from(url, reply)
         return await response.interpret(reply, conditional=bool(conditions), config=self._config)

@@ -38,9 +38,15 @@ def require_http(key: str, url: str) -> None:
 
 def exact(url: str) -> URL:
     """With its path and query as written, but for what no request may hold. Raises ValueError."""
+    root, path = split(url)
+    return URL(str(URL(root)).rstrip("/") + path, encoded=True)
+
+
+def split(url: str) -> tuple[str, str]:
+    """The scheme and server as written, and the sendable path and query. Raises ValueError."""
     if not (parts := _PARTS.match(url)):
         raise ValueError("not an address")
-    return URL(str(URL(parts[1])).rstrip("/") + sendable(parts[2]), encoded=True)
+    return parts[1], sendable(parts[2])
 
 
 def sendable(text: str) -> str:
