@@ -130,8 +130,9 @@ class FollowRunner:
             if order.may_ask(place) and not self._must_wait(0) and (tile := self._next_tile()):
                 permit.purpose = "follow"
                 others = map(tile_of, self._queue[: -BATCH_LOOK_AHEAD - 1 : -1])
+                first = Fetch(tile, may_be_stored=False, priority=place.priority)
                 for fetch in self._fetcher.start_with_others(
-                    Fetch(tile, may_be_stored=False, priority=place.priority), others, permit
+                    first, others, permit, self._is_lacking
                 ):
                     fetch.when_done(self._on_done)
                 unless_used.pop_all()
@@ -153,10 +154,12 @@ class FollowRunner:
     def _next_tile(self) -> Tile | None:
         while self._queue:
             tile = tile_of(self._queue.pop())
-            is_lacking = self.layer.db.read_on_loop(area_queries.is_lacking, tile, self._cutoffs())
-            if is_lacking and tile not in self._fetcher.in_flight:
+            if self._is_lacking(tile) and tile not in self._fetcher.in_flight:
                 return tile
         return None
+
+    def _is_lacking(self, tile: Tile) -> bool:
+        return self.layer.db.read_on_loop(area_queries.is_lacking, tile, self._cutoffs())
 
     async def _take_from_peers(self) -> None:
         """Only from those that cost nothing; a metered peer is no cheaper than the source."""

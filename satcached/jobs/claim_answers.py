@@ -4,10 +4,10 @@ import hashlib
 from sqlite3 import Connection
 
 from satcached.geo.tile import Tile
+from satcached.jobs.lacking import LackingTiles
 from satcached.layers.layer import Layer
 from satcached.layers.peer_claims import BUSY, FREE, HELD, ClaimRequest
 from satcached.links.link import Urgency
-from satcached.store import area_queries
 from satcached.store.area_queries import ANY_TIME, Cutoffs
 from satcached.store.keys import key_of
 
@@ -15,25 +15,30 @@ STALLED_AFTER_S = 5
 BLOCK_BITS = 2  # a tie is decided for 4 by 4 tiles, since some sources send neighbours together
 
 
-def answer(layer: Layer, request: ClaimRequest, tiles: list[Tile]) -> str:
-    """A state for each tile. It never awaits, so no tile changes its state meanwhile."""
+async def answer(layer: Layer, request: ClaimRequest, tiles: list[Tile]) -> str:
+    """A state for each tile."""
     claims = layer.peers.claims
     if request.node == claims.node or request.tileset != layer.origin.tileset:
         return FREE * len(tiles)
     layer.peers.notice_node(request.node)
     cutoffs = Cutoffs(ANY_TIME, layer.store.node.time.now() - layer.config.absent_max_age)
-    lacking = set(layer.db.read_on_loop(area_queries.lacking, tiles, cutoffs))
-    can_fetch = _can_fetch(layer)
     price = layer.fetcher.link.limits.price_per_mb or 0
     peer_price = price if request.price_per_mb is None else request.price_per_mb
+    cheaper_jobs = [claim.job for claim in claims.of_jobs if price < peer_price]
+    in_jobs = {job: await layer.db.read(_in_job, job, tiles) for job in cheaper_jobs}
+    with LackingTiles(layer, cutoffs) as known:
+        lacking = set(await known.read(tiles))
 
+    # Nothing is awaited from here on, so no tile changes its state meanwhile.
+    can_fetch = _can_fetch(layer)
     busy = lacking.intersection(layer.fetcher.in_flight) if can_fetch else set()
+    busy |= {tile for tile in lacking if tile not in known}  # its fetch ended during the read
     for claim in claims.of_jobs:
         waiting = lacking - busy
         if not (can_fetch and claim.has_turn()) or price > peer_price:
             kept = set()
         elif price < peer_price:
-            kept = layer.db.read_on_loop(_in_job, claim.job, waiting)
+            kept = waiting & in_jobs.get(claim.job, claim.tiles)
         elif claim.is_agreed or not request.claim:
             kept = waiting & claim.tiles
         else:
@@ -59,7 +64,7 @@ def _rank(node: str, tile: Tile) -> bytes:
     return hashlib.sha256(block.encode()).digest()
 
 
-def _in_job(db: Connection, job: int, tiles: set[Tile]) -> set[Tile]:
+def _in_job(db: Connection, job: int, tiles: list[Tile]) -> set[Tile]:
     query = """SELECT last >= ?2 FROM job_spans WHERE job = ?1 AND first <= ?2
                ORDER BY first DESC LIMIT 1"""
     return {tile for tile in tiles if db.execute(query, (job, key_of(tile))).fetchall() == [(1,)]}

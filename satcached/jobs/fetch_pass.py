@@ -20,13 +20,13 @@ from satcached.base.errors import (
 from satcached.base.tasks import wait_for_event
 from satcached.geo.tile import Tile
 from satcached.jobs.batches import batches
+from satcached.jobs.lacking import LackingTiles
 from satcached.jobs.order import JobOrder, Place
 from satcached.jobs.source_search import SourceSearch
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layers import Layers
 from satcached.links.health import FIRST_PROBE_S, LONGEST_PROBE_S
 from satcached.links.link import Permit, Urgency
-from satcached.store import area_queries
 from satcached.store.area_queries import Cutoffs
 from satcached.store.batch_write import WriteResult
 from satcached.store.jobs import Job
@@ -56,8 +56,11 @@ class FetchPass:
         self._cutoffs = cutoffs
         self._place = place
         self._store, self._fetcher, self._layers = place.layer.store, place.layer.fetcher, layers
+        self._now = self._store.node.clock.monotonic
         self._order, self._health = order, self._fetcher.health
         self._search, self._has_answer = SourceSearch(), False
+        self._is_refresh = job.refresh_since is not None
+        self._lacking = LackingTiles(place.layer, cutoffs, is_refresh=self._is_refresh)
         self._ready: deque[Tile] = deque()
         self._retries: list[tuple[float, Tile]] = []
         self._tries: dict[Tile, int] = {}
@@ -66,11 +69,15 @@ class FetchPass:
         self._burst = 0
 
     async def run(self) -> None:
+        with self._lacking:
+            await self._ask_for_all()
+
+    async def _ask_for_all(self) -> None:
         vehicle = (lambda: self._order.vehicle) if self._order.is_following else None
         async for batch in batches(self._store.db, self._job, vehicle):
             self._order.move(self._place, self._place.priority, batch[0].z)
             self._order.join(self._place)
-            lacking = await self._store.db.read(area_queries.lacking, batch, self._cutoffs)
+            lacking = await self._lacking.read(batch)
             if vehicle:  # a tile may then come twice
                 lacking = [tile for tile in lacking if not self._has_asked(tile)]
             if self._search.asked and not self._health.is_proven:
@@ -124,26 +131,36 @@ class FetchPass:
         await self._ask_for_ready()
 
     async def _ask_for_ready(self) -> None:
+        write_queue = self._store.write_queue
         while self._gather_due():
             await self._pause_for_clients()
             await self._order.wait(self._place)
-            write_queue = self._store.write_queue
-            must_wait = write_queue.obstacle or not self._fetcher.is_free(Urgency.JOB)
-            if must_wait and self._skip_if_handled(self._ready[0]):
+            if not self._lacking.knows(self._ready[0]):
+                await self._lacking.read(self._ready)
+                continue
+            if self._skip_if_handled(self._ready[0]):
                 continue
             if write_queue.is_blocked:
                 await write_queue.progress()
                 continue
-            permit = await self._fetcher.admit(Urgency.JOB)
-            # The wait may have been long: another job may be first now, or have got this tile.
+            at_once = self._fetcher.link.admit_if_free(Urgency.JOB, self._fetcher.flow)
+            permit = at_once or await self._fetcher.admit(Urgency.JOB)
             try:
-                if self._order.may_ask(self._place) and not self._skip_if_handled(self._ready[0]):
+                if at_once or self._may_start(self._ready[0]):
                     self._start(self._ready.popleft(), permit)
                     continue
             except BaseException:
                 permit.release()
                 raise
             permit.release()
+
+    def _may_start(self, tile: Tile) -> bool:
+        """The wait may have been long: another job may be first now, or have got this tile.
+
+        No permit is held while the store is read again, since the link may change meanwhile.
+        """
+        is_sure = self._order.may_ask(self._place) and self._lacking.knows(tile)
+        return is_sure and not self._skip_if_handled(tile)
 
     async def _pause_for_clients(self) -> None:
         """Starts in bursts cost less CPU, but a client must not wait behind a burst of answers."""
@@ -166,18 +183,22 @@ class FetchPass:
         """Takes the next tile off the list if someone else has got it, or is getting it."""
         if fetch := self._fetcher.in_flight.get(tile):
             self._follow(fetch)
-        elif self._store.db.read_on_loop(area_queries.is_lacking, tile, self._cutoffs):
+        elif tile in self._lacking:
             return False
         self._ready.popleft()
         return True
 
     def _start(self, tile: Tile, permit: Permit) -> None:
-        first = Fetch(tile, self._job.seq, may_be_stored=self._job.refresh_since is not None)
-        first.priority = self._place.priority
-        fetches = self._fetcher.start_with_others(first, self._ready, permit)
+        first = Fetch(tile, self._job.seq, self._is_refresh, priority=self._place.priority)
+        is_lacking, validators = self._lacking.__contains__, self._lacking.validators
+        first.validators = validators(tile)
+        fetches = self._fetcher.start_with_others(
+            first, self._ready, permit, is_lacking, validators
+        )
         for fetch in fetches:
             self._follow(fetch)
-        if taken := {fetch.tile for fetch in fetches[1:]}:
+        if len(fetches) > 1:
+            taken = {fetch.tile for fetch in fetches[1:]}
             self._ready = deque(tile for tile in self._ready if tile not in taken)
 
     def _follow(self, fetch: Fetch) -> None:
@@ -212,6 +233,3 @@ class FetchPass:
                 self._failed_tiles.add(tile)
             self.last_failure = f"{tile}: {error}"
             log.warning("tile failed", job=self._job.id, tile=str(tile), reason=str(error))
-
-    def _now(self) -> float:
-        return self._store.node.clock.monotonic()

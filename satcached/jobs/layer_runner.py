@@ -101,7 +101,7 @@ class LayerRunner:
 
     async def _fetch_while_counting(self) -> None:
         record, is_first_run = self._record, self._job.started_at is None
-        self._peers = self._peers or PeerPrefetch(record, self._cutoffs, self.layer, is_first_run)
+        self._peers = self._peers or PeerPrefetch(record, self._cutoffs, self.place, is_first_run)
         self._pass = self._new_pass(self._peers)
         fetching = asyncio.create_task(self._fetch_in_turn(self._pass, self._peers))
         try:

@@ -2,18 +2,20 @@
 
 import asyncio
 import contextlib
+import functools
 import math
+from collections.abc import Awaitable, Callable
 
 from satcached.base.errors import StoreError
 from satcached.base.tile_data import Absent, TileData
 from satcached.geo.tile import Tile
 from satcached.jobs.batches import batches
+from satcached.jobs.lacking import LackingTiles
+from satcached.jobs.order import Place
 from satcached.layers.in_flight import Fetch
-from satcached.layers.layer import Layer
 from satcached.layers.peer_lookup import PeerOffer
 from satcached.links.link import Urgency
 from satcached.links.peer_links import Need
-from satcached.store import area_queries, jobs
 from satcached.store.area_queries import Cutoffs
 from satcached.store.jobs import Job
 
@@ -24,14 +26,17 @@ METERED_AGAIN_S = 3600  # each inventory is paid for
 LARGEST_SHARE_OF_TIME = 0.05
 POLL_S = 0.5
 
+CanStore = Callable[[Tile], Awaitable[bool]]
+
 
 class PeerPrefetch:
-    def __init__(self, job: Job, cutoffs: Cutoffs, layer: Layer, is_first_run: bool) -> None:
+    def __init__(self, job: Job, cutoffs: Cutoffs, place: Place, is_first_run: bool) -> None:
+        layer = place.layer
         # A retry is for doubts about absent tiles, so it asks the source itself about them.
         self._takes_absent = is_first_run and job.refresh_since is None
         self.tiles_taken = 0
         self.is_taking = False
-        self._job, self._priority = job, job.priority
+        self._job, self._place = job, place
         # A refresh takes only what is not on board at all, and then asks the upstream about it.
         self._cutoffs = cutoffs if job.refresh_since is None else Cutoffs()
         self._store, self._fetcher, self._peers = layer.store, layer.fetcher, layer.peers
@@ -64,10 +69,20 @@ class PeerPrefetch:
         await self._copy_from(self._peers.sharing(), tiles)
 
     async def _copy_from(self, peers: list[str], tiles: list[Tile]) -> None:
-        lacking = await self._store.db.read(area_queries.lacking, tiles, self._cutoffs)
+        with LackingTiles(self._place.layer, self._cutoffs) as known:
+            lacking = await known.read(tiles)
+            await self._copy_lacking(
+                peers, lacking, functools.partial(self._can_store, known, lacking)
+            )
+
+    async def _copy_lacking(
+        self, peers: list[str], lacking: list[Tile], can_store: CanStore
+    ) -> None:
         try:
             # With one peer there is no freshest copy to choose, so no inventory is needed.
-            if not lacking or (len(peers) == 1 and await self._take_batch(peers[0], lacking)):
+            if not lacking:
+                return
+            if len(peers) == 1 and await self._take_batch(peers[0], lacking, can_store):
                 return
             offers = await self._peers.locate(
                 lacking, self._need(), among=peers, absent=self._takes_absent
@@ -75,17 +90,17 @@ class PeerPrefetch:
             self.is_taking = bool(offers)
             for peer in peers:
                 its = [t for t in lacking if (offer := offers.get(t)) and offer.peer == peer]
-                if not await self._take_batch(peer, its):
-                    await self._take({tile: offers[tile] for tile in its})
+                if not await self._take_batch(peer, its, can_store):
+                    await self._take({tile: offers[tile] for tile in its}, can_store)
         finally:
             self.is_taking = False
 
-    async def _take_batch(self, peer: str, tiles: list[Tile]) -> bool:
+    async def _take_batch(self, peer: str, tiles: list[Tile], can_store: CanStore) -> bool:
         fetches: list[Fetch] = []
 
         async def keep(tile: Tile, answer: TileData | Absent) -> None:
             self.is_taking = True
-            if await self._can_store(tile):
+            if await can_store(tile):
                 fetches.append(self._fetcher.start_storing(Fetch(tile, self._job.seq), answer))
                 fetches[-1].when_done(fetches.remove)  # it holds the tile's bytes
                 self.tiles_taken += 1
@@ -97,12 +112,13 @@ class PeerPrefetch:
             await asyncio.wait(tasks)
         return is_done
 
-    async def _can_store(self, tile: Tile) -> bool:
+    async def _can_store(self, known: LackingTiles, tiles: list[Tile], tile: Tile) -> bool:
         """Waits for the disk. False if the tile has come, or is coming, another way."""
         while self._store.write_queue.is_blocked:
             await self._store.write_queue.progress()
-        is_lacking = self._store.db.read_on_loop(area_queries.is_lacking, tile, self._cutoffs)
-        return is_lacking and tile not in self._fetcher.in_flight
+        if not known.knows(tile):
+            await known.read(tiles)
+        return tile in known and tile not in self._fetcher.in_flight
 
     async def keep_copying(self) -> None:
         """While the job is on the link, peers may arrive, be approved, or gain tiles."""
@@ -113,11 +129,7 @@ class PeerPrefetch:
                     await self.copy()
 
     def _need(self) -> Need:
-        """The priority may have been changed since the job began."""
-        with contextlib.suppress(StoreError):
-            if job := self._store.db.read_on_loop(jobs.find, self._job.id):
-                self._priority = job.priority
-        return Need(Urgency.JOB, self._priority)
+        return Need(Urgency.JOB, self._place.priority)
 
     def _to_ask(self) -> list[str]:
         if not self._peers.known():
@@ -130,10 +142,10 @@ class PeerPrefetch:
             or not self._peers.links.is_metered(peer)
         ]
 
-    async def _take(self, offers: dict[Tile, PeerOffer]) -> None:
+    async def _take(self, offers: dict[Tile, PeerOffer], can_store: CanStore) -> None:
         fetches: list[Fetch] = []
         for tile, offer in offers.items():
-            if await self._can_store(tile):
+            if await can_store(tile):
                 fetch, need = Fetch(tile, self._job.seq), self._need()
                 fetches.append(self._fetcher.start_from_peer(fetch, offer._replace(need=need)))
             if len(fetches) >= AT_ONCE:

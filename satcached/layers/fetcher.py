@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from satcached.base.errors import (
     BadTile,
@@ -13,7 +13,7 @@ from satcached.base.errors import (
     Unavailable,
     Unreachable,
 )
-from satcached.base.tile_data import Absent, Answer, TileData
+from satcached.base.tile_data import Absent, Answer, TileData, Validators
 from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches
 from satcached.layers.origin import Origin
@@ -23,9 +23,7 @@ from satcached.links.choice import literal_addresses
 from satcached.links.health import Health
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.links import Links
-from satcached.sources.source import Batch, Wanted
-from satcached.store import area_queries, tiles
-from satcached.store.area_queries import ANY_TIME, Cutoffs
+from satcached.sources.source import Batch, Source, Wanted
 from satcached.store.batch_write import WriteResult
 from satcached.store.tile_store import TileStore
 
@@ -117,7 +115,9 @@ class Fetcher:
         source = monitor.source
         if not self._origin.extent.contains(tile):
             return Absent()
-        validators = self._store.validators(tile) if fetch.may_be_stored else None
+        validators = fetch.validators
+        if fetch.may_be_stored and fetch.job is None:  # it has just been looked up for a client
+            validators = self._store.validators(tile)
         try:
             if fetch.priority is None:
                 answer = await source.get(tile, validators, permit.meter)
@@ -156,14 +156,21 @@ class Fetcher:
         return self.in_flight.start(fetch, self._from_source(fetch, permit), permit)
 
     def start_with_others(
-        self, fetch: Fetch, others: Iterable[Tile], permit: Permit
+        self,
+        fetch: Fetch,
+        others: Iterable[Tile],
+        permit: Permit,
+        is_lacking: Callable[[Tile], bool],
+        validators: Callable[[Tile], Validators | None] = lambda tile: None,
     ) -> list[Fetch]:
         """As `start`. A source that can send several tiles in a request also takes some `others`.
 
         They are tiles that the same job lacked a moment ago, the most useful first.
         """
-        monitor = self._monitor
-        if not (monitor and (batch := self._plan_batch(monitor, fetch, others, permit))):
+        monitor, batch = self._monitor, None
+        if monitor and monitor.source.sends_batches and not permit.is_probe:
+            batch = self._plan_batch(monitor.source, fetch, others, permit, is_lacking, validators)
+        if not (monitor and batch):
             return [self.start(fetch, permit)]
         permit.link.reserve_batch(permit, batch.size)
         fetches = [fetch, *(Fetch(t, fetch.job, fetch.may_be_stored) for t in batch.tiles[1:])]
@@ -175,35 +182,27 @@ class Fetcher:
         return fetches
 
     def _plan_batch(
-        self, monitor: SourceMonitor, fetch: Fetch, others: Iterable[Tile], permit: Permit
+        self,
+        source: Source,
+        fetch: Fetch,
+        others: Iterable[Tile],
+        permit: Permit,
+        is_lacking: Callable[[Tile], bool],
+        validators: Callable[[Tile], Validators | None],
     ) -> Batch | None:
-        source, extent, is_refresh = monitor.source, self._origin.extent, fetch.may_be_stored
-        if not source.sends_batches or permit.is_probe or not extent.contains(fetch.tile):
+        first, extent, is_refresh = fetch.tile, self._origin.extent, fetch.may_be_stored
+        if not extent.contains(first):
             return None
 
         def is_needed(tile: Tile) -> bool:
-            if tile == fetch.tile or tile in self.in_flight or not extent.contains(tile):
-                return False
-            read = self._store.db.read_on_loop
-            return is_refresh or read(area_queries.is_lacking, tile, Cutoffs(ANY_TIME, ANY_TIME))
+            is_free = tile != first and tile not in self.in_flight
+            return is_free and extent.contains(tile) and is_lacking(tile)
 
-        def etag(tile: Tile) -> str | None:
-            held = self._store.db.read_on_loop(tiles.info, tile)
-            return held.upstream_etag if held else None
-
-        max_bytes, validators = permit.link.batch_allowance(permit), self._store.validators
-        distinct = dict.fromkeys(others)
+        max_bytes, distinct = permit.link.batch_allowance(permit), dict.fromkeys(others)
         with contextlib.suppress(StoreError):
             return source.plan_batch(
                 Wanted(
-                    fetch.tile,
-                    distinct,
-                    max_bytes,
-                    is_refresh,
-                    is_needed,
-                    validators,
-                    fetch.priority,
-                    etag,
+                    first, distinct, max_bytes, is_refresh, is_needed, validators, fetch.priority
                 )
             )
         return None
@@ -259,9 +258,6 @@ class Fetcher:
         deferral = self.health.deferral(self._store.node.clock.monotonic())
         is_deferred = deferral and priority <= deferral.priority
         return self.refusal(Urgency.JOB) or (deferral if is_deferred else None)
-
-    def is_free(self, urgency: Urgency) -> bool:
-        return self.link.is_free(urgency, self.flow)
 
     async def follow_origin(self) -> None:
         """Call after the layer's settings have changed."""

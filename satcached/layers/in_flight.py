@@ -8,7 +8,7 @@ from typing import Any
 import structlog
 
 from satcached.base.errors import BadTile, Unavailable, Unreachable
-from satcached.base.tile_data import Answer
+from satcached.base.tile_data import Answer, Validators
 from satcached.geo.tile import Tile
 from satcached.links.link import Permit
 from satcached.store.batch_write import WriteResult
@@ -16,7 +16,7 @@ from satcached.store.batch_write import WriteResult
 log = structlog.get_logger()
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Fetch:
     """`answer` is set when the source has answered, and `result` when the store has."""
 
@@ -25,6 +25,7 @@ class Fetch:
     may_be_stored: bool = True  # if so, the request is conditional
     vehicle: str | None = field(default=None, kw_only=True)  # whose miss it is, if not our own
     priority: int | None = field(default=None, kw_only=True)  # of its job, for a station
+    validators: Validators | None = field(default=None, kw_only=True)  # a job has read them ahead
     task: asyncio.Task[None] = field(init=False)
     answered: asyncio.Event = field(default_factory=asyncio.Event)
     answer: Answer | Unavailable | None = None
@@ -38,6 +39,7 @@ class Fetch:
 class InFlightFetches(dict[Tile, Fetch]):
     def __init__(self) -> None:
         super().__init__()
+        self.watchers: list[Callable[[Tile], None]] = []  # told of each fetch that ends
         self._batches: set[asyncio.Task[None]] = set()
 
     def start(
@@ -46,6 +48,8 @@ class InFlightFetches(dict[Tile, Fetch]):
         # A callback, because a task that is cancelled before it starts runs none of its code.
         def finish(task: asyncio.Task[None]) -> None:
             del self[fetch.tile]
+            for watcher in self.watchers:
+                watcher(fetch.tile)
             if permit:
                 permit.release()
             if not task.cancelled() and (error := task.exception()):

@@ -193,6 +193,9 @@ class Link:
             and self._link_delay(urgency, flow) <= 0
         )
 
+    def admit_if_free(self, urgency: Urgency, flow: Flow) -> Permit | None:
+        return self._issue(urgency, flow) if self.is_free(urgency, flow) else None
+
     async def admit(self, urgency: Urgency, flow: Flow) -> Permit:
         """Waits for the link. A client is refused rather than kept waiting for an outage."""
         if urgency is not Urgency.CLIENT and self.is_free(urgency, flow):
@@ -306,6 +309,8 @@ class Link:
             return flow.in_flight < self._window_of(flow) + EXTRA_FOR_CLIENTS
         if flow.in_flight < IDLE_WINDOW and flow.is_stalled(self._now()):
             return True  # one request that hangs must not hold up the rest
+        if not flow.window.fills_link:
+            return flow.in_flight < self._window_of(flow)
         rivals = self._rivals(flow)
         return sum(each.in_flight for each in rivals) < min(map(self._window_of, rivals))
 
@@ -349,7 +354,9 @@ class Link:
         flow.health.probing = flow.health.fault is not None
         self._issued += 1
         permit = Permit(self, flow, urgency, now, flow.request_bytes, flow.health.probing)
-        permit.in_flight = sum(each.in_flight for each in self._rivals(flow))
+        permit.in_flight = flow.in_flight
+        if flow.window.fills_link:
+            permit.in_flight = sum(each.in_flight for each in self._rivals(flow))
         permit.alone_as = self._issued if self.in_flight == 1 else None
         return permit
 

@@ -1,7 +1,6 @@
 """All of a node's links, and which one each source is on."""
 
 import asyncio
-import contextlib
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -144,8 +143,10 @@ class Links(Mapping[str, Link]):
 
     async def admit(self, urgency: Urgency, flow: Flow) -> Permit:
         while True:
-            with contextlib.suppress(LinkChanged):
+            try:
                 return await self.of(flow).admit(urgency, flow)
+            except LinkChanged:
+                continue
 
     def _choose_watcher(self, config: Config) -> None:
         named = config.links.values()

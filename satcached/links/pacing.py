@@ -28,12 +28,15 @@ class Pacer:
 
     def charge(self, amount: float, now: float) -> None:
         """A negative amount is a refund."""
-        self._accrue(now)
-        self._balance -= amount
+        if self._rate is not None:
+            self._accrue(now)
+            self._balance -= amount
 
     def delay(self, now: float, overdraft: float = 0) -> float:
+        if not self._rate:
+            return 0.0
         self._accrue(now)
-        return max(0.0, -self._balance - overdraft) / self._rate if self._rate else 0.0
+        return max(0.0, -self._balance - overdraft) / self._rate
 
     def _accrue(self, now: float) -> None:
         if self._rate is None:

@@ -19,17 +19,15 @@ MAX_BATCH_TILES = 256
 
 
 class Wanted(NamedTuple):
-    """What a batch may be made of. The functions read the store, so call them sparingly."""
+    """What a batch may be made of. Call the functions only while planning."""
 
     first: Tile
     others: Iterable[Tile]  # the most useful first
     max_bytes: float  # the first tile alone may be more
     is_refresh: bool
     is_needed: Callable[[Tile], bool]  # any of `others` must pass this
-    validators: Callable[[Tile], Validators | None]
+    validators: Callable[[Tile], Validators | None]  # only of a stored copy that is whole
     priority: int | None = None  # of the job
-    # Quick, since it does not read the tile. Only `validators` shows that the tile is whole.
-    etag: Callable[[Tile], str | None] = lambda tile: None
 
 
 @dataclass

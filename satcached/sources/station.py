@@ -48,7 +48,6 @@ class StationBatch(Batch):
     asked: list[Tile]  # in the order of the request
     request: Request
     priority: int | None
-    validators: Callable[[Tile], Validators | None]
 
 
 class Station:
@@ -77,7 +76,7 @@ class Station:
         if wanted.first in self._failed or not self._is_working or self._now() < self._rests_until:
             self._failed.pop(wanted.first, None)
             return None
-        first = _digest(wanted.etag(wanted.first)) if wanted.is_refresh else None
+        first = _digest(wanted.validators(wanted.first)) if wanted.is_refresh else None
         is_suspect = wanted.first in self._suspects
         if first is None:
             tile_bytes, most = self._new_bytes + BYTES_PER_TILE, MAX_BATCH_TILES
@@ -103,9 +102,7 @@ class Station:
             size = int(min(room, len(tiles) * max(tile_bytes, FIRST_GUESS_BYTES) * 2))
             max_bytes = max(0, size - len(tiles) * BYTES_PER_TILE)
         request = Request(batch.VERSION, batch.runs_of(asked), max_bytes, held=digests, group=group)
-        return StationBatch(
-            tiles, size + BYTES_PER_REQUEST, asked, request, wanted.priority, wanted.validators
-        )
+        return StationBatch(tiles, size + BYTES_PER_REQUEST, asked, request, wanted.priority)
 
     def _like_first(
         self, wanted: Wanted, first: bytes | None, most: int
@@ -118,7 +115,7 @@ class Station:
             if tile in self._failed or (tile in self._suspects) != is_suspect:
                 continue
             if wanted.is_needed(tile):
-                digest = _digest(wanted.etag(tile)) if wanted.is_refresh else None
+                digest = _digest(wanted.validators(tile)) if wanted.is_refresh else None
                 if (digest is None) == (first is None):
                     held[tile] = digest
         return held
@@ -147,10 +144,7 @@ class Station:
                     self._suspects.pop(tile, None)
                     if isinstance(answer, BadTile):
                         _remember(self._failed, tile)
-                    if isinstance(answer, Unchanged) and not plan.validators(tile):
-                        _remember(self._failed, tile)  # our copy is damaged
-                    else:
-                        await deliver(tile, answer)
+                    await deliver(tile, answer)
                     await asyncio.sleep(0)  # clients must not wait for a whole batch
 
         headers = self._credentials.headers() | response.priority_header(plan.priority)
@@ -230,8 +224,9 @@ def _raise_unless_only_slow(
     raise Unreachable(f"The upstream satcached cannot get the tile ({worst.reason}).")
 
 
-def _digest(etag: str | None) -> bytes | None:
+def _digest(validators: Validators | None) -> bytes | None:
     """A satcached's ETag is the digest of the tile as it stores it."""
+    etag = validators.etag if validators else None
     found = _OUR_ETAG.fullmatch(etag) if isinstance(etag, str) else None
     return bytes.fromhex(found[1]) if found else None
 

@@ -73,6 +73,10 @@ class FakeUpstream:
     def let_through(self, count):
         self._gate.release(count)
 
+    def stop_holding(self):
+        """New requests are answered; those that wait go on waiting."""
+        self._holding = False
+
     def release(self):
         self._holding = False
         self._gate.release(10_000)

@@ -22,4 +22,4 @@ async def claim_tiles(call: Call, body: ClaimRequest) -> ClaimAnswer:
     tiles = [Tile(*address) for address in body.tiles]
     if outside := next((tile for tile in tiles if not tile.is_valid), None):
         raise Invalid.of({"tiles": f"`tiles`: {outside} is outside its zoom's grid."})
-    return ClaimAnswer(1, claim_answers.answer(layer, body, tiles))
+    return ClaimAnswer(1, await claim_answers.answer(layer, body, tiles))
