@@ -12,6 +12,7 @@ from pathlib import Path
 PARTS = (
     "serve",
     "slow_disk",
+    "prefetch",
     "footprint",
     "scale",
     "transfer",

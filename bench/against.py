@@ -35,7 +35,7 @@ def run(folder: Path) -> None:
             work,
             f"{median(now):,.0f}",
             f"{median(before):,.0f}",
-            f"{median(a / b for a, b in zip(now, before, strict=True)):.2f}x",
+            f"{median(now) / median(before):.2f}x",
         )
         for work, (now, before) in rates.items()
     ]

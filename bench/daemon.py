@@ -57,10 +57,10 @@ class Daemon:
     def job(self, job_id: str) -> Any:
         return self.ask(f"/api/v1/jobs/{job_id}")
 
-    def finish(self, job_id: str) -> Any:
+    def finish(self, job_id: str, poll_s: float = 0.1) -> Any:
         deadline = time.monotonic() + LONGEST_JOB_S
         while not (job := self.job(job_id))["finished_at"] and time.monotonic() < deadline:
-            time.sleep(0.1)
+            time.sleep(poll_s)
         if job["status"] != "completed":
             raise RuntimeError(f"the job did not complete: {job}")
         return job

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import signal
 import sqlite3
 import subprocess
@@ -82,9 +83,16 @@ def _mapproxy(config: Path, store: Path) -> Iterator[tuple[str, int]]:
         yield f"http://127.0.0.1:{port}", pid
 
 
-def seed(folder: Path, upstream: str, span: Span, longest_s: float) -> float:
-    """Runs mapproxy-seed with its default two workers, and returns the seconds that it took."""
+def seed(folder: Path, upstream: str, span: Span, longest_s: float, *, bulk: bool = False) -> float:
+    """Runs mapproxy-seed with its default two workers, and returns the seconds that it took.
+
+    With `bulk`, it fetches and commits 8 by 8 tiles at a time, which is its fastest way.
+    """
     config = _mapproxy_config(folder / f"seed-{time.time_ns()}", upstream)
+    if bulk:
+        settings = json.loads(config.read_text())
+        settings["caches"]["tiles"] |= {"bulk_meta_tiles": True, "meta_size": [8, 8]}
+        config.write_text(json.dumps(settings))
     west, north = mercator_corner(Tile(span.z, span.x0, span.y0))
     east, south = mercator_corner(Tile(span.z, span.x1 + 1, span.y1 + 1))
     plan = {
@@ -103,7 +111,14 @@ def seed(folder: Path, upstream: str, span: Span, longest_s: float) -> float:
                 raise RuntimeError("mapproxy-seed failed")
         except subprocess.TimeoutExpired:
             os.killpg(process.pid, signal.SIGKILL)
-    return time.monotonic() - began
+            return longest_s
+    seconds = time.monotonic() - began
+    with contextlib.closing(sqlite3.connect(config.with_name("tiles.mbtiles"))) as db:
+        (stored,) = db.execute("SELECT count(*) FROM tiles").fetchone()
+    shutil.rmtree(config.parent)
+    if stored < span.size:
+        raise RuntimeError(f"mapproxy-seed stored only {stored} of {span.size} tiles")
+    return seconds
 
 
 def _mapproxy_config(folder: Path, upstream: str) -> Path:
