@@ -16,6 +16,7 @@ TRIM_EVERY_S = 10
 # The order of use is written only this often, so that reads do not wear out the flash.
 RECENCY_EVERY_S = 1800
 MAX_RECENT = 50_000
+USES_A_COMMIT = 2000  # in a large store each may change a page, and other writes must not wait long
 
 
 class Housekeeping:
@@ -77,15 +78,18 @@ class Housekeeping:
         await self._db.write_deferred()
 
     async def save_recency(self) -> None:
-        saving = dict(self.recent)
+        keys = sorted(self.recent)
         try:
-            if saving:
+            while keys:
+                saving = {key: self.recent[key] for key in keys[:USES_A_COMMIT] if key in self.recent}
                 await self._db.write_lazily(space.record_uses, saving)
-        finally:
-            # Dropped even if the write failed, to keep memory bounded. Only eviction order suffers.
-            for key, use in saving.items():
-                if self.recent.get(key) == use:
-                    del self.recent[key]
+                del keys[:USES_A_COMMIT]
+                for key, use in saving.items():
+                    if self.recent.get(key) == use:
+                        del self.recent[key]
+        except StoreError:
+            self.recent.clear()  # to keep memory bounded; only the order of eviction suffers
+            raise
 
     def _observe_time(self) -> None:
         self._time.observe()

@@ -1,5 +1,6 @@
 """Keeping the file within its size limit and the disk above its reserve, by eviction."""
 
+import json
 import math
 import shutil
 from collections.abc import Collection, Mapping
@@ -146,8 +147,13 @@ class Space:
         return True
 
 
-def record_uses(db: Connection, uses: Mapping[int, int]) -> None:
-    db.executemany("UPDATE ledger SET last_use = ?2 WHERE key = ?1", sorted(uses.items()))
+def record_uses(db: Connection, uses: dict[int, int]) -> None:
+    """One statement, since `executemany` would compete for the GIL at every row."""
+    db.execute(
+        """UPDATE ledger SET last_use = used.value FROM json_each(?) AS used
+           WHERE ledger.key = CAST(used.key AS INTEGER)""",
+        (json.dumps(uses),),
+    )
 
 
 def _pragma(db: Connection, name: str) -> int:
