@@ -82,7 +82,7 @@ def _put_new_tiles(
             del new[n]
         elif batch[n].job is None and tiles.is_imported(db, key_of(tile)):
             del new[n]  # it was imported while a renewal was on its way
-    if space.has_room([len(answer.data) for _, answer, _ in new.values()]):
+    if space.make_room_for_batch([len(answer.data) for _, answer, _ in new.values()]):
         tiles.put(db, list(new.values()), now)
     else:
         for n, (tile, answer, _) in new.items():

@@ -81,7 +81,9 @@ class Housekeeping:
         keys = sorted(self.recent)
         try:
             while keys:
-                saving = {key: self.recent[key] for key in keys[:USES_A_COMMIT] if key in self.recent}
+                saving = {
+                    key: self.recent[key] for key in keys[:USES_A_COMMIT] if key in self.recent
+                }
                 await self._db.write_lazily(space.record_uses, saving)
                 del keys[:USES_A_COMMIT]
                 for key, use in saving.items():

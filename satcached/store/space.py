@@ -3,7 +3,7 @@
 import json
 import math
 import shutil
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from sqlite3 import Connection
 
@@ -19,6 +19,8 @@ MARK_BYTES = 32
 LARGEST_WAL = 8_000_000  # a longer log saves few writes, and its checkpoint holds up other writes
 WAL_PROBLEM_BYTES = 500_000_000  # or half of store.max_size, if that is less
 TRIM_STEP = 8_000_000
+BATCH_SHARE = 0.05  # of the store: the most that is evicted for a batch as a whole
+EVICTED_A_STATEMENT = 64
 
 
 def wal_bytes(config: StoreConfig) -> int:
@@ -85,13 +87,21 @@ class Space:
         return self.ceiling - used_bytes(self._db) + self._evictable()
 
     def has_room(self, sizes: list[int]) -> bool:
-        return used_bytes(self._db) + sum(sizes) + len(sizes) * 2 * PAGE_SIZE <= self.ceiling
+        return used_bytes(self._db) + _most_bytes(sizes) <= self.ceiling
+
+    def make_room_for_batch(self, sizes: list[int]) -> bool:
+        """If False, call `make_room` for each tile, which evicts no more than it must."""
+        is_small = len(sizes) > 1 and _most_bytes(sizes) <= self.ceiling * BATCH_SHARE
+        return self._make_room(sizes) if is_small else self.has_room(sizes)
 
     def make_room(self, size: int) -> bool:
         """Evicts until a tile of `size` fits. Evicts nothing if that cannot be enough."""
-        if self.has_room([size]):
+        return self._make_room([size])
+
+    def _make_room(self, sizes: list[int]) -> bool:
+        if self.has_room(sizes):
             return True
-        needed = size + 2 * PAGE_SIZE
+        needed = _most_bytes(sizes)
         return self.obtainable() >= needed and self._evict_to(self.ceiling - needed)
 
     def make_room_for_marks(self, count: int) -> bool:
@@ -129,13 +139,11 @@ class Space:
 
     def _evict_to(self, target: int) -> bool:
         db, passed_over = self._db, set[int]()
-        while used_bytes(db) > target:
-            oldest = db.execute(
-                "SELECT key, last_use FROM ledger WHERE NOT pinned ORDER BY last_use LIMIT 1"
-            ).fetchone()
-            if oldest is None or oldest[0] in passed_over:  # only kept tiles are left
+        while (excess := used_bytes(db) - target) > 0:
+            oldest = _least_recently_used(db)
+            if not oldest or oldest[0][1] in passed_over:  # only kept tiles are left
                 return False
-            key, last_use = oldest
+            last_use, key, _ = oldest[0]
             if (use := self._recent.get(key, 0)) > last_use:
                 record_uses(db, {key: use})  # read since recency was last written
             elif key in self._kept:
@@ -143,8 +151,16 @@ class Space:
                 newest = db.execute("SELECT max(last_use) FROM ledger WHERE NOT pinned").fetchone()
                 record_uses(db, {key: newest[0] + 1})
             else:
-                tiles.remove(db, key)
+                tiles.remove(db, *self._first_to_evict(oldest, excess))
         return True
+
+    def _first_to_evict(self, oldest: list[list[int]], excess: int) -> Iterator[int]:
+        """Stops as soon as they may free enough, and before a tile that is still wanted."""
+        for last_use, key, size in oldest:
+            if excess <= 0 or key in self._kept or self._recent.get(key, 0) > last_use:
+                return
+            yield key
+            excess -= size + PAGE_SIZE
 
 
 def record_uses(db: Connection, uses: dict[int, int]) -> None:
@@ -154,6 +170,21 @@ def record_uses(db: Connection, uses: dict[int, int]) -> None:
            WHERE ledger.key = CAST(used.key AS INTEGER)""",
         (json.dumps(uses),),
     )
+
+
+def _most_bytes(sizes: list[int]) -> int:
+    """What tiles of these sizes may add to the file."""
+    return sum(sizes) + len(sizes) * 2 * PAGE_SIZE
+
+
+def _least_recently_used(db: Connection) -> list[list[int]]:
+    """The last use, key and size of a few unpinned tiles, the oldest first."""
+    (rows,) = db.execute(
+        """SELECT json_group_array(json_array(last_use, key, size)) FROM (
+               SELECT * FROM ledger WHERE NOT pinned ORDER BY last_use LIMIT ?)""",
+        (EVICTED_A_STATEMENT,),
+    ).fetchone()
+    return sorted(json.loads(rows))
 
 
 def _pragma(db: Connection, name: str) -> int:

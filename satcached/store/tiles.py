@@ -185,5 +185,9 @@ def clamp_times(db: Connection, now: float) -> None:
         db.execute(f"UPDATE {table} SET {column} = ?1 WHERE {column} > ?1", (now,))
 
 
-def remove(db: Connection, key: int) -> None:
-    db.execute("DELETE FROM tiles WHERE id = (SELECT tile_id FROM ledger WHERE key = ?)", (key,))
+def remove(db: Connection, *keys: int) -> None:
+    db.execute(
+        """DELETE FROM tiles WHERE id IN (
+               SELECT tile_id FROM json_each(?) CROSS JOIN ledger ON ledger.key = value)""",
+        (json.dumps(keys),),
+    )

@@ -5,9 +5,11 @@ import sqlite3
 
 import pytest
 
-from satcached.base.tile_data import Absent
+from satcached.base.tile_data import Absent, TileData
 from satcached.geo.tile import Tile
+from satcached.store import space
 from satcached.store.check import check
+from satcached.store.keys import key_of
 
 SMALL = {"max_size": "1MB"}
 
@@ -152,3 +154,21 @@ async def test_a_log_that_a_long_read_keeps_growing_is_a_problem_until_it_ends(s
         assert "tiles.mbtiles-wal has grown" in status["problems"][0]
     await node.services.store.housekeeping.tick()
     assert (await node.status())["problems"] == []
+
+
+async def test_a_batch_evicts_the_oldest_but_not_those_read_or_kept(start):
+    node = await start(store={"max_size": "8MB"})
+    store, data = node.services.store, bytes(10_000)
+
+    async def put(rows):
+        await asyncio.gather(*(store.put(Tile(12, 0, y), TileData(data, None, b"")) for y in rows))
+
+    await put(range(700))
+    store.recent[key_of(Tile(12, 0, 5))] = next(store.uses)
+    store.housekeeping.kept = {key_of(Tile(12, 0, 9))}
+    for first in range(700, 900, 20):
+        await put(range(first, first + 20))
+    rows = [y for (y,) in node.sql("SELECT key & 0xffffff FROM ledger ORDER BY key")]
+    assert rows == [5, 9, *range(rows[2], 900)]
+    assert 700 < len(rows) < 800
+    assert store.db.read_on_loop(space.file_bytes) <= 8e6
