@@ -1,45 +1,98 @@
-"""Does anything cost more in a store ten times larger, or under a job of a million tiles?"""
+"""Does anything cost more in a store of two million tiles, or under a job of a million?
 
+Tiles are of 1 kB, so that the large store fits in memory. A pinned job covers each store. The
+memory cache is off, since it would hold much of the small store and little of the large one.
+"""
+
+import re
+import subprocess
 import time
+from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from statistics import median
 
-from bench import imagery, load, peers, processes
+from bench import imagery, peers, processes
 from bench.daemon import Daemon, square
 from bench.processes import CLIENT_CORE, SERVER_CORE
 from bench.report import table
-from bench.serve import ROUND_S, ROUNDS, WHOLE, start_to_first_tile
+from satcached.base.tile_data import TileData
 from satcached.geo.span import Span
+from satcached.store import metadata, tiles
+from satcached.store.connections import connect, transaction
 
-LARGE = square(446)
+SMALL, LARGE, MILLION = square(141), square(1415), square(1000)
+ADDED = square(70, z=15)
+TILE_BYTES = 1000
+FILL_BATCH = 20_000
+ROUNDS = 5
+ROUND_S = 3
 CALLS = 200
+# Each request is made when it is sent: with a list of two million, wrk pauses to collect garbage.
+ANYWHERE = """
+function request()
+  local x, y = math.random(%(x0)d, %(x1)d), math.random(%(y0)d, %(y1)d)
+  return "GET /tiles/%(z)d/" .. x .. "/" .. y .. ".jpg HTTP/1.1\\r\\nHost: 127.0.0.1\\r\\n\\r\\n"
+end
+"""
 
 Figures = dict[str, float]
 
 
 def run(folder: Path) -> None:
-    (folder / "tile.jpg").write_bytes(imagery.tile(14, 8000, 8000))
+    tile = imagery.tile(14, 8000, 8000, TILE_BYTES)
+    (folder / "tile.jpg").write_bytes(tile)
     with peers.nginx(folder, f"root {folder}; try_files /tile.jpg =404;", CLIENT_CORE) as origin:
-        settings = f'[store]\nmax_size = "100GB"\n[upstream]\nurl = "{origin}"'
-        stores = {span: Daemon(folder / str(span.size), settings) for span in (WHOLE, LARGE)}
+        settings = f'[store]\nmax_size = "100GB"\nhot_cache = "0MB"\n[upstream]\nurl = "{origin}"'
+        stores = {span: Daemon(folder / str(span.size), settings) for span in (SMALL, LARGE)}
         for span, daemon in stores.items():
-            with daemon.running():
-                daemon.finish(daemon.submit(span))
+            _fill(daemon, span, tile)
         rounds = [[_of_store(folder, *store) for store in stores.items()] for _ in range(ROUNDS)]
-        _print("A store ten times larger", WHOLE, LARGE, rounds)
-        jobs = (WHOLE, square(1000))
+        _print("A store a hundred times larger", SMALL, LARGE, rounds)
+        jobs = (square(300), MILLION)
         rounds = [[_of_job(folder, span, settings) for span in jobs] for _ in range(3)]
         _print("A job of a million tiles", *jobs, rounds)
 
 
+def _fill(daemon: Daemon, span: Span, data: bytes) -> None:
+    """The tiles are written directly, so the job that pins them fetches nothing."""
+    with daemon.running():
+        daemon.ask("/api/v1/status")
+    tile, now = TileData.checked(data), time.time()
+    tile.checked_at = now
+    rows = ((address, tile, use) for use, address in enumerate(span.tiles()))
+    with closing(connect(daemon.store, "rw")) as db:
+        db.execute("PRAGMA temp_store = MEMORY")
+        while batch := list(islice(rows, FILL_BATCH)):
+            with transaction(db):
+                tiles.put(db, batch, now)
+                metadata.follow_tiles(db)
+    with daemon.running():
+        daemon.finish(daemon.submit(span))
+
+
 def _of_store(folder: Path, span: Span, daemon: Daemon) -> Figures:
-    figures = {"start to first tile, ms": 1000 * start_to_first_tile(daemon)}
+    figures = {"start, ms": median(_start_ms(daemon) for _ in range(3))}
     with daemon.running(SERVER_CORE):
         figures["status call, ms"] = _call_ms(daemon, "/api/v1/status")
-        reads = load.read(folder, daemon.template, span, ROUND_S)
-        figures["a random read, µs"] = 1e6 / reads.per_second
+        before = processes.cpu_seconds(daemon.pid)
+        job = daemon.finish(daemon.submit(ADDED))
+        spent = processes.cpu_seconds(daemon.pid) - before
+        figures["CPU a tile fetched and written, µs"] = 1e6 * spent / job["tiles_downloaded"]
+        figures["a random read, µs"] = 1e6 / _reads_a_second(folder, daemon, span)
         figures["peak memory, MB"] = processes.memory_mb(daemon.pid, "VmHWM")
+        daemon.ask(f"/api/v1/jobs/{job['id']}?discard=true", method="DELETE")
     return figures
+
+
+def _reads_a_second(folder: Path, daemon: Daemon, span: Span) -> float:
+    script = folder / "anywhere.lua"
+    script.write_text(ANYWHERE % span._asdict())
+    command = [processes.installed("wrk"), "-t1", "-c16", f"-d{ROUND_S}s", "-s", script, daemon.url]
+    said = subprocess.check_output(processes.pinned(command, CLIENT_CORE), text=True)
+    if "Non-2xx" in said or "Socket errors" in said:
+        raise RuntimeError(f"the tiles were not served: {said}")
+    return float(re.findall(r"Requests/sec:(.*)", said)[0])
 
 
 def _of_job(folder: Path, span: Span, settings: str) -> Figures:
@@ -79,5 +132,5 @@ def _print(title: str, small: Span, large: Span, rounds: list[list[Figures]]) ->
         a, b = (median(pair[side][name] for pair in rounds) for side in (0, 1))
         return [name, f"{a:,.1f}", f"{b:,.1f}", f"{b / a:.2f}"]
 
-    header = ["Figure", f"{small.size:,} tiles", f"{large.size:,} tiles", "Ratio (target 1.3)"]
+    header = ["Figure", f"{small.size:,} tiles", f"{large.size:,} tiles", "Ratio"]
     table(title, header, map(row, rounds[0][0]))
