@@ -3,18 +3,22 @@
 Nothing here refuses a picture. One that is not plainly sound is left to the decoder.
 """
 
+import functools
 import re
 import struct
+from operator import lshift
 
 from zlib_ng import zlib_ng
 
 JPEG_END = b"\xff\xd9"
 
-_JPEG_BASELINE, _JPEG_SCAN, _JPEG_COMMENT = 0xC0, 0xDA, 0xFE
-# Huffman tables, quantization tables, the restart interval, and application data.
-_JPEG_SEGMENTS = {_JPEG_BASELINE, _JPEG_SCAN, _JPEG_COMMENT, 0xC4, 0xDB, 0xDD, *range(0xE0, 0xF0)}
+_JPEG_HUFFMAN, _JPEG_SCAN, _JPEG_COMMENT = 0xC4, 0xDA, 0xFE
+# And the baseline frame, quantization tables, the restart interval, and application data.
+_JPEG_SEGMENTS = {_JPEG_HUFFMAN, _JPEG_SCAN, _JPEG_COMMENT, 0xC0, 0xDB, 0xDD, *range(0xE0, 0xF0)}
 _JPEG_MAX_HEADER_BYTES = 8192
 _JPEG_SCAN_END = re.compile(rb"\xff[^\x00\xd0-\xd7]")  # any marker but a restart
+_AC_TABLE, _LAST_DC_SYMBOL, _CODE_SHIFTS = 0x10, 15, range(15, -1, -1)
+
 _PNG_HEADER_END, _PNG_MAX_CHUNKS = 33, 500
 # Chunks that Pillow judges when it opens a picture, and the size up to which that is all.
 _PNG_EARLY_CHUNKS = {b"PLTE": 768, b"tRNS": 256} | dict.fromkeys(
@@ -27,26 +31,46 @@ _PNG_LAST_FILTER = 4
 
 
 def whole_jpeg_header(data: bytes) -> bytes | None:
-    """The header, without comments, of a baseline JPEG whose one scan reaches the end marker.
+    """The header of a baseline JPEG whose one scan reaches the end marker.
 
     Such a JPEG is as sound as its header. A scan has no checksum, and libjpeg makes pixels of any
     bits: it refuses only a bad header, a stray marker, or a scan with no end.
+
+    Comments and Huffman codes, which differ from tile to tile, are taken out.
     """
     parts, start, at, kind = [], 0, 2, 0
     limit = min(len(data) - 4, _JPEG_MAX_HEADER_BYTES)
     while kind != _JPEG_SCAN:
         if at > limit or data[at] != 0xFF or (kind := data[at + 1]) not in _JPEG_SEGMENTS:
             return None
-        if (size := data[at + 2] << 8 | data[at + 3]) < 2:
+        end = at + 2 + (data[at + 2] << 8 | data[at + 3])
+        if not at + 4 <= end <= limit:
             return None
-        if kind == _JPEG_COMMENT:
-            parts.append(data[start:at])
-            start = at + 2 + size
-        at += 2 + size
-    end = _JPEG_SCAN_END.search(data, at)
-    if at > limit or not end or end[0] != JPEG_END:
-        return None
-    return b"".join((*parts, data[start:at]))
+        if kind in (_JPEG_COMMENT, _JPEG_HUFFMAN):
+            instead = b"" if kind == _JPEG_COMMENT else _least_tables(data[at + 4 : end])
+            if instead is None:
+                return None
+            parts += (data[start:at], instead)
+            start = end
+        at = end
+    marker = _JPEG_SCAN_END.search(data, at)
+    return b"".join((*parts, data[start:at])) if marker and marker[0] == JPEG_END else None
+
+
+@functools.lru_cache(maxsize=16)
+def _least_tables(tables: bytes) -> bytes | None:
+    """A segment with a single code for each of these Huffman tables; None unless all are sound."""
+    least = b""
+    while tables:
+        counts = tables[1:17]  # of the codes of each length
+        end = 17 + sum(counts)
+        if end > min(len(tables), 17 + 256) or sum(map(lshift, counts, _CODE_SHIFTS)) >= 1 << 16:
+            return None  # cut off, or more codes than their lengths allow
+        if not tables[0] & _AC_TABLE and max(tables[17:end], default=0) > _LAST_DC_SYMBOL:
+            return None
+        least += b"\xff\xc4\0\x14" + tables[:1] + b"\1" + bytes(16)
+        tables = tables[end:]
+    return least
 
 
 def png_rows_are_sound(data: bytes) -> bool:

@@ -119,6 +119,16 @@ def test_a_damaged_picture_passes_just_when_pillow_decodes_all_of_it(kind):
     assert verdicts == {True, False}
 
 
+def test_each_byte_of_a_huffman_table_is_judged_as_pillow_does():
+    whole = PICTURES["grey JPEG"]
+    for at in range(whole.index(b"\xff\xc4"), whole.index(b"\xff\xda")):
+        for byte in (0, 15, 16, 255, (whole[at] + 1) % 256, (whole[at] - 1) % 256):
+            changed = whole[:at] + bytes([byte]) + whole[at + 1 :]
+            moved = changed[: at + 1] + bytes([(whole[at + 1] - 1) % 256]) + whole[at + 2 :]
+            for data in (changed, moved):
+                assert _passes(data) == _pillow_decodes(data), (at, byte)
+
+
 @pytest.mark.parametrize("kind", ["JPEG", "JPEG with restarts", "PNG", "PNG with a palette"])
 def test_a_usual_picture_is_checked_without_making_its_pixels(kind, monkeypatch):
     media.check(PICTURES[kind])
