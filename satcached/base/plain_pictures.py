@@ -38,7 +38,8 @@ def whole_jpeg_header(data: bytes) -> bytes | None:
 
     Comments and Huffman codes, which differ from tile to tile, are taken out.
     """
-    parts, start, at, kind = [], 0, 2, 0
+    parts: list[bytes] = []
+    start, at, kind = 0, 2, 0
     limit = min(len(data) - 4, _JPEG_MAX_HEADER_BYTES)
     while kind != _JPEG_SCAN:
         if at > limit or data[at] != 0xFF or (kind := data[at + 1]) not in _JPEG_SEGMENTS:

@@ -154,7 +154,7 @@ class Importer:
     def _put(self, db: Connection, fresh: CheckedBatch, now: float) -> None:
         room = self._store.space(db)
         rows = [(tile, new, next(self._store.uses)) for tile, new in fresh]
-        if room.has_room([len(new.data) for _, new in fresh]):
+        if room.make_room_for_batch([len(new.data) for _, new in fresh]):
             tiles.put(db, rows, now)
             return
         for row in rows:  # one by one, so that no more is evicted than must be

@@ -63,3 +63,23 @@ def test_tiles_that_two_threads_check_keep_their_order(monkeypatch):
     data = tiles.noise("WEBP")
     rows = [(*tile, data[:-9] if n % 3 else data) for n, tile in enumerate(AREA[:31])]
     assert [tile for tile, _ in checking.whole_tiles(rows)] == AREA[:31:3]
+
+
+async def test_unpinned_tiles_make_way_until_only_pinned_ones_are_left(start, tmp_path):
+    node = await start(upstream=None, store={"max_size": "2MB"})
+
+    def content(z):
+        return {(z, x, y): tiles.jpeg(z, x, y, size=20_000) for _, x, y in AREA[:70]}
+
+    old = await node.command("import", mbtiles(tmp_path / "old", content(4)), "--json")
+    await node.command("jobs", "cancel", json.loads(old.stdout)["job_id"])
+    assert (await node.command("import", mbtiles(tmp_path / "new", content(5)))).returncode == 0
+    counts = "SELECT count(*) FROM ledger GROUP BY key >> 48"
+    [(left,), (new,)] = node.sql(counts)
+    assert (new, 8 < left < 30) == (70, True)
+
+    offer = {"name": "n", "tiles": 70, "bytes": 1, "vector": False, "extents": [[6, 0, 5, 0, 11]]}
+    job_id = (await node.post("/api/v1/imports", offer)).json["id"]
+    batch = msgspec.msgpack.encode([(*tile, data) for tile, data in content(6).items()])
+    refused = await node.post(f"/api/v1/imports/{job_id}/tiles", batch)
+    assert (refused.status, node.sql(counts)) == (507, [(left,), (70,)])
