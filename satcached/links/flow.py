@@ -51,6 +51,9 @@ class Flow:
     def is_stalled(self, now: float) -> bool:
         return self.in_flight > 0 and now - self.heard_at > STALLED_AFTER_S
 
+    def is_hanging(self, now: float) -> bool:
+        return self.is_stalled(now) and self.window.is_overdue(now - self.heard_at)
+
     def fills_link(self, now: float) -> bool:
         is_active = now - self.heard_at < ACTIVE_S and not self.is_stalled(now)
         return self.window.fills_link and is_active

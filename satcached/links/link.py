@@ -307,7 +307,7 @@ class Link:
     def _has_slot(self, urgency: Urgency, flow: Flow) -> bool:
         if urgency is Urgency.CLIENT:
             return flow.in_flight < self._window_of(flow) + EXTRA_FOR_CLIENTS
-        if flow.in_flight < IDLE_WINDOW and flow.is_stalled(self._now()):
+        if flow.in_flight < IDLE_WINDOW and flow.is_hanging(self._now()):
             return True  # one request that hangs must not hold up the rest
         if not flow.window.fills_link:
             return flow.in_flight < self._window_of(flow)

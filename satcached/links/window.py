@@ -46,6 +46,7 @@ class Window:
         self._least_wait_s = math.inf
         # By the power of two of the answer's size, and whether its connection was new.
         self._fastest_s: dict[tuple[int, bool], float] = {}
+        self._last_alone: Timing | None = None
         self._latency_s = self._transfer_s = self._unqueued_s = self._in_flight = 0.0  # averages
         self._answers = self._since_alone = self._empty_in_a_row = 0
 
@@ -56,6 +57,10 @@ class Window:
             return 1
         for_empty = min(1 + self._empty_in_a_row // EMPTY_ANSWERS_PER_SLOT, IDLE_WINDOW, ceiling)
         return max(int(self._size), for_empty)
+
+    def is_overdue(self, quiet_s: float) -> bool:
+        """Behind a proxy that passes on whole tiles, a slow link is quiet between answers."""
+        return quiet_s > QUICK_RATIO * self._unqueued_s
 
     def observe_empty(self) -> None:
         """A 404 or a 304 says nothing of how many tiles the link can carry."""
@@ -95,9 +100,20 @@ class Window:
         wait_s = timing.latency_s - timing.transfer_s
         self._least_wait_s = wait_s if timing.was_alone else min(self._least_wait_s, wait_s)
         is_known = timing.was_alone or kind in self._fastest_s
-        before = math.inf if timing.was_alone else self._fastest_s.get(kind, math.inf)
+        self._last_alone = timing if timing.was_alone else self._last_alone
+        before = math.inf
+        if not timing.was_alone:
+            before = self._fastest_s.get(kind) or self._longest_unqueued_s(timing)
         self._fastest_s[kind] = min(before, timing.latency_s)
         return max(self._least_wait_s, self._fastest_s[kind] if is_known else 0)
+
+    def _longest_unqueued_s(self, timing: Timing) -> float:
+        """The first answer of its kind may have met a queue, so one that ran alone limits it."""
+        if (alone := self._last_alone) is None:
+            return math.inf
+        has_handshake = timing.has_connected and not alone.has_connected
+        ratio = max(1, timing.size / alone.size) * (HANDSHAKE_RATIO if has_handshake else 1)
+        return alone.latency_s * ratio
 
     def _average(self, timing: Timing, unqueued_s: float) -> None:
         self._answers += 1

@@ -38,6 +38,15 @@ def test_a_distant_link_is_filled(speed, layers, sizes):
     assert run.median_queue_s(10) < 0.5 + (2 + layers) * 16_000 / speed
 
 
+@pytest.mark.parametrize("speed", [2000, 5000])
+def test_a_slow_link_behind_a_proxy_that_passes_whole_tiles_has_a_short_queue(speed):
+    run = Simulation(speed, FAR_S)
+    run.passes_whole_tiles = True
+    run.run(600)
+    assert run.used(10, 600) > 0.9
+    assert run.median_queue_s(10) < 2.5 * 16_000 / speed
+
+
 def test_misses_are_in_time_on_a_narrow_distant_link():
     assert max(Simulation(NARROW, FAR_S).run(60, MISSES_AT).misses_s) < 5
 

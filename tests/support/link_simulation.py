@@ -29,6 +29,8 @@ def uneven(rng, now):
 class Simulation:
     """`speed` and `round_trip` are numbers, or functions of the time."""
 
+    passes_whole_tiles = False  # as a proxy on this side of the link may
+
     def __init__(self, speed, round_trip, sizes=even, *, layers=1, server_s=None, rate=None):
         self.now = self._free_at = 0.0
         self._speed, self._round_trip = (
@@ -101,13 +103,16 @@ class Simulation:
             part, start = min(PACKET, end - offset), max(self._free_at, self.now)
             self._free_at = start + part / self._speed(start)
             self.packets.append((start, self._free_at - start))
-            self._at(self._free_at, permit.meter, part)
+            if not self.passes_whole_tiles:
+                self._at(self._free_at, permit.meter, part)
         if end < size:
             self._at(acknowledged_at, self._send, permit, size, asked_at, end)
         else:
             self._at(self._free_at, self._finish, permit, size, asked_at)
 
     def _finish(self, permit, size, asked_at):
+        if self.passes_whole_tiles:
+            permit.meter(size)
         permit.brought_tile = size != ABSENT
         permit.release()
         self._idle_connections[permit.flow] += 1
