@@ -1,6 +1,5 @@
 """Which of some tiles the store lacks, known in memory: the event loop must not wait for a disk."""
 
-import contextlib
 import math
 from collections.abc import Iterable
 from sqlite3 import Connection
@@ -8,9 +7,8 @@ from sqlite3 import Connection
 from satcached.base.tile_data import Validators
 from satcached.geo.tile import Tile
 from satcached.layers.layer import Layer
-from satcached.store import area_queries, tiles
+from satcached.store import area_queries, whole_tile
 from satcached.store.area_queries import Cutoffs
-from satcached.store.keys import key_of
 from satcached.store.tiles import TileInfo
 
 # The end of a fetch is noticed at once. An import is noticed only by reading again.
@@ -51,9 +49,7 @@ class LackingTiles:
         return self._is_lacking.get(tile, False)
 
     def validators(self, tile: Tile) -> Validators | None:
-        """Only for a tile that reads back whole: a 304 would not repair one that does not."""
-        held = self._whole.get(tile)
-        return Validators(held.upstream_etag, held.upstream_date) if held else None
+        return whole_tile.validators(self._whole.get(tile))
 
     def _forget(self, tile: Tile) -> None:
         self._is_lacking.pop(tile, None)
@@ -63,8 +59,6 @@ class LackingTiles:
     ) -> tuple[list[Tile], dict[Tile, TileInfo]]:
         lacking, whole = area_queries.lacking(db, wanted, self._cutoffs), {}
         for tile in lacking if self._is_refresh else ():
-            with contextlib.suppress(tiles.ChecksumError):
-                held = tiles.info(db, tile)
-                if held and (held == self._whole.get(tile) or tiles.read(db, key_of(tile))):
-                    whole[tile] = held
+            if held := whole_tile.info(db, tile, self._whole.get(tile)):
+                whole[tile] = held
         return lacking, whole

@@ -24,6 +24,7 @@ from satcached.links.health import Health
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.links import Links
 from satcached.sources.source import Batch, Source, Wanted
+from satcached.store import whole_tile
 from satcached.store.batch_write import WriteResult
 from satcached.store.tile_store import TileStore
 
@@ -116,8 +117,8 @@ class Fetcher:
         if not self._origin.extent.contains(tile):
             return Absent()
         validators = fetch.validators
-        if fetch.may_be_stored and fetch.job is None:  # it has just been looked up for a client
-            validators = self._store.validators(tile)
+        if fetch.may_be_stored and fetch.job is None:
+            validators = await self._read_validators(tile, permit)
         try:
             if fetch.priority is None:
                 answer = await source.get(tile, validators, permit.meter)
@@ -132,6 +133,13 @@ class Fetcher:
         if not (source.lists_its_tiles and isinstance(answer, Absent)):
             await monitor.accept(tile, answer, permit)
         return self._with_age(fetch, answer)
+
+    async def _read_validators(self, tile: Tile, permit: Permit) -> Validators | None:
+        if permit.urgency is Urgency.CLIENT:  # it was just looked for, so its pages are in memory
+            return self._store.validators(tile)
+        with contextlib.suppress(StoreError):
+            return whole_tile.validators(await self._store.db.read(whole_tile.info, tile))
+        return None
 
     def _with_age(self, fetch: Fetch, answer: Answer) -> Answer:
         if isinstance(answer, TileData):

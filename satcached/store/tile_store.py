@@ -15,7 +15,17 @@ from satcached.base.heap import trim_heap
 from satcached.base.tile_data import Absent, Answer, TileData, Validators
 from satcached.config.settings import StoreConfig
 from satcached.geo.tile import Tile
-from satcached.store import absent, batch_write, expiry, jobs, metadata, schema, space, tiles
+from satcached.store import (
+    absent,
+    batch_write,
+    expiry,
+    jobs,
+    metadata,
+    schema,
+    space,
+    tiles,
+    whole_tile,
+)
 from satcached.store.batch_write import PendingWrite, WriteResult
 from satcached.store.database import Database, Work
 from satcached.store.housekeeping import Housekeeping
@@ -138,11 +148,8 @@ class TileStore:
         self.db.tile_changes += 1
 
     def validators(self, tile: Tile) -> Validators | None:
-        """Only for a tile that reads back whole: a 304 would not repair one that does not."""
-        with contextlib.suppress(StoreError, tiles.ChecksumError):
-            read = self.db.read_on_loop
-            if read(tiles.read, key_of(tile)) and (held := read(tiles.info, tile)):
-                return Validators(held.upstream_etag, held.upstream_date)
+        with contextlib.suppress(StoreError):
+            return whole_tile.validators(self.db.read_on_loop(whole_tile.info, tile))
         return None
 
     async def add(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
