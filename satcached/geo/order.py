@@ -30,7 +30,7 @@ ON_ROUTE_SLACK_M = 500
 # Further tiles come in rings, column by column. A column's tiles share pages in the store's
 # indexes; in exact order, each tile of a large area would rewrite two pages for itself.
 IN_EXACT_ORDER = 256
-RING_RATIO = 1.125  # of the outer radius to the inner
+RING_RATIO = 1.2  # of the outer radius to the inner
 
 # Minus the cosine of the distance to the next tile, that tile's x and y, the step to the one after
 # it, the last y, and the column's term in the cosine.

@@ -16,7 +16,7 @@ from satcached.store.schema import PAGE_SIZE
 # Pages and indexes make a file this much larger than its tiles.
 OVERHEAD = 1.08
 MARK_BYTES = 32
-LARGEST_WAL = 8_000_000  # a longer log saves few writes, and its checkpoint holds up other writes
+LARGEST_WAL = 12_000_000  # a longer log saves few writes, and its checkpoint holds up other writes
 WAL_PROBLEM_BYTES = 500_000_000  # or half of store.max_size, if that is less
 TRIM_STEP = 8_000_000
 BATCH_SHARE = 0.05  # of the store: the most that is evicted for a batch as a whole

@@ -15,11 +15,12 @@ from satcached.store.linger import Linger
 log = structlog.get_logger()
 
 # Each commit also writes some twenty pages of indexes and counters, so batches are large.
-BATCH_BYTES, BATCH_ENTRIES = 3_500_000, 256
-BACKLOG_BYTES, BACKLOG_ENTRIES = 5_000_000, 384  # jobs wait above either
+BATCH_BYTES, BATCH_ENTRIES = 5_000_000, 256
+BACKLOG_BYTES, BACKLOG_ENTRIES = 6_500_000, 384  # jobs wait above either
 MAX_BYTES = 12_000_000  # misses are no longer kept beyond this, or beyond MAX_ENTRIES
 MAX_ENTRIES = 512
 ENTRY_BYTES = 4000  # what a waiting answer takes besides its data
+RESULTS_A_TURN = 16  # of the event loop: each wakes a task, and a client must not wait for all
 RETRY_S = 1.0
 TIMER_STEP_S = 0.001
 LONGEST_FLUSH_S = 3.0
@@ -139,7 +140,9 @@ class WriteQueue:
             self._set_error(error)
             return batch
         held = []
-        for entry, result in zip(batch, results, strict=True):
+        for n, (entry, result) in enumerate(zip(batch, results, strict=True), 1):
+            if n % RESULTS_A_TURN == 0:
+                await asyncio.sleep(0)
             if result is WriteResult.WAITS_FOR_ROOM:
                 held.append(entry)
                 continue
