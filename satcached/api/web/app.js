@@ -3,10 +3,9 @@
 import { askToSignIn, get, hasToken, takeTokenFromLink } from "./api.js";
 import { $ } from "./dom.js";
 import { showGauges, showProblems } from "./gauges.js";
-import { refreshJobs } from "./jobs.js";
 import { refreshLayers } from "./layers.js";
-import { refreshLinks } from "./links.js";
 import { followStore, startMap } from "./map.js";
+import { refreshPanels, refreshSlowPanels } from "./panels.js";
 import { followLink, startPlanning } from "./plan.js";
 
 const REFRESH_MS = 1000;
@@ -30,11 +29,11 @@ async function refresh(isEager) {
   }
   followStore(status);
   const isNewLink = followLink(status.link);
-  await refreshJobs(status, isFirst);
+  await refreshPanels(status, isFirst);
   for (const feature of features) if (feature.isLive) await feature.refresh();
   if (!isEager && !isNewLink && performance.now() < slowDueAt) return;
   slowDueAt = performance.now() + SLOW_REFRESH_MS;
-  await refreshLinks();
+  await refreshSlowPanels();
   for (const feature of features) if (!feature.isLive) await feature.refresh();
 }
 
