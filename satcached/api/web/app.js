@@ -39,6 +39,7 @@ async function refresh(isEager) {
 
 function showFailure(error) {
   showProblems([error.message]);
+  dispatchEvent(new Event("daemon-lost"));
   for (const feature of features ?? []) feature.forget?.();
 }
 

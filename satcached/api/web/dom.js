@@ -31,18 +31,49 @@ export function section(title, ...children) {
   return $("aside").appendChild(el("section", {}, el("h2", {}, title), ...children));
 }
 
-/** Leaves alone each part that has not changed, so that a press or the focus outlasts a refresh. */
+/** Leaves alone each part that has not changed, so that a press outlasts a refresh. The focus is kept. */
 export function update(parent, children) {
+  keepingFocus(parent, () => patch(parent, children));
+}
+
+function patch(parent, children) {
   children.forEach((child, index) => {
-    const old = parent.children[index];
-    if (!old) parent.append(child);
-    else if (old.isEqualNode(child)) return;
-    else if (child.tagName === "LI" && old.id === child.id) {
+    const here = parent.children[index];
+    const old = (child.id && [...parent.children].slice(index).find(({ id }) => id === child.id)) || here;
+    if (!old) return parent.append(child);
+    if (old !== here) here.before(old);
+    if (old.isEqualNode(child)) return;
+    if (child.tagName === "LI" && old.id === child.id) {
       old.className = child.className;
-      update(old, [...child.children]);
-    } else old.replaceWith(child);
+      patch(old, [...child.children]);
+    } else if (old.id && children.slice(index + 1).some(({ id }) => id === old.id)) old.before(child);
+    else old.replaceWith(child);
   });
   while (parent.children.length > children.length) parent.lastElementChild.remove();
+}
+
+const controlsOf = (element) => [...element.querySelectorAll("button, input, select, textarea, summary, a[href]")];
+const labelOf = (control) => [control.tagName, control.id, control.name, control.ariaLabel ?? control.textContent].join();
+
+/** If `change` replaces the control that has the focus, the one in its place gets the focus and any typed text. */
+export function keepingFocus(parent, change) {
+  const focused = document.activeElement;
+  if (focused === parent || !parent.contains(focused)) return change();
+  const cardId = focused.parentElement.closest("[id]")?.id;
+  const card = () => [document.getElementById(cardId)].find((found) => parent.contains(found)) ?? parent;
+  const [oldCard, oldControls] = [card(), controlsOf(card())];
+  const alike = (controls) => controls.filter((control) => labelOf(control) === labelOf(focused));
+  change();
+  if (document.activeElement === focused) return;
+  // In another card, the same key press would act on something else.
+  const controls = card().id === oldCard.id ? controlsOf(card()) : [];
+  const same = alike(controls)[alike(oldControls).indexOf(focused)];
+  const inPlace = controls.length === oldControls.length ? controls[oldControls.indexOf(focused)] : null;
+  const next = [same, inPlace, ...controls].find((control) => control && !control.disabled) ?? Object.assign(parent, { tabIndex: -1 });
+  next.focus({ preventScroll: true });
+  if (next !== same || next === focused || !focused.matches("textarea, input:not([type=checkbox], [type=radio], [type=file])")) return;
+  next.value = focused.value;
+  if (focused.selectionStart !== null) next.setSelectionRange(focused.selectionStart, focused.selectionEnd);
 }
 
 export function toast(message) {
