@@ -35,7 +35,7 @@ def run(folder: Path) -> None:
     for number, (name, count, event) in enumerate(cases):
         spent, seconds = _together(folder / str(number), count, event)
         rows.append([name, f"{spent:,}", f"{spent / size:.3f}", f"{seconds:.1f}"])
-    header = ["Nodes", "Upstream bytes", "Over the area's bytes (target 1.05)", "Seconds for all"]
+    header = ["Nodes", "Upstream bytes", "Over the area's bytes", "Seconds for all"]
     table(f"{AREA.size:,} tiles, and a 1.5 MB/s link for each node", header, rows)
 
     now = _copy(folder / "now", Path.cwd())
@@ -43,7 +43,7 @@ def run(folder: Path) -> None:
     figures = zip(("by the clock", "of both nodes' CPU time"), now, before, strict=True)
     table(
         f"Copying {COPIED.size:,} tiles from a local peer",
-        ["Tiles a second", "This tree", "1.0.0", "Ratio (target 5)"],
+        ["Tiles a second", "This tree", "1.0.0", "Ratio"],
         [[name, f"{a:,.0f}", f"{b:,.0f}", f"{a / b:.1f}"] for name, a, b in figures],
     )
 

@@ -23,7 +23,7 @@ def run(folder: Path) -> None:
             row += [f"{mb:.1f}", f"{(mb - alone) / count:.2f}" if count else ""]
         rows.append(row)
     header = ["Further layers", "After the job", "Each", "After a restart", "Each"]
-    title = f"Idle memory (RSS, MB), {AREA.size} tiles a layer; the target is under 2 for each"
+    title = f"Idle memory (RSS, MB), {AREA.size} tiles a layer"
     table(title, header, rows)
 
 

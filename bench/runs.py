@@ -99,8 +99,8 @@ def run(folder: Path) -> None:
             each = (f"{(total - size) / (AREA.size - CHANGED):.1f}" for total in cost[1:])
             refresh_rows.append([name, cost[0], *each])
     header = ["", "Requests", "HTTP", "IP"]
-    table("A first fetch from a station, over the tiles' bytes (target 1.005)", header, first_rows)
-    title = f"A refresh with {CHANGED} changed: bytes for each unchanged tile (target 10)"
+    table("A first fetch from a station, over the tiles' bytes", header, first_rows)
+    title = f"A refresh with {CHANGED} changed: bytes for each unchanged tile"
     table(title, header, refresh_rows)
 
 
