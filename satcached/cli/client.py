@@ -2,11 +2,13 @@
 
 import functools
 import http.client
+import sys
+import time
 import urllib.error
 import urllib.request
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 import msgspec
@@ -16,14 +18,58 @@ from satcached.base.errors import ConfigError, Invalid, NotFound, SatcachedError
 from satcached.base.tokens import Tokens
 from satcached.cli import settings
 from satcached.cli.options import config_option, json_option
+from satcached.config.settings import AuthConfig
 from satcached.daemon.listeners import url_of
 
 TIMEOUT_S = 120
 TOKEN_TTL_S = 300
+START_WAIT_S = 5
+START_POLL_S = 0.05
+
+T = TypeVar("T")
 
 
 class NoDaemon(Unavailable):
     """Nothing answers at the daemon's address."""
+
+
+class StartWait:
+    """Waits for a daemon that is just starting: it makes its secret, and then opens its port."""
+
+    def __init__(self) -> None:
+        self._deadline: float | None = None
+        self.has_waited = False
+
+    def retry(self, attempt: Callable[[], T], is_too_early: Callable[[Exception], bool]) -> T:
+        """All calls together wait START_WAIT_S at most. Then the error is raised."""
+        while True:
+            try:
+                return attempt()
+            except Exception as error:
+                if not (is_too_early(error) and self._pause()):
+                    raise
+
+    def end(self) -> None:
+        """A daemon that has answered once is not starting."""
+        self._deadline, self.has_waited = 0, False
+
+    def _pause(self) -> bool:
+        if self._deadline is None:
+            self._deadline, self.has_waited = time.monotonic() + START_WAIT_S, True
+            if sys.stderr.isatty():
+                click.echo(f"Waiting up to {START_WAIT_S} s for the daemon to start.", err=True)
+        if time.monotonic() >= self._deadline:
+            return False
+        time.sleep(START_POLL_S)
+        return True
+
+
+def daemon_tokens(auth: AuthConfig, wait: StartWait | None = None) -> Tokens:
+    """Signs with the daemon's secret. A daemon makes that at its first start."""
+    return (wait or StartWait()).retry(
+        lambda: Tokens(auth, Clock(), make_secret=False),
+        lambda error: isinstance(error.__context__, FileNotFoundError),
+    )
 
 
 class Client:
@@ -33,24 +79,41 @@ class Client:
         url = url or url_of(*self.config.server.address)
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         self._token = token.strip() if token else None
+        self._start = StartWait()
         # Proxy settings are for the upstream, not for the daemon.
         self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def ask(self, method: str, path: str, body: object = None) -> Any:
+        with self.open(method, path, body) as answer:
+            try:
+                return msgspec.json.decode(self.read(answer))
+            except msgspec.DecodeError:
+                raise Invalid(f"What answers at {self.url} is not satcached.") from None
+
+    def open(
+        self, method: str, path: str, body: object = None, timeout_s: float = TIMEOUT_S
+    ) -> http.client.HTTPResponse:
         data = body if body is None or isinstance(body, bytes) else msgspec.json.encode(body)
         try:
             request = urllib.request.Request(self.url + path, data, method=method)
             request.add_unredirected_header("Authorization", f"Bearer {self._bearer()}")
-            with self._opener.open(request, timeout=TIMEOUT_S) as answer:
-                return msgspec.json.decode(answer.read())
+            answer: http.client.HTTPResponse = self._start.retry(
+                lambda: self._opener.open(request, timeout=timeout_s), _is_refused
+            )
         except urllib.error.HTTPError as error:
             raise SatcachedError(self._explain(error)) from None
         except (OSError, http.client.HTTPException) as error:
             raise self._no_daemon(getattr(error, "reason", error)) from None
-        except msgspec.DecodeError:
-            raise Invalid(f"What answers at {self.url} is not satcached.") from None
         except ValueError:
             raise Invalid("--url or --token holds something that cannot be sent.") from None
+        self._start.end()
+        return answer
+
+    def read(self, answer: http.client.HTTPResponse, size: int | None = None) -> bytes:
+        try:
+            return answer.read(size)
+        except (OSError, http.client.HTTPException) as error:
+            raise self._no_daemon(error) from None
 
     def get(self, path: str) -> Any:
         return self.ask("GET", path)
@@ -86,15 +149,17 @@ class Client:
         if self._token:
             return self._token
         try:
-            return Tokens(self.config.auth, Clock(), make_secret=False).sign(TOKEN_TTL_S)
+            return daemon_tokens(self.config.auth, self._start).sign(TOKEN_TTL_S)
         except ConfigError as error:
             raise ConfigError(
                 f"{error}; start `satcached serve`, or give its --config, or --url and --token."
             ) from None
 
     def _no_daemon(self, reason: object) -> NoDaemon:
+        waited = f" within {START_WAIT_S} s" if self._start.has_waited else ""
         return NoDaemon(
-            f"No daemon answers at {self.url} ({getattr(reason, 'strerror', None) or reason}); "
+            f"No daemon answers at {self.url}{waited} "
+            f"({getattr(reason, 'strerror', None) or reason}); "
             "start `satcached serve`, or give --config or --url."
         )
 
@@ -107,6 +172,11 @@ class Client:
         if error.code == 401:
             return f"{message} Give the daemon's own --config, or a --token from it."
         return message
+
+
+def _is_refused(error: Exception) -> bool:
+    """Then nothing was sent, so any request can be repeated."""
+    return isinstance(getattr(error, "reason", None), ConnectionRefusedError)
 
 
 def pick(kind: str, given: str, known: list[tuple[str, str | None]]) -> str:

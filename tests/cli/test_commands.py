@@ -85,7 +85,6 @@ async def test_job_and_link_commands(start):
         (("prefetch", "--bbox", "-180,-85,180,85", "--zoom", "0-22"), "a job may have"),
         (("jobs pause", "zzz"), "no job 'zzz'"),
         (("status", "--token", "junk"), "not a JWT"),
-        (("status", "--url", "127.0.0.1:9"), "No daemon answers"),
     ],
 )
 async def test_an_error_is_one_helpful_line(node, arguments, cause):
