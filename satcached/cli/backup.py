@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from satcached.base.errors import Conflict, StoreError
-from satcached.cli import display, layer_files, settings
+from satcached.cli import demo_store, display, layer_files
 from satcached.cli.options import config_option, demo_option, json_option, layers_option
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import StoreConfig
@@ -40,7 +40,7 @@ def command(
     with a file for each. To restore, stop the daemon, delete each store's -wal and -shm files,
     and put each copy in its store's place.
     """
-    config = settings.load(config_path, demo)
+    config = demo_store.choose(config_path, demo)
     stores = layer_files.stores_of(config, layers)
     if len(stores) == 1 and file.is_dir():
         raise click.UsageError(f"{file} is a directory; the backup of one store is a file.")

@@ -12,7 +12,7 @@ import msgspec
 
 from satcached.base.errors import Conflict, SatcachedError
 from satcached.base.text import one_line
-from satcached.cli import layer_files, settings
+from satcached.cli import demo_store, layer_files
 from satcached.cli.options import config_option, demo_option, json_option, layers_option
 from satcached.config.settings import DEFAULT_LAYER, for_layer
 from satcached.store.check import Findings, check
@@ -29,7 +29,7 @@ def command(
     config_path: Path | None, demo: bool, as_json: bool, layers: tuple[str, ...], repair: bool
 ) -> None:
     """Verify the structure of each layer's store, and every tile's checksum."""
-    stores = layer_files.stores_of(settings.load(config_path, demo), layers)
+    stores = layer_files.stores_of(demo_store.choose(config_path, demo), layers)
     has_layers, reports = list(stores) != [DEFAULT_LAYER], {}
     for name, store in stores.items():
         try:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import click
 
 from satcached.base.errors import Conflict, NotFound, SatcachedError
-from satcached.cli import display, export_missing, layer_files, settings
+from satcached.cli import demo_store, display, export_missing, layer_files
 from satcached.cli.client import pick
 from satcached.cli.options import Degrees, ZoomRange, config_option, demo_option, json_option
 from satcached.config.layer_errors import naming_layer
@@ -59,7 +59,7 @@ def command(
     as_json: bool,
 ) -> None:
     """Write tiles to FILE.mbtiles, FILE.pmtiles or FILE.tif. The daemon may be running."""
-    config = settings.load(config_path, demo)
+    config = demo_store.choose(config_path, demo)
     if job and bbox:
         raise click.UsageError("Give --job or --bbox, not both.")
     if missing_from:

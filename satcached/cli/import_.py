@@ -10,7 +10,7 @@ import click
 from msgspec.structs import replace
 
 from satcached.base.errors import Conflict, Invalid, SatcachedError
-from satcached.cli import display, layer_files
+from satcached.cli import demo_store, display, layer_files, settings
 from satcached.cli.client import Client, with_client
 from satcached.cli.import_receivers import (
     OldDaemon,
@@ -19,13 +19,15 @@ from satcached.cli.import_receivers import (
     check_local_store,
     receiver_for,
 )
-from satcached.cli.options import strict_option
+from satcached.cli.options import demo_option, strict_option
 from satcached.config.layer_errors import naming_layer
-from satcached.config.settings import DEFAULT_LAYER, for_layer
+from satcached.config.settings import DEFAULT_LAYER, Config, for_layer
 from satcached.config.units import format_count, format_size
 from satcached.formats.tiles import open_tiles
 from satcached.formats.tiles.source import Scheme
+from satcached.store.tileset import DEMO
 from satcached.transfer import area
+from satcached.transfer.header import refuse_mixing_with_demo
 from satcached.transfer.row_order import describe_box
 from satcached.transfer.scan import ImportScan
 
@@ -48,6 +50,7 @@ from satcached.transfer.scan import ImportScan
 @click.option("--layer", default=DEFAULT_LAYER, metavar="NAME", help="The layer that takes them.")
 @click.option("--dry-run", is_flag=True, help="Say where the tiles would land, and store nothing.")
 @strict_option
+@demo_option
 @with_client
 def command(
     client: Client,
@@ -60,12 +63,13 @@ def command(
     layer: str,
     dry_run: bool,
     strict: bool,
+    demo: bool,
 ) -> None:
     """Add and pin the tiles of MBTiles, PMTiles, GeoPackage, .sqlitedb, a folder or its zip."""
-    store = None if client.is_remote else layer_files.store_of(client.config, layer)
-    if store and file.resolve() == store.path.resolve():
-        said = f"{file} is store.path itself; give store.path a new name first."
-        raise Invalid(for_layer(layer, said))
+    made_up = settings.for_demo(client.config)
+    may_be_demo = not client.is_remote and (demo or demo_store.is_running(made_up))
+    if not client.is_remote and not may_be_demo:  # before the file is read, which takes long
+        _check_layer(client.config, layer, file)
     file_name = file.resolve().name.encode(errors="replace").decode()
     try:
         with display.Meter("Reading", None) as meter:
@@ -73,6 +77,11 @@ def command(
             scan = ImportScan(source, file_name, scheme, meter.step)
     except Invalid as error:
         raise Invalid(f"{file}: {error}") from None
+    if may_be_demo:
+        client.config = _choose_store(client.config, made_up, scan, demo)
+        _check_layer(client.config, layer, file)
+    if not client.is_remote and scan.header.tileset == DEMO:  # before a real store is made for it
+        refuse_mixing_with_demo(scan.header, may_be_demo)
     scan.header.layer = layer
     if name:
         scan.header.name = name.encode(errors="replace").decode()[:200]
@@ -87,6 +96,21 @@ def command(
     # A file from --missing-from counts on tiles that this store may not have.
     if strict and scan.area and (has_gaps or report.get("tiles_missing")):
         sys.exit(1)
+
+
+def _check_layer(config: Config, layer: str, file: Path) -> None:
+    if file.resolve() == layer_files.store_of(config, layer).path.resolve():
+        said = f"{file} is store.path itself; give store.path a new name first."
+        raise Invalid(for_layer(layer, said))
+
+
+def _choose_store(real: Config, made_up: Config, scan: ImportScan, demo: bool) -> Config:
+    """While the demo runs, it takes its own exports. Real tiles still go to the real store."""
+    if demo or scan.header.tileset == DEMO:
+        demo_store.require(made_up)
+        return made_up
+    demo_store.note_if_running(real, made_up)
+    return real
 
 
 def _show_scan(scan: ImportScan) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from satcached.base.errors import Conflict
-from satcached.cli import display, layer_files, settings
+from satcached.cli import demo_store, display, layer_files
 from satcached.cli.options import config_option, demo_option, json_option
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER
@@ -30,7 +30,7 @@ def command(
     file: Path, layer: str, force: bool, config_path: Path | None, demo: bool, as_json: bool
 ) -> None:
     """List the tiles on board in a small FILE, for `export --missing-from`."""
-    config = settings.load(config_path, demo)
+    config = demo_store.choose(config_path, demo)
     store = layer_files.store_of(config, layer).path
     layer_files.refuse_layer_file(config, file)
     if file.exists() and not force:

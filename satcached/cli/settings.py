@@ -18,10 +18,12 @@ DEMO_FOLLOW = FollowConfig(
 
 
 def load(path: Path | None, demo: bool = False, *, vehicle: bool = False) -> Config:
-    """The demo keeps the file's settings, but has its own layers and files, and every feature."""
     config = config_file.load(path)
-    if not demo:
-        return config
+    return for_demo(config, vehicle=vehicle) if demo else config
+
+
+def for_demo(config: Config, *, vehicle: bool = False) -> Config:
+    """The demo keeps the file's settings, but has its own layers and files, and every feature."""
     store = replace(config.store, path=config.store.path.with_name(DEMO_STORE))
     zooms = config.station.area_zooms or DEMO_AREA_ZOOMS
     station = replace(config.station, enable=get_args(Feature), area_zooms=zooms, area_layers=())

@@ -35,6 +35,16 @@ class StoreLock:
         os.close(self._handle)
 
 
+def is_held(store_path: Path) -> bool:
+    """Takes the lock for a moment if it is free, so a process that starts just then may fail."""
+    try:
+        with Path(f"{store_path.resolve()}.lock").open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def _open(path: Path, store_path: Path) -> int:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

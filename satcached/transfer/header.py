@@ -57,11 +57,20 @@ def refuse_unless_possible(db: Connection, config: StoreConfig, header: ImportHe
         raise Invalid.of({"extents": "`extents` must lie within their zooms' grids."})
     refuse_other_kind(db, header.vector)
     held = tileset.load(db)
-    if (header.tileset == tileset.DEMO) != (held is not None and held.origin == tileset.DEMO):
-        raise Conflict("The demo's made-up tiles are never mixed with real ones.")
+    refuse_mixing_with_demo(header, held is not None and held.origin == tileset.DEMO)
     # Pinned tiles in the same place are probably about to be replaced.
     replaced = sum(count.pinned_bytes for count in area_queries.count(db, header.extents).values())
     refuse_if_larger(header.bytes - replaced, space.Space(db, config, {}).obtainable())
+
+
+def refuse_mixing_with_demo(header: ImportHeader, is_demo_store: bool) -> None:
+    if (header.tileset == tileset.DEMO) != is_demo_store:
+        cure = (
+            "This is the demo's store; import the file into a real one."
+            if is_demo_store
+            else "This file is the demo's; import it while `satcached serve --demo` runs."
+        )
+        raise Conflict(f"The demo's made-up tiles are never mixed with real ones. {cure}")
 
 
 def refuse_if_larger(tile_bytes: int, room: int) -> None:
