@@ -6,7 +6,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 # The tests start many daemons, and each would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint pytest format soak bench
+.PHONY: run test lint pytest format soak bench deb
 
 run: .venv/has-satcached
 	$(BIN)/satcached serve --demo --vehicle
@@ -32,6 +32,10 @@ soak: .venv/has-soak
 bench: .venv/has-bench
 	bench/install
 	$(BIN)/python -m bench $(PARTS)
+
+# For one processor: make deb ARCH=arm64
+deb:
+	$(PYTHON) packaging/build_deb.py $(ARCH)
 
 # The pip that comes with Python 3.11 takes a third longer to resolve.
 $(BIN)/pip:
