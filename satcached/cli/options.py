@@ -19,7 +19,8 @@ config_option = click.option(
     type=click.Path(path_type=Path),
     envvar="SATCACHED_CONFIG",
     metavar="FILE",
-    help="The config file (or $SATCACHED_CONFIG). Without one, every key has its default.",
+    help="The config file (or $SATCACHED_CONFIG). Without one, the Debian package reads "
+    "/etc/satcached/satcached.toml, and any other install uses the defaults.",
 )
 demo_option = click.option(
     "--demo", is_flag=True, help="Use the demo: made-up tiles, in a store of its own."

@@ -73,11 +73,6 @@ async def test_a_route_drawn_across_longitude_180_stays_short(start):
     assert (179.8 < west < 180, -180 < east < -179.8) == (True, True)
 
 
-async def test_swagger_works_with_no_internet(node):
-    async with browsing(node.url + "/docs") as page:
-        await expect(page.get_by_text("/api/v1/jobs/estimate").first).to_be_visible()
-
-
 async def test_the_pages_route_serves_nothing_else(node):
     for name in ("..%2Fapp.py", "%2E%2E%2F..%2Fconfig.py", "nothing.js"):
         assert (await node.get(f"/ui/{name}")).status == 404

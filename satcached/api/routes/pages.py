@@ -29,8 +29,6 @@ _POLICY = (
 _LIBRARY_FILES = {
     "leaflet.js": ("xstatic.pkg.leaflet", "data"),
     "leaflet.css": ("xstatic.pkg.leaflet", "data"),
-    "swagger-ui-bundle.js": ("swagger_ui", "static"),
-    "swagger-ui.css": ("swagger_ui", "static"),
 }
 
 
@@ -73,7 +71,7 @@ async def page_file(call: Call) -> web.StreamResponse:
 
 @routes.add("GET", "/docs", documented=True, produces="text/html")
 async def docs(call: Call) -> web.StreamResponse:
-    """Swagger UI."""
+    """These routes as a page, with a form to try each."""
     return send(WEB / "docs.html")
 
 
