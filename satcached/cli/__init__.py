@@ -16,6 +16,7 @@ EXIT_CONFIG = 78  # sysexits.h; systemd is told not to restart after it
 COMMANDS = (
     "serve",
     "prefetch",
+    "ready",
     "status",
     "jobs",
     "follow",

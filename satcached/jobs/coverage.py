@@ -1,9 +1,9 @@
 """Is all of a job on board? Answered from the store as it is now, not from the job's counters."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from sqlite3 import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import astuple
@@ -15,11 +15,19 @@ from satcached.jobs.parts import Part
 from satcached.jobs.readiness import ZoomCoverage, assess, outside_extent
 from satcached.layers.layers import Layers
 from satcached.store import area_queries, jobs
-from satcached.store.area_queries import Cutoffs, Presence
+from satcached.store.area_queries import Presence
 from satcached.store.jobs import Job
 
 MAX_FEATURES = 2000
 NO_ZOOM = -1  # as a filter, it leaves out every outline
+
+
+class Tally(NamedTuple):
+    """What one file holds of a job. `oldest` is when its oldest tile was fetched or confirmed."""
+
+    zooms: Sequence[ZoomCoverage] = ()
+    bytes: int = 0
+    oldest: float | None = None
 
 
 class LayerCoverage(Struct):
@@ -31,6 +39,7 @@ class LayerCoverage(Struct):
     tiles_present: int
     tiles_absent: int
     tiles_missing: int
+    bytes: int
     zooms: list[ZoomCoverage]
 
 
@@ -45,6 +54,7 @@ class Coverage(Struct):
     tiles_present: int
     tiles_absent: int
     tiles_missing: int
+    bytes: int
     zooms: list[ZoomCoverage]
     missing: dict[str, Any]
     missing_truncated: bool
@@ -58,13 +68,13 @@ async def of_job(
     features: list[dict[str, Any]] = []
     by_layer, truncated = [], False
     for part in parts:
-        zooms: list[ZoomCoverage] = []
+        held = Tally()
         gaps: list[dict[str, Any]] = []
         fault = None
         try:
             if part.layer and part.record:
                 zoom = only_zoom if only_layer in (None, part.name) else NO_ZOOM
-                zooms, gaps, is_cut = await part.layer.db.read(
+                held, gaps, is_cut = await part.layer.db.read(
                     _count_and_outline, part.record.seq, zoom
                 )
                 truncated |= is_cut
@@ -74,11 +84,11 @@ async def of_job(
             if part.name == DEFAULT_LAYER:
                 raise
             fault = for_layer(part.name, str(error))
-        by_layer.append(_of_part(job, part, zooms, fault))
+        by_layer.append(of_part(job, part, held, fault))
         for feature in gaps if len(parts) > 1 else ():
             feature["properties"]["layer"] = part.name
         features += gaps
-    zooms = _summed(zoom for layer in by_layer for zoom in layer.zooms)
+    zooms = summed(zoom for layer in by_layer for zoom in layer.zooms)
     found = assess(zooms, sum(part.tiles_total for part in parts))
     return Coverage(
         id=job.id,
@@ -89,6 +99,7 @@ async def of_job(
         tiles_present=found.tiles_present,
         tiles_absent=found.tiles_absent,
         tiles_missing=found.tiles_total - found.tiles_present - found.tiles_absent,
+        bytes=sum(layer.bytes for layer in by_layer),
         zooms=zooms,
         missing={"type": "FeatureCollection", "features": features[:MAX_FEATURES]},
         missing_truncated=truncated or len(features) > MAX_FEATURES,
@@ -96,8 +107,8 @@ async def of_job(
     )
 
 
-def _of_part(job: Job, part: Part, zooms: list[ZoomCoverage], fault: str | None) -> LayerCoverage:
-    found = assess(zooms, part.tiles_total)
+def of_part(job: Job, part: Part, held: Tally, fault: str | None) -> LayerCoverage:
+    found = assess(held.zooms, part.tiles_total)
     missing = found.tiles_total - found.tiles_present - found.tiles_absent
     # An overlay may rightly be empty here, and so is a layer whose bounds lie elsewhere.
     may_be_empty = not part.tiles_total or (part.layer is not None and part.layer.config.overlay)
@@ -115,36 +126,39 @@ def _of_part(job: Job, part: Part, zooms: list[ZoomCoverage], fault: str | None)
         tiles_present=found.tiles_present,
         tiles_absent=found.tiles_absent,
         tiles_missing=missing,
-        zooms=zooms,
+        bytes=held.bytes,
+        zooms=list(held.zooms),
     )
 
 
-def _summed(zooms: Iterable[ZoomCoverage]) -> list[ZoomCoverage]:
+def summed(zooms: Iterable[ZoomCoverage]) -> list[ZoomCoverage]:
     rows = itertools.groupby(sorted(map(astuple, zooms)), lambda row: row[0])
     return [ZoomCoverage(z, *map(sum, list(zip(*same, strict=True))[1:])) for z, same in rows]
 
 
 def _count_and_outline(
     db: Connection, job_seq: int, only_zoom: int | None
-) -> tuple[list[ZoomCoverage], list[dict[str, Any]], bool]:
+) -> tuple[Tally, list[dict[str, Any]], bool]:
     """The counts, the outlines of the gaps, and whether there are more gaps, from one snapshot."""
-    zooms = by_zoom(db, job_seq)
+    held = tally(db, job_seq)
     incomplete = (
         column
-        for zoom in zooms
+        for zoom in held.zooms
         if zoom.tiles_present < zoom.tiles_total and only_zoom in (None, zoom.zoom)
         for column in jobs.spans(db, job_seq, zoom.zoom)
     )
     gaps, truncated = outline(db, incomplete, ("missing", "absent"))
-    return zooms, gaps["features"], truncated
+    return held, gaps["features"], truncated
 
 
-def by_zoom(db: Connection, job_seq: int) -> list[ZoomCoverage]:
-    zooms = []
+def tally(db: Connection, job_seq: int) -> Tally:
+    zooms, size, times = [], 0, []
     for z, total in jobs.tiles_by_zoom(db, job_seq):
-        present, absent = area_queries.count_job(db, job_seq, Cutoffs(), z)
+        present, zoom_size, oldest, absent = area_queries.measure_job(db, job_seq, z)
         zooms.append(ZoomCoverage(z, total, present, absent, total - present - absent))
-    return zooms
+        size += zoom_size
+        times += [] if oldest is None else [oldest]
+    return Tally(zooms, size, min(times, default=None))
 
 
 def outline(

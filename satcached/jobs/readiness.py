@@ -5,12 +5,14 @@ Only the counts are needed, so the answer of a node of any release can be judged
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Protocol
+from typing import Literal, Protocol
 
 from msgspec import Struct
 
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box
+
+State = Literal["on-board", "gaps", "missing", "unknown"]
 
 
 class ZoomCoverage(Struct):
@@ -19,6 +21,34 @@ class ZoomCoverage(Struct):
     tiles_present: int
     tiles_absent: int
     tiles_missing: int
+
+
+class _Held(Struct, kw_only=True):
+    state: State
+    reason: str | None
+    finest_full_zoom: int | None
+    tiles_total: int
+    tiles_present: int
+    tiles_absent: int
+    tiles_missing: int
+    bytes: int
+    age_s: int | None
+
+
+class LayerCheck(_Held, kw_only=True):
+    """`age_s` is that of the oldest tile; `stale` says that it is over the layer's `max_age`."""
+
+    name: str
+    stale: bool
+
+
+class JobCheck(_Held, kw_only=True):
+    """A pinned job in the departure check. Its `state` is that of its worst layer."""
+
+    id: str
+    name: str | None
+    status: str
+    layers: list[LayerCheck]
 
 
 class Readiness(Struct):
@@ -90,16 +120,16 @@ def _warning(zooms: Sequence[ZoomCoverage]) -> str | None:
     partial = [zoom for zoom in zooms if 0 < zoom.tiles_absent < zoom.tiles_total]
     gaps = []
     if empty:
-        gaps.append(f"has nothing here at zoom {_ranges(zoom.zoom for zoom in empty)}")
+        gaps.append(f"has nothing here at zoom {ranges(zoom.zoom for zoom in empty)}")
     if partial:
         absent = sum(zoom.tiles_absent for zoom in partial)
         total = sum(zoom.tiles_total for zoom in partial)
-        where = _ranges(zoom.zoom for zoom in partial)
+        where = ranges(zoom.zoom for zoom in partial)
         gaps.append(f"lacks {absent:,} of the {total:,} tiles at zoom {where}")
     return f"The upstream {', and '.join(gaps)}." if gaps else None
 
 
-def _ranges(numbers: Iterable[int]) -> str:
+def ranges(numbers: Iterable[int]) -> str:
     """Such as "3, 15-18"."""
     runs = itertools.groupby(enumerate(sorted(numbers)), lambda pair: pair[1] - pair[0])
     groups = ([number for _, number in run] for _, run in runs)

@@ -82,6 +82,18 @@ def count_job(db: Connection, job: int, cutoffs: Cutoffs, z: int | None = None) 
     return stored, absent
 
 
+def measure_job(db: Connection, job: int, z: int) -> tuple[int, int, float | None, int]:
+    """At one zoom: the stored tiles, their bytes, the time of the oldest, and the absent tiles."""
+    within = "ON key BETWEEN first AND last WHERE job = ?1 AND first BETWEEN ?2 AND ?3"
+    stored, size, oldest, absent = db.execute(
+        f"""SELECT count(*), total(size), min(checked_at),
+                (SELECT count(*) FROM job_spans CROSS JOIN absent {within})
+            FROM job_spans CROSS JOIN ledger {within}""",
+        (job, *zoom_range(z)),
+    ).fetchone()
+    return stored, int(size), oldest, absent
+
+
 def lacking(db: Connection, tiles: Sequence[Tile], cutoffs: Cutoffs) -> list[Tile]:
     """Those of `tiles` that have yet to be asked for, in the same order."""
     return [tile_of(key) for key in lacking_keys(db, [key_of(tile) for tile in tiles], cutoffs)]
