@@ -1,4 +1,4 @@
-"""The messages by which peers divide the tiles that they all want. docs/fleet.md describes them."""
+"""The messages by which peers divide the tiles that they all want. See docs/protocol.md."""
 
 import secrets
 from collections.abc import Callable
