@@ -6,7 +6,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 # The tests start many daemons, and each would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint pytest format soak bench deb
+.PHONY: run test lint pytest format soak bench deb lowest
 
 run: .venv/has-satcached
 	$(BIN)/satcached serve --demo --vehicle
@@ -32,6 +32,13 @@ soak: .venv/has-soak
 bench: .venv/has-bench
 	bench/install
 	$(BIN)/python -m bench $(PARTS)
+
+# The tests, with the lowest allowed version of each dependency. For some: make lowest TESTS=tests/cli
+lowest: .venv/has-test
+	rm -rf .venv/lowest
+	$(BIN)/python packaging/floors.py >.venv/floors.txt
+	$(BIN)/pip install --quiet --no-warn-conflicts --only-binary :all: --target .venv/lowest -r .venv/floors.txt
+	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/pytest -q $(or $(TESTS),-n 4 --dist worksteal)
 
 # For one processor: make deb ARCH=arm64
 deb:
