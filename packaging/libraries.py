@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 GLIBC_MINOR = 36  # Debian 12
+LICENCES = Path(__file__).with_name("licences")  # for wheels that lack theirs
 UNUSED = (
     # Sources and type hints of compiled modules.
     *(f"**/*.{suffix}" for suffix in ("c", "h", "pyx", "pxd", "pxi", "pyi")),
@@ -72,13 +73,17 @@ def compile_all(folder: Path, installed_as: str) -> None:
 
 
 def licences(folder: Path) -> str:
-    """Each library's name, version and licence, and where the licence's text is."""
+    """Each library's name, version and licence, and where its text is. Adds a missing text."""
     entries = []
     for info in sorted(folder.glob("*.dist-info"), key=lambda path: path.name.lower()):
         about = importlib.metadata.PathDistribution(info).metadata
         if about["Name"] == "satcached":
             continue
         texts = [path for path in sorted(info.rglob("*")) if _is_licence(path)]
+        if not texts:
+            if not (text := LICENCES / about["Name"]).exists():
+                sys.exit(f"The wheel of {about['Name']} has no licence text. Put it in {text}.")
+            texts = [shutil.copyfile(text, info / "LICENSE")]
         name = about["License-Expression"] or (about["License"] or "see the text").splitlines()[0]
         entries.append(f"{about['Name']} {about['Version']}: {name}")
         entries += [f"    {path.relative_to(folder)}" for path in texts]
