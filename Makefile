@@ -6,7 +6,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK := 1
 # The tests start many daemons, and each would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint pytest format soak bench deb lowest
+.PHONY: run test lint pytest format soak system bench deb lowest
 
 run: .venv/has-satcached
 	$(BIN)/satcached serve --demo --vehicle
@@ -28,6 +28,10 @@ format: .venv/has-test
 
 soak: .venv/has-soak
 	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/formats tests/geo tests/api
+
+# Boots a minimal Debian with systemd. It needs root: see docs/service.md.
+system: .venv/has-test
+	SYSTEM=1 $(BIN)/pytest -q --timeout 1200 tests/system
 
 bench: .venv/has-bench
 	bench/install
