@@ -26,7 +26,7 @@ _OPTIONS = (
     ),
     click.option("--size", type=Amount(Distance), help="The square's side, such as 2km."),
     click.option("--bbox", type=Degrees("W,S,E,N"), help="A box, in degrees."),
-    click.option("--location", multiple=True, metavar="ID", help="A saved location; repeatable."),
+    click.option("--location", multiple=True, metavar="NAME", help="A saved location; repeatable."),
     click.option("--zoom", type=ZoomRange(), required=True, help="Such as 12-18, or 16."),
     layers_option("A layer to fetch; repeatable. Without it, the default layer."),
     click.option("--buffer", type=Amount(Distance), default="0", help="Added to each side: 500m."),

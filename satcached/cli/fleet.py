@@ -173,10 +173,19 @@ def _without_locations(client: Client, job: dict[str, Any]) -> dict[str, Any]:
     if not (ids := job.pop("location_ids", None)):
         return job
     client.require("locations")
-    found = [client.get(f"/api/v1.0/locations/{quote(key, safe='')}") for key in ids]
+    found = [_location(client, key) for key in ids]
     points = [[location["longitude"], location["latitude"]] for location in found]
     name = job["name"] or ", ".join(ids)[:200]
     return job | {"name": name, "geometry": {"type": "MultiPoint", "coordinates": points}}
+
+
+def _location(client: Client, key: str) -> Any:
+    if key.isascii() and key.isalnum():  # an id, which release 1.0.0 also knows
+        return client.get(f"/api/v1.0/locations/{key}")
+    named = client.get(f"/api/v1/locations?name={quote(key, safe='', errors='replace')}")
+    if not named["locations"]:
+        raise NotFound(f"There is no location {key!r}.")
+    return named["locations"][0]
 
 
 def _is_under_way(sent: Any) -> bool:

@@ -178,15 +178,31 @@ async def test_a_job_and_the_command_take_locations(start, upstream):
     )
 
 
+async def test_any_name_gets_an_id_that_released_clients_accept(start):
+    node = await start(station=ON)
+    ids = {"Pier 7": "Pier7", "Pier-7": "Pier7n2", "Café/../?": "Cafe", "Причал": "location"}
+    for name, made in (ids | {"home": "home"}).items():
+        answer = await node.post("/api/v1/locations", {"name": f" {name}\n", **PLACE})
+        assert (answer.status, answer.json["name"], answer.json["id"]) == (201, name, made)
+    for name, status in (("Pier  7", 409), ("Pier7", 409), ("Cafe\u0301/../?", 409), ("\t", 400)):
+        assert (await node.post("/api/v1/locations", {"name": name, **PLACE})).status == status
+    assert list((await node.get(f"{PATH}/Pier7")).json) == ["id", *PLACE, "created"]
+    ended = await node.command("prefetch", "--location", "Pier 7", "--zoom", "3", "--json")
+    assert (ended.returncode, json.loads(ended.stdout)["name"]) == (0, "Pier 7")
+    await node.ask("DELETE", f"{PATH}/Pier7")
+    await node.post(f"{PATH}/Pier7", PLACE)
+    assert (await node.get("/api/v1/locations?name=Pier%207")).json["locations"] == []
+
+
 async def test_the_page_saves_shows_and_plans_at_a_location(start):
     node = await start(station=ON)
     async with signed_in(node) as page:
-        await page.get_by_label("Location id").fill("Pier7")
+        await page.get_by_label("Name of the location").fill("<b>Pier 7")
         await page.get_by_label("Latitude, longitude").fill("45.28, 13.73")
         await button(page, "Go").click()
         await button(page, "Save the map's centre").click()
-        await button(page, "Pier7").click()
+        await button(page, "<b>Pier 7").click()
         await expect(page.locator("#estimate")).to_contain_text("Fits disk")
-        assert (await node.get(f"{PATH}/Pier7")).json["latitude"] == pytest.approx(45.28, abs=1e-3)
-        await button(page, "Delete Pier7").click()
+        assert (await node.get(f"{PATH}/bPier7")).json["latitude"] == pytest.approx(45.28, abs=1e-3)
+        await button(page, "Delete <b>Pier 7").click()
         await until(lambda: not node.sql("SELECT 1 FROM locations"))

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 
 from satcached.api.routing import Route
 from satcached.api.services import Services
-from satcached.station.locations import jobs, routes
+from satcached.station.locations import jobs, names, routes
 
 
 @contextlib.asynccontextmanager
 async def running(services: Services) -> AsyncIterator[list[Route]]:
-    yield [*routes.routes, *jobs.routes]
+    yield [*routes.routes, *names.routes, *jobs.routes]

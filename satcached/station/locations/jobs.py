@@ -10,12 +10,12 @@ from satcached.api.routes.jobs import JobRequest, JobView
 from satcached.api.routing import Call, Route
 from satcached.base.errors import Invalid
 from satcached.jobs.estimate import Estimate
-from satcached.station.locations import records
-from satcached.station.locations.wire import Id
+from satcached.station.locations import names
+from satcached.station.locations.names import Name
 
 
 class JobAtLocations(JobRequest, kw_only=True):
-    location_ids: Annotated[list[Id], Meta(min_length=1, max_length=1000)] | None = None
+    location_ids: Annotated[list[Name], Meta(min_length=1, max_length=1000)] | None = None
 
 
 async def create_job(call: Call, body: JobAtLocations) -> JobView:
@@ -33,11 +33,11 @@ async def _with_geometry(call: Call, body: JobAtLocations) -> JobRequest:
         return body
     if body.bbox is not None or body.geometry is not None:
         raise Invalid.of({"location_ids": "Give one of `bbox`, `geometry` and `location_ids`."})
-    found = await call.db.read(records.named, body.location_ids)
-    if unknown := sorted(set(body.location_ids) - {location.id for location in found}):
+    found = await call.db.read(names.find, body.location_ids)
+    if unknown := sorted(set(body.location_ids) - found.keys()):
         raise Invalid.of({"location_ids": f"There is no location {', '.join(unknown)[:200]}."})
-    points = [[location.longitude, location.latitude] for location in found]
-    name = body.name or ", ".join(body.location_ids)[:200]
+    points = [[location.longitude, location.latitude] for location in found.values()]
+    name = body.name or ", ".join(location.name for location in found.values())[:200]
     return replace(body, name=name, geometry={"type": "MultiPoint", "coordinates": points})
 
 

@@ -6,21 +6,16 @@ import { position } from "./format.js";
 import { map, wrapped } from "./map.js";
 import { setArea } from "./plan.js";
 
-const PATH = "api/v1.0/locations";
+const PATH = "api/v1/locations";
 const MOST_SHOWN = 500;
 const MARKER = { radius: 6, color: "#12171d", weight: 2, fillColor: "#f2b544", fillOpacity: 1 };
 
 const markers = L.layerGroup().addTo(map);
 const list = el("ol", { id: "locations", className: "cards" });
 const more = el("div");
-const name = el("input", {
-  placeholder: "Name",
-  ariaLabel: "Location id",
-  title: "Letters and digits only",
-  pattern: "[a-zA-Z0-9]{1,255}",
-  required: true,
-});
+const name = el("input", { placeholder: "Name", ariaLabel: "Name of the location", maxLength: 255, required: true });
 const crosshair = el("i", { className: "crosshair", hidden: true });
+let locations = [];
 let shown = "";
 
 map.getContainer().append(crosshair);
@@ -29,31 +24,32 @@ section("Locations", list, more, el("form", { className: "row", onsubmit: report
 
 async function save() {
   const { lat, lng } = map.getCenter();
-  await post(`${PATH}/${name.value}`, { latitude: lat, longitude: wrapped(lng) });
+  await post(PATH, { name: name.value, latitude: lat, longitude: wrapped(lng) });
   [name.value, crosshair.hidden] = ["", true];
 }
 
-function plan({ id, latitude, longitude }) {
+function plan({ name, latitude, longitude }) {
   map.setView([latitude, longitude], Math.max(map.getZoom(), 13), { animate: false });
-  setArea({ geometry: { type: "Point", coordinates: [longitude, latitude] } }, id);
+  setArea({ geometry: { type: "Point", coordinates: [longitude, latitude] } }, name);
 }
 
 function card(location) {
-  const remove = () => confirm(`Delete ${location.id}?`) && call("DELETE", `${PATH}/${location.id}`);
-  const title = button(location.id, () => plan(location), { className: "title", title: "Plan a job here" });
+  const remove = () => confirm(`Delete ${location.name}?`) && call("DELETE", `api/v1.0/locations/${location.id}`);
+  const title = button(location.name, () => plan(locations.find(({ id }) => id === location.id)), { className: "title", title: "Plan a job here" });
   const place = span("muted", position(location.latitude, location.longitude, 4));
-  return el("li", {}, line(title, row(place, button("✕", remove, { ariaLabel: `Delete ${location.id}` }))));
+  const actions = row(place, button("✕", remove, { ariaLabel: `Delete ${location.name}` }));
+  return el("li", { id: `location-${location.id}` }, line(title, actions));
 }
 
 export async function refresh() {
-  const all = await get(PATH);
-  const locations = all.slice(0, MOST_SHOWN);
-  if (shown === (shown = JSON.stringify([all.length, locations]))) return;
-  list.replaceChildren(...locations.map(card));
-  update(more, all.length > MOST_SHOWN ? [note("muted", `And ${all.length - MOST_SHOWN} more.`)] : []);
+  const listed = await get(`${PATH}?limit=${MOST_SHOWN}`);
+  if (shown === (shown = JSON.stringify(listed))) return;
+  locations = listed.locations;
+  update(list, locations.map(card));
+  update(more, listed.total > MOST_SHOWN ? [note("muted", `And ${listed.total - MOST_SHOWN} more.`)] : []);
   markers.clearLayers();
   for (const location of locations) {
     const marker = L.circleMarker([location.latitude, location.longitude], MARKER);
-    markers.addLayer(marker.bindTooltip(span("", location.id)));
+    markers.addLayer(marker.bindTooltip(span("", location.name)));
   }
 }
