@@ -38,7 +38,7 @@ class BodyReader:
         counted = 0
         try:
             with tempfile.SpooledTemporaryFile(MAX_SPOOLED) as file:
-                async for chunk in _chunks(request, limit, timeout_s):
+                async for chunk in chunks_of(request, limit, timeout_s):
                     self._on_disk, counted = self._on_disk + len(chunk), counted + len(chunk)
                     if self._on_disk > MAX_BYTES_ON_DISK:
                         raise Unavailable("Too many large requests are arriving at once.", 1)
@@ -58,7 +58,7 @@ class BodyReader:
     ) -> AsyncIterator[bytes]:
         body, counted = io.BytesIO(), 0
         try:
-            async for chunk in _chunks(request, limit, timeout_s):
+            async for chunk in chunks_of(request, limit, timeout_s):
                 body.write(chunk)
                 if (size := body.tell()) > UNCOUNTED_BYTES:
                     self._held, counted = self._held + size - counted, size
@@ -75,7 +75,7 @@ def _write(file: IO[bytes], chunk: bytes) -> None:
     file.flush()
 
 
-async def _chunks(request: web.Request, limit: int, timeout_s: float) -> AsyncIterator[bytes]:
+async def chunks_of(request: web.Request, limit: int, timeout_s: float) -> AsyncIterator[bytes]:
     """The body as it arrives. It may pause for `timeout_s`, and must average a minimum rate."""
     too_large = TooLarge(f"The body is over this route's limit of {format_size(limit)}.")
     if (request.content_length or 0) > limit:

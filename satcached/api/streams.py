@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from typing import BinaryIO
+from urllib.parse import quote
 
 from aiohttp import web
 
@@ -32,5 +33,6 @@ async def file_chunks(file: BinaryIO) -> AsyncIterator[bytes]:
 
 
 def attachment(name: str) -> dict[str, str]:
-    """`name` is not escaped, so it must never come from a user."""
-    return {"Content-Disposition": f'attachment; filename="{name}"'}
+    escaped = quote(name, safe="")
+    parameter = f'filename="{name}"' if escaped == name else f"filename*=UTF-8''{escaped}"
+    return {"Content-Disposition": f"attachment; {parameter}"}

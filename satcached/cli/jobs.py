@@ -10,7 +10,7 @@ import msgspec
 from satcached.cli import display
 from satcached.cli.client import Client, with_client
 from satcached.cli.options import DefaultGroup, strict_option
-from satcached.config.units import format_duration
+from satcached.config.units import format_duration, format_size
 from satcached.jobs.readiness import Readiness, ZoomCoverage, of_coverage
 
 job_argument = click.argument("job")
@@ -74,9 +74,50 @@ def priority(client: Client, as_json: bool, job: str, value: int) -> None:
 )
 @with_client
 def cancel(client: Client, as_json: bool, job: str, discard: bool) -> None:
-    """Cancel a job, and unpin its tiles."""
+    """Stop a job. Its tiles stay, unpinned, until the space is needed; see `delete`."""
     path = client.job_path(job) + "?discard=true" * discard
     _show_job(client, client.ask("DELETE", path), as_json)
+
+
+@command.command()
+@job_argument
+@click.argument("name")
+@with_client
+def rename(client: Client, as_json: bool, job: str, name: str) -> None:
+    """Give a job a new name."""
+    change = {"name": name.encode(errors="replace").decode()}
+    _show_job(client, client.ask("PATCH", client.job_path(job), change), as_json)
+
+
+@command.command()
+@job_argument
+@click.option("--yes", is_flag=True, help="Do not ask first.")
+@click.option("--dry-run", is_flag=True, help="Only say how much space it would free.")
+@with_client
+def delete(client: Client, as_json: bool, job: str, yes: bool, dry_run: bool) -> None:
+    """Delete a job and its tiles. Tiles that another job pins stay."""
+    path = client.job_path(job)
+    found = client.get(path)
+    name = f"job {found['id'][:8]}" + (f" ({found['name']})" if found["name"] else "")
+    if dry_run or not yes:
+        size = client.get(f"{path}/size")
+        display.say(f"Deleting {name} frees {_freed(size)}", err=as_json)
+    if not dry_run:
+        if not yes and not click.confirm("Delete it?", err=True):
+            raise click.Abort
+        size = client.ask("POST", f"{path}/delete")
+        display.say(f"Deleted {name}, and freed {_freed(size)}", err=as_json)
+    if as_json:
+        display.print_json(size)
+
+
+def _freed(size: Any) -> str:
+    said = f"{format_size(size['bytes_freed'])}."
+    if kept := size["bytes"] - size["bytes_freed"]:
+        said += f" Other jobs pin the other {format_size(kept)}, which stays."
+    for name in size["layers_unavailable"]:
+        said += f" Layer {name} is unavailable, so its tiles stay."
+    return said
 
 
 def _add_action(name: str, summary: str, method: str, body: object = None, path: str = "") -> None:
@@ -89,6 +130,8 @@ def _add_action(name: str, summary: str, method: str, body: object = None, path:
 
 _add_action("pause", "Pause a job.", "PATCH", {"paused": True})
 _add_action("resume", "Resume a paused job.", "PATCH", {"paused": False})
+_add_action("pin", "Keep a job's tiles on board.", "PATCH", {"pinned": True})
+_add_action("unpin", "Let a job's tiles go when the space is needed.", "PATCH", {"pinned": False})
 _add_action("retry", "Fetch whatever a finished job lacks.", "POST", path="/retry")
 _add_action("refresh", "Ask the upstream about every tile again.", "POST", path="/refresh")
 
@@ -102,7 +145,8 @@ def _show_job(client: Client, job: Any, as_json: bool) -> None:
 
 def show_jobs(client: Client, jobs: list[Any]) -> None:
     header = ("Id", "Name", "Status", "Priority", "Zoom", "Done", "Tiles", "Left", "Pinned")
-    display.table((*header, "On board"), (row for job in jobs for row in _job_rows(client, job)))
+    rows = (row for job in jobs for row in _job_rows(client, job))
+    display.table((*header, "Size", "On board"), rows)
     waiting = (job for job in jobs if job["waiting_for"] == "link" and job["waiting_reason"])
     for reason in dict.fromkeys(job["waiting_reason"] for job in waiting):
         display.say(f"Waiting for link: {reason}")
@@ -111,7 +155,8 @@ def show_jobs(client: Client, jobs: list[Any]) -> None:
 def _job_rows(client: Client, job: Any) -> Iterator[tuple[object, ...]]:
     """Counts the tiles now, because a completed job's tiles may be absent or evicted."""
     path = f"/api/v1/jobs/{job['id']}/coverage?zoom=0"
-    counted = client.get(path) if job["status"] == "completed" else {}
+    counted = client.get(path)
+    is_completed = job["status"] == "completed"
     yield (
         job["id"][:8],
         job["name"] or "",
@@ -120,16 +165,21 @@ def _job_rows(client: Client, job: Any) -> Iterator[tuple[object, ...]]:
         *_progress(job),
         "" if job["eta_s"] is None else format_duration(job["eta_s"]),
         "yes" if job["pinned"] else "no",
-        _on_board(counted) if counted else "",
+        *_held(counted, is_completed),
     )
-    held = {layer["name"]: _on_board(layer) for layer in display.layers_of(counted)}
+    held = {layer["name"]: _held(layer, is_completed) for layer in display.layers_of(counted)}
     for layer in display.layers_of(job):
         name, state = layer["name"], layer["waiting_for"] and display.state_of(layer)
-        yield "", f"- {name}", state, "", *_progress(layer), "", "", held.get(name)
+        yield "", f"- {name}", state, "", *_progress(layer), "", "", *held[name]
 
 
 def _progress(job: Any) -> tuple[str, int, int]:
     return display.zooms_of(job), display.tiles_done(job), job["tiles_total"]
+
+
+def _held(coverage: Any, is_completed: bool) -> tuple[str, str]:
+    size = format_size(coverage["bytes"]) if "bytes" in coverage else ""  # not in release 1.0.0
+    return size, _on_board(coverage) if is_completed else ""
 
 
 def _on_board(coverage: Any) -> str:

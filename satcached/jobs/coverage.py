@@ -61,6 +61,16 @@ class Coverage(Struct):
     layers: list[LayerCoverage]
 
 
+class JobSize(Struct):
+    """Deleting the job frees `bytes_freed`; other jobs pin the rest of `bytes`."""
+
+    id: str
+    tiles: int = 0
+    bytes: int = 0
+    bytes_freed: int = 0
+    layers_unavailable: list[str] = []  # their tiles are neither counted nor deleted
+
+
 async def of_job(
     job: Job, parts: list[Part], layers: Layers, only_zoom: int | None, only_layer: str | None
 ) -> Coverage:

@@ -25,6 +25,7 @@ class Products:
     def __init__(self, store: TileStore) -> None:
         self._store = store
         self._root = store.config.path.with_name(f"{store.config.path.name}.jobs")
+        self.scratch = self._root / "transfer"  # a file on its way in or out
         self._stitching = asyncio.Lock()  # one picture's memory at a time
 
     def path(self, job: Job, name: str) -> Path:
@@ -71,6 +72,10 @@ class Products:
         if process.returncode:
             raise NotFound(said or f"Stitching ended with status {process.returncode}.")
         return said
+
+    def clear_scratch(self) -> None:
+        """At start, since a crash may have left a large file."""
+        shutil.rmtree(self.scratch, ignore_errors=True)
 
     async def delete(self, *job_ids: str) -> None:
         for job_id in job_ids:

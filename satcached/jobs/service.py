@@ -53,6 +53,7 @@ class JobService:
         self.planning = asyncio.Lock()  # one shape's memory at a time
 
     async def run(self) -> None:
+        self.products.clear_scratch()
         async with asyncio.TaskGroup() as group:
             group.create_task(self.queue.run())
             for name, layer in self._layers.writable.items():
@@ -117,10 +118,12 @@ class JobService:
         self,
         job_id: str,
         *,
+        name: str | None = None,
         priority: int | None = None,
         pinned: bool | None = None,
         paused: bool | None = None,
     ) -> Job:
+        """None changes nothing. A blank name takes the name away."""
         job = self.get(job_id)
         has_lost_tiles = (
             pinned
@@ -137,8 +140,10 @@ class JobService:
                 status = Status.PAUSED
             elif paused is False and status is Status.PAUSED:
                 status = Status.QUEUED
-            changes = {"priority": priority, "pinned": pinned, "status": status}
-            given = {name: value for name, value in changes.items() if value is not None}
+            changes: dict[str, Any] = {"priority": priority, "pinned": pinned, "status": status}
+            given = {key: value for key, value in changes.items() if value is not None}
+            if name is not None:
+                given["name"] = name.strip() or None
             has_ended = status in (Status.COMPLETED, Status.FAILED)
             return given | (REQUEUED if has_lost_tiles and has_ended else {})
 
@@ -153,14 +158,19 @@ class JobService:
 
         job = await self._amend(job_id, decide)
         await self.products.delete(job.id)
-        for part in self.parts.of(job) if discard else ():
+        if discard:
+            await self.discard_tiles(job)
+        return job
+
+    async def discard_tiles(self, job: Job) -> None:
+        """Deletes those of its tiles that are not pinned, and gives the space to the disk."""
+        for part in self.parts.of(job):
             if part.layer and part.record:
                 store = part.layer.store
                 await store.write_queue.flushed()
                 while await store.db.write(_discard_some, part.record.seq):
                     pass
                 await store.housekeeping.shrink_file()
-        return job
 
     async def retry(self, job_id: str, *, refresh: bool = False) -> Job:
         """Asks again for what is not stored; with `refresh`, for every tile, conditionally."""

@@ -49,7 +49,7 @@ async def test_each_layers_figures_stand_beside_the_sums(start, layers, chart):
     said = await node.command("prefetch", *area, "--layer", "dem", "--layer", "chart")
     assert (said.returncode, "in layer chart" in said.stderr) == (1, True), said
     assert {"dem 5 5 0 0 1 yes", "chart 21 0 21 0 none NO"} <= set(rows(said))
-    assert "- dem 0-1 5 5 all" in rows(await node.command("jobs"))
+    assert "- dem 0-1 5 5 8.3 kB all" in rows(await node.command("jobs"))
     assert rows(await node.command("layers"))[3].startswith("dem store up jpg 0-1 5 ")
 
 

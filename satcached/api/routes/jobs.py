@@ -15,7 +15,7 @@ from satcached.base.clock import timestamp
 from satcached.base.errors import Conflict, Invalid, NotFound
 from satcached.config.settings import MAX_LAYERS, Zoom
 from satcached.jobs import products, reports
-from satcached.jobs.coverage import NO_ZOOM, Coverage
+from satcached.jobs.coverage import NO_ZOOM, Coverage, JobSize
 from satcached.jobs.estimate import Estimate, priority_warnings
 from satcached.jobs.parts import Part
 from satcached.jobs.plan import AreaSpec, JobPlan
@@ -28,12 +28,13 @@ from satcached.store.jobs import COUNTS, Job, Status
 routes = Routes(V1, "Jobs")
 
 Priority = Annotated[int, Meta(ge=0, le=100)]
+JobName = Annotated[str, Meta(max_length=200)]
 LayerName = Annotated[str, Meta(max_length=40)]
 
 
 class JobRequest(Struct, kw_only=True, omit_defaults=True):
     id: uuid.UUID | None = None
-    name: Annotated[str, Meta(max_length=200)] | None = None
+    name: JobName | None = None
     bbox: tuple[float, float, float, float] | None = None
     geometry: dict[str, Any] | None = None
     buffer_m: Annotated[float, Meta(ge=0, le=500_000)] = 0
@@ -45,6 +46,7 @@ class JobRequest(Struct, kw_only=True, omit_defaults=True):
 
 
 class JobChange(Struct):
+    name: JobName | None = None
     priority: Priority | None = None
     pinned: bool | None = None
     paused: bool | None = None
@@ -204,17 +206,33 @@ async def get_job(call: Call) -> JobView:
 
 @routes.add("PATCH", "/api/v1/jobs/{id}")
 async def change_job(call: Call, body: JobChange) -> JobView:
-    """Change a job's priority, pin or unpin it, pause or resume it."""
+    """Rename a job, change its priority, pin or unpin it, pause or resume it."""
     job = await call.jobs.change(
-        call.uuid(), priority=body.priority, pinned=body.pinned, paused=body.paused
+        call.uuid(), name=body.name, priority=body.priority, pinned=body.pinned, paused=body.paused
     )
     return view(call, job)
 
 
 @routes.add("DELETE", "/api/v1/jobs/{id}")
 async def cancel_job(call: Call, query: Cancelling) -> JobView:
-    """Cancel a job and unpin its tiles. With `discard`, delete those that no other job pins."""
+    """Stop and unpin a job. Its tiles stay, unless `discard` is set and no job pins them."""
     return view(call, await call.jobs.cancel(call.uuid(), discard=query.discard))
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/size")
+async def job_size(call: Call) -> JobSize:
+    """What the store holds of a job, and how much of that deleting it would free."""
+    from satcached.jobs import deletion
+
+    return await deletion.size_of(call.jobs, _job(call))
+
+
+@routes.add("POST", "/api/v1/jobs/{id}/delete")
+async def delete_job(call: Call) -> JobSize:
+    """Delete a job, and those of its tiles that no other job pins."""
+    from satcached.jobs import deletion
+
+    return await deletion.delete(call.jobs, call.uuid())
 
 
 @routes.add("POST", "/api/v1/jobs/{id}/retry")
@@ -238,7 +256,7 @@ async def job_coverage(call: Call, query: CoverageFilter) -> Coverage:
 @routes.add("GET", "/api/v1/jobs/{id}/manifest", produces="text/csv", unknown=None)
 async def job_manifest(call: Call, query: LayerChoice) -> web.StreamResponse:
     """A CSV row for each tile of the job's first layer, or of `layer`, as the store is now."""
-    layer, record = _part(call, _job(call), query.layer)
+    layer, record = part_of(call, _job(call), query.layer)
     rows = reports.manifest(layer.db, record)
     return await stream(call, rows, "text/csv", attachment(f"{record.id}.csv"))
 
@@ -273,7 +291,7 @@ def _parts(call: Call, job: Job) -> list[Part]:
     return job_parts.of(job)
 
 
-def _part(call: Call, job: Job, name: str | None) -> tuple[Layer, Job]:
+def part_of(call: Call, job: Job, name: str | None) -> tuple[Layer, Job]:
     part = next((part for part in _parts(call, job) if name in (None, part.name)), None)
     if part is None or part.layer is None or part.record is None:
         raise NotFound(f"The job has no tiles in layer {part.name if part else name}.")
@@ -286,7 +304,7 @@ async def _picture_file(
     job, files = _job(call), call.products
     if not job.status.is_finished:
         raise Conflict(f"The job is still {job.status}; its picture comes when it has finished.")
-    layer, _ = _part(call, job, layer_name)
+    layer, _ = part_of(call, job, layer_name)
     picture = files.picture_path(job, layer.name)
     if not picture.exists():
         await files.stitch(job, layer.db.path, picture)

@@ -1,0 +1,224 @@
+"""A tile file comes in over HTTP, or a job goes out as one. One at a time.
+
+The file lies beside the store while it is needed, and never takes the disk below its reserve.
+"""
+
+import asyncio
+import contextlib
+import re
+import secrets
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import msgspec
+
+from satcached.base.errors import Conflict, Invalid, NoRoom, NotFound, SatcachedError, StoreError
+from satcached.config.settings import DEFAULT_LAYER
+from satcached.config.units import format_count, format_size
+from satcached.formats.tiles.source import Scheme
+from satcached.jobs import coverage
+from satcached.jobs.service import JobService
+from satcached.layers.layer import Layer
+from satcached.store import space
+from satcached.store.jobs import Job
+from satcached.transfer import worker_messages as said
+from satcached.transfer.service import ImportService
+
+DOWNLOAD_WITHIN_S = 60
+LONGEST_SILENCE_S = 600
+CHECK_DISK_EVERY_BYTES = 1_000_000
+ROW_BYTES = 50  # what a file adds to each tile
+
+OnProgress = Callable[[str, int, int | None], Awaitable[None]]  # the step, tiles done, and of
+
+
+class Download(NamedTuple):
+    """`file` is already deleted, so its space is free as soon as it is closed."""
+
+    key: str
+    name: str
+    size: int
+    file: BinaryIO
+
+
+class FileTransfers:
+    def __init__(self, jobs: JobService, importer: ImportService) -> None:
+        self._importer, self._products = importer, jobs.products
+        self._store = jobs.parts.layers.default.store
+        self._is_busy = False
+        self._waiting: Download | None = None
+
+    def check_upload(self, size: int) -> None:
+        self._refuse_if_busy()
+        self._require_room(size, "The file")
+
+    @contextlib.asynccontextmanager
+    async def receiving(self, size: int, chunks: AsyncIterator[bytes]) -> AsyncIterator[Path]:
+        self.check_upload(size)
+        async with self._scratch_folder() as folder:
+            path, unchecked = folder / "upload", 0
+            with _explaining_disk_errors(), path.open("wb") as file:
+                async for chunk in chunks:
+                    if (unchecked := unchecked + len(chunk)) >= CHECK_DISK_EVERY_BYTES:
+                        unchecked = 0  # something else may be filling the disk too
+                        self._require_room(size - file.tell(), "The rest of the file")
+                    await asyncio.to_thread(file.write, chunk)
+            yield path
+
+    async def import_file(
+        self, path: Path, name: str, layer: Layer, scheme: Scheme | None, on_progress: OnProgress
+    ) -> tuple[Job, list[str]]:
+        """The job, and warnings."""
+        importer = self._importer
+        async with _worker(said.ReadFile(str(path), name, scheme)) as receive:
+            while isinstance(scanned := await receive(), said.Progress):
+                await on_progress("reading", scanned.done, None)
+            assert isinstance(scanned, said.Scanned)
+            header, warnings, held = scanned.header, scanned.warnings, layer.origin.tileset
+            if held and header.tileset not in (None, held):
+                warnings.append(
+                    f"The file's tile set is {header.tileset}, but the store's is {held}. "
+                    "If that is other imagery, the two are now mixed."
+                )
+            header.layer, sent = layer.name, 0
+            job = await importer.begin(header)
+            try:
+                while not isinstance(message := await receive(), said.Done):
+                    if isinstance(message, said.Batch):
+                        await importer.add(job.id, message.rows)
+                        sent += len(message.rows)
+                    elif isinstance(message, said.Area):
+                        await importer.add_area(job.id, message.part)
+                    await on_progress("importing", sent, header.tiles)
+                job = await importer.finish(job.id)
+            except Exception:
+                with contextlib.suppress(SatcachedError):  # the import is ended later
+                    await importer.abort(job.id)
+                raise
+        if scanned.bad_rows:
+            warnings.append(f"Skipped {format_count(scanned.bad_rows, 'row')} with a bad tile.")
+        return job, warnings + ([f"NOT all on board. {job.error}"] if job.error else [])
+
+    async def export_job(
+        self, part: Job, layer: Layer, is_one_of_several: bool, suffix: str, on_progress: OnProgress
+    ) -> tuple[Download, list[str]]:
+        """The file, which waits for `take`, and warnings."""
+        async with self._scratch_folder() as folder:
+            self._drop_download()
+            held = await layer.db.read(coverage.tally, part.seq)
+            tiles = sum(zoom.tiles_present for zoom in held.zooms)
+            self._require_room(held.bytes * space.OVERHEAD + tiles * ROW_BYTES, "The export")
+            path = folder / f"export{suffix}"
+            task = said.WriteFile(
+                path=str(path),
+                store=str(layer.db.path),
+                job_id=part.id,
+                only_layer=layer.name if is_one_of_several else None,
+                max_zoom=layer.extent.max_zoom,
+                reserve=self._reserve,
+            )
+            async with _worker(task) as receive:
+                while isinstance(message := await receive(), said.Progress):
+                    await on_progress("writing", message.done, message.total)
+            assert isinstance(message, said.Done)
+            own = part.id[:8] + ("" if layer.name == DEFAULT_LAYER else f" {layer.name}")
+            name = re.sub(r"[^\w ()-]+", "_", message.name or own)[-100:] + suffix
+            with _explaining_disk_errors():
+                size, file = path.stat().st_size, path.open("rb")
+        self._waiting = download = Download(secrets.token_urlsafe(), name, size, file)
+        asyncio.get_running_loop().call_later(DOWNLOAD_WITHIN_S, self._drop_download, download.key)
+        return download, message.warnings
+
+    def find(self, key: str) -> Download:
+        waiting = self._waiting
+        if not waiting or not secrets.compare_digest(
+            key.encode(errors="replace"), waiting.key.encode()
+        ):
+            raise NotFound("This address has been used, or is too old. Export the job again.")
+        return waiting
+
+    def take(self, key: str) -> Download:
+        """A key works once, so it is worthless in a proxy's log or a browser's history."""
+        download, self._waiting = self.find(key), None
+        return download
+
+    @property
+    def _reserve(self) -> int:
+        """Below this, the daemon would evict tiles to make room for the file."""
+        config = self._store.config
+        return int(config.min_free_disk + 2 * space.wal_bytes(config))
+
+    def _require_room(self, size: float, what: str) -> None:
+        with _explaining_disk_errors():
+            room = max(0, space.free_disk(self._store.config.path) - self._reserve)
+        if size > room:
+            raise NoRoom(
+                f"{what} needs {format_size(size)} on the node's disk for a short time, but only "
+                f"{format_size(room)} is free above store.min_free_disk. "
+                "`satcached import` and `satcached export` can use another disk."
+            )
+
+    def _refuse_if_busy(self) -> None:
+        if self._is_busy:
+            raise Conflict("Another file is being imported or exported; wait for it to end.")
+
+    def _drop_download(self, only_key: str | None = None) -> None:
+        if self._waiting and only_key in (None, self._waiting.key):
+            self._waiting.file.close()
+            self._waiting = None
+
+    @contextlib.asynccontextmanager
+    async def _scratch_folder(self) -> AsyncIterator[Path]:
+        self._refuse_if_busy()
+        self._is_busy = True
+        try:
+            with _explaining_disk_errors():
+                self._products.scratch.mkdir(parents=True, exist_ok=True)
+            yield self._products.scratch
+        finally:
+            try:
+                await asyncio.to_thread(self._products.clear_scratch)
+            finally:
+                self._is_busy = False
+
+
+@contextlib.contextmanager
+def _explaining_disk_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"The file cannot be kept beside the store: {error.strerror}.") from None
+
+
+@contextlib.asynccontextmanager
+async def _worker(task: said.Task) -> AsyncIterator[Callable[[], Awaitable[said.Message]]]:
+    """Yields a function that gives the worker's next message, and raises its failure."""
+    pipe = asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, "-P", "-m", "satcached.transfer.worker", stdin=pipe, stdout=pipe
+    )
+    assert process.stdin and process.stdout
+    output = process.stdout
+
+    async def receive() -> said.Message:
+        try:
+            async with asyncio.timeout(LONGEST_SILENCE_S):
+                length = int.from_bytes(await output.readexactly(said.LENGTH_BYTES))
+                data = await output.readexactly(length)
+        except (asyncio.IncompleteReadError, TimeoutError):
+            raise StoreError("The process that handles the file stopped; see the log.") from None
+        message: said.Message = msgspec.msgpack.decode(data, type=said.Message)
+        if isinstance(message, said.Failed):
+            raise Invalid(message.reason)
+        return message
+
+    try:
+        process.stdin.write(msgspec.json.encode(task))
+        process.stdin.close()
+        yield receive
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+        await process.communicate()  # it must have ended before its files are deleted
