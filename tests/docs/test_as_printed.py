@@ -1,0 +1,163 @@
+"""Follows the README, the field guide and the walk-throughs, with their commands as printed."""
+
+import json
+import os
+import re
+import shutil
+import signal
+
+import pytest
+from PIL import Image
+
+from tests.support import positions, programs, provider
+from tests.support.manual import ROOT, Page
+from tests.support.node import PATIENCE_S, until
+from tests.support.site import SATELLITE_CLIENT, Machine, Site, install_satcached
+
+CONFIG = '[store]\npath = "/var/lib/satcached/tiles.mbtiles"\n'
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Site(tmp_path) as made:
+        made.start()
+        yield made
+
+
+def write_plan(machine, *places):
+    items = [
+        {"type": "SimpleItem", "command": 16, "frame": 3, "params": [0, 0, 0, 0, *place, 50]}
+        for place in places
+    ]
+    mission = {"plannedHomePosition": [*places[0], 0], "items": items}
+    (machine.home / "mission.plan").write_text(json.dumps({"fileType": "Plan", "mission": mission}))
+
+
+def write_trip(machine, *places):
+    points = "".join(f'<rtept lat="{lat}" lon="{lon}"/>' for lat, lon in places)
+    (machine.home / "trip.gpx").write_text(f"<gpx><rte>{points}</rte></gpx>")
+
+
+async def test_the_readme(site):
+    programs.require("make")
+    laptop = Machine(site, "laptop", "192.168.1.5", packaged=False)
+    for name in ("Makefile", "pyproject.toml"):
+        shutil.copy2(ROOT / name, laptop.home)
+    install_satcached(laptop.home / ".venv/bin")  # pip would need the internet
+    (laptop.home / ".venv/bin/pip").touch()
+    (laptop.home / ".venv/has-satcached").touch()
+    with Page("README.md") as page:
+        demo, said = laptop.start(page.sh("make run"))
+        await until(lambda: "/ui#token=" in said.read_text() or demo.poll() is not None)
+        laptop.run("curl -fsS -o page.html http://127.0.0.1:8470/ui")
+        os.killpg(demo.pid, signal.SIGINT)
+        demo.wait(PATIENCE_S)
+        page.skip("make test", needs="the suite that this test is part of")
+
+        (laptop.home / "satcached.toml").write_text(page.toml())
+        assert "READY: 1 pinned job" in laptop.run(page.sh("satcached serve &"))
+        assert Image.open(laptop.home / "1607.jpg").size == (256, 256)
+        install = "make deb\nsudo apt install ./dist/satcached_*_amd64.deb"
+        page.skip(install, needs="PyPI, and a system to install on: see tests/system/")
+
+
+def test_the_field_guide(site):
+    station, van = Machine(site, "station", "192.168.1.2"), Machine(site, "van", "192.168.1.5")
+    station.configure(CONFIG + '[upstream]\npreset = "usgs"')
+    van.configure(CONFIG + "[follow]")
+    for machine in (station, van):
+        machine.run("systemctl restart satcached")
+    write_plan(station, (45.3, 13.6), (45.305, 13.61))
+    write_trip(van, (45.279, 13.729), (45.281, 13.731))
+    with Page("docs/field-guide.md") as page:
+        assert "/ui#token=" in station.run(page.sh("satcached status"))
+        page.shows(station.run(page.sh("--name Harbour")))
+        assert "On board: all" in station.run(page.sh("mission.plan"))
+        page.shows(station.run(page.sh("--center 13.73,45.28")))
+        station.run(page.sh("satcached export"))
+        van.run(page.sh("satcached import"))
+        page.shows(van.run(page.sh("satcached ready")))
+        assert "The route starts at 45.279" in van.run(page.sh("follow route"))
+
+    if shutil.which("gdal_translate"):
+        recipe = re.search(r"^## GDAL.*?```sh\n(.*?)```", Page("docs/clients.md").text, re.M | re.S)
+        assert "ERROR" not in van.run(recipe[1])
+        assert Image.open(van.home / "harbour.tif").getchannel("A").getextrema() == (255, 255)
+
+    # Tiles are removed last.
+    for command in sorted(page.inline_commands(), key=lambda command: "cancel" in command):
+        station.run(command.replace("JOB", "Harbour"))
+        if "cancel" in command:
+            tile = "http://127.0.0.1:8470/tiles/16/35267/23503?fetch=false"
+            status = station.run(f"curl -s -o tile -w '%{{http_code}}' '{tile}'")
+            assert status == ("404" if "--discard" in command else "200")
+
+
+def test_the_drone(site):
+    drone = Machine(site, "drone", "192.168.1.5")
+    write_plan(drone, (36.06, -112.14), (36.065, -112.13))
+    with Page("docs/walkthrough-drone.md") as page:
+        drone.configure(page.toml())
+        drone.run(page.sh("systemctl"))
+        drone.run(page.sh("prefetch"))
+        fetched = site.requests
+        assert f'"elevation_m":{provider.HEIGHT_M}.0' in drone.run(page.sh("--offline"))
+        assert Image.open(drone.home / "ground.jpg").convert("L").getextrema()[0] > 0
+        page.shows(drone.run(page.sh("satcached ready")))
+    assert site.requests == fetched
+    names = drone.run("curl -fsS 'http://127.0.0.1:8470/wms?SERVICE=WMS&REQUEST=GetCapabilities'")
+    assert "<Name>imagery</Name>" in names and "<Name>dem</Name>" in names
+
+
+def test_the_boat(site):
+    boat = Machine(site, "boat", "192.168.1.5")
+    write_trip(boat, (41.48, -71.33), (41.45, -71.38))
+    place = ("4128.800", "N", "07119.800", "W")
+    (boat.home / "fixes").write_bytes(b"".join(positions.rmc(at, place=place) for at in (1, 2)))
+    with Page("docs/walkthrough-boat.md") as page:
+        boat.configure(page.toml())
+        boat.run(page.sh("systemctl"))
+        page.shows(boat.run(page.sh("trip.gpx")))
+        assert SATELLITE_CLIENT not in dict(site.requests)
+
+        boat.leave_wifi_for_satellite()
+        boat.run("cat fixes >/dev/udp/127.0.0.1/10110")
+        state = boat.run(page.sh("satcached link"))
+        assert re.search(r"In use +satellite", state)
+        assert re.search(r"Ready ahead +\d", state)
+        assert re.search(r"Cost +[\d.]+ on link satellite", boat.run(page.sh("--dry-run")))
+        assert "On board: all" in boat.run(page.sh("--name Shelter"))
+        assert SATELLITE_CLIENT in dict(site.requests)
+    usual = "satcached prefetch --center 41,-71 --size 1km --zoom 14 --timeout 300ms"
+    assert "waiting for link" in boat.run(usual, status=1)
+
+
+def test_the_ground_station(site):
+    with Page("docs/walkthrough-station.md") as page:
+        addresses = re.findall(r"^\| `([\w-]+)` \| ([\d.]+) \|", page.text, re.M)
+        station, *vans = (Machine(site, name, address) for name, address in addresses)
+        station.run(page.sh("key new"))
+        station.configure(page.toml())
+        station.run(page.sh("station.key"))
+        config, commands = page.toml(), page.sh("van-1.key")
+        for van in vans:
+            van.configure(config.replace("van-1", van.folder.name))
+            van.run(commands.replace("van-1", van.folder.name))
+        station.run(page.sh("fleet send"))
+        page.shows(station.run(page.sh("fleet ready")))
+    clients, paths = zip(*site.requests, strict=True)
+    assert (set(clients), len(set(paths))) == ({"192.168.1.2"}, len(paths))
+
+
+def test_a_block_that_no_test_runs_is_a_failure(tmp_path):
+    (tmp_path / "page.md").write_text("```sh\none\n```\n\n1. Then:\n   ```\n   two\n   ```\n")
+    with pytest.raises(AssertionError, match="two"), Page(tmp_path / "page.md") as page:
+        page.sh("one")
+    with pytest.raises(AssertionError, match="one"):
+        Page(tmp_path / "page.md").sh("two")
+
+
+def test_every_walk_through_has_a_test():
+    pages = [path.name for path in ROOT.glob("docs/walkthrough-*.md")]
+    tests = (ROOT / "tests/docs/test_as_printed.py").read_text()
+    assert pages and all(f'Page("docs/{name}")' in tests for name in pages)
