@@ -13,6 +13,8 @@ ALGORITHM = "HS256"
 MIN_SECRET_BYTES = 32  # RFC 7518, section 3.2
 MAX_SECRET_BYTES = 4096
 MAX_REMEMBERED = 256
+JWT_START = "ey"  # a JSON object, in base64
+SIGNATURE_LETTERS = 43  # 32 bytes, in base64
 TILES_SCOPE = "tiles"
 SEND_JOBS = "send-jobs"  # lets a tiles-scoped token queue a job, and follow it
 REVIEW = "review"  # the permission to approve and reject areas
@@ -101,7 +103,7 @@ class Tokens:
         except (jwt.InvalidIssuerError, jwt.InvalidAudienceError):
             raise Unauthorized("The token has the wrong issuer or audience.") from None
         except (jwt.InvalidTokenError, UnicodeError):
-            raise Unauthorized("The token is not a JWT signed with this daemon's secret.") from None
+            raise Unauthorized(_why_unsigned(token)) from None
         if EARLIEST_PLAUSIBLE <= self.clock.wall() < _seconds(payload.get("nbf", 0)):
             raise Unauthorized("The token is not valid yet.")
         return Claims(
@@ -110,6 +112,19 @@ class Tokens:
             tiles_only=TILES_SCOPE in _words(payload.get("scope")),
             permissions=_words(payload.get("permissions")),
         )
+
+
+def _why_unsigned(token: str) -> str:
+    """Tells from its form alone, so that the answer says nothing of the secret."""
+    parts = token.split(".")
+    if not token.startswith(JWT_START):
+        return "The token is not a JWT, or its start is missing."
+    if len(parts) < 3 or len(parts[2]) < SIGNATURE_LETTERS:
+        return "The token is cut off: copy all of it."
+    return (
+        "The token is not a JWT signed with this daemon's secret. "
+        "It is another node's, or was copied wrongly, or the secret has changed."
+    )
 
 
 def _seconds(claim: Any) -> float:
