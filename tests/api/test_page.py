@@ -23,7 +23,7 @@ async def test_sign_in_draw_start_and_see_it_on_board(start_process, upstream):
         await expect(page.locator("#jobs .state")).to_have_text("On board")
         await expect(page.locator("#jobs .title")).to_have_text("<img src=x onerror=boom()>")
         await expect(page.locator("#map canvas").first).to_be_visible()
-        await expect(page.locator('#map path[stroke="#3ecf8e"]')).not_to_have_attribute("d", "M0 0")
+        await expect(page.locator(".coverage-stored")).not_to_have_attribute("d", "M0 0")
         (job,) = (await node.get("/api/v1/jobs")).json["jobs"]
         assert job["bbox"][0] < 13.73 and job["bbox"][3] > 45.28 > job["bbox"][1] - 0.02
         assert len(upstream.asked) == job["tiles_total"]

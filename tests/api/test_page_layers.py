@@ -42,7 +42,7 @@ async def test_choose_layers_to_see_and_to_fetch(start, make_upstream, upstream,
         total = len(marks.asked)
         await expect(page.locator("#jobs .by-layer")).to_have_text(f"marks{total} of {total} tiles")
         await expect(page.get_by_label("Layer to shade")).to_have_value("marks")
-        await expect(page.locator('#map path[stroke="#3ecf8e"]')).not_to_have_attribute("d", "M0 0")
+        await expect(page.locator(".coverage-stored")).not_to_have_attribute("d", "M0 0")
         await expect(page.locator("#map canvas")).to_have_count(0)
         await page.locator("#overlays").get_by_label("marks").check()
         await expect(page.locator("#map canvas").first).to_be_visible()

@@ -1,62 +1,80 @@
 // Starts the page, and keeps it up to date.
 
-import { askToSignIn, get, hasToken, takeTokenFromLink } from "./api.js";
+import { getStatus, startSignIn } from "./api.js";
 import { $ } from "./dom.js";
-import { showGauges, showProblems } from "./gauges.js";
-import { refreshLayers } from "./layers.js";
-import { followStore, startMap } from "./map.js";
+import { showAdvice } from "./empty-store.js";
+import { forgetGauges, showGauges, showProblems } from "./gauges.js";
+import "./job-shape.js";
+import { forgetLayers, showLayers } from "./layers.js";
+import { followStore, forgetStore, startMap } from "./map.js";
 import { refreshPanels, refreshSlowPanels } from "./panels.js";
-import { followLink, startPlanning } from "./plan.js";
+import { followLink, forgetEstimate, startPlanning } from "./plan.js";
 
 const REFRESH_MS = 1000;
 const SLOW_REFRESH_MS = 4000; // for the links and the features
 
 // Each optional feature of the daemon brings a module of its name, which exports `refresh`.
-// One that exports `isLive` is refreshed each time, and told to `forget` when that fails.
-let features = null;
+// One that exports `isLive` is refreshed each time. One that exports `forget` is told when a refresh fails.
+const features = new Map();
+let isFirst = true;
 let slowDueAt = 0;
 
+/** Without a status nothing is known, and nothing old may stay on show as if it were. */
+function showUnknown(error) {
+  forgetGauges();
+  forgetLayers();
+  forgetStore(error.message);
+  forgetEstimate(error.message);
+  showFailure(error);
+  slowDueAt = 0;
+}
+
 async function refresh(isEager) {
-  const status = await get("api/v1/status");
-  await refreshLayers();
-  const isFirst = features === null;
+  const status = await getStatus().catch(showUnknown);
+  if (!status) return;
+  showLayers(status.layers);
   showGauges(status);
-  if (isFirst) {
-    features = [];
-    startPlanning();
-    for (const name of status.features) features.push(await import(`./${name}.js`));
-    await startMap(status);
-  }
+  showAdvice(status);
+  for (const name of status.features) if (!features.has(name)) features.set(name, await import(`./${name}.js`));
+  if (isFirst) await startMap();
   followStore(status);
   const isNewLink = followLink(status.link);
   await refreshPanels(status, isFirst);
-  for (const feature of features) if (feature.isLive) await feature.refresh();
+  isFirst = false;
+  for (const feature of features.values()) if (feature.isLive) await feature.refresh();
   if (!isEager && !isNewLink && performance.now() < slowDueAt) return;
   slowDueAt = performance.now() + SLOW_REFRESH_MS;
   await refreshSlowPanels();
-  for (const feature of features) if (!feature.isLive) await feature.refresh();
+  for (const feature of features.values()) if (!feature.isLive) await feature.refresh();
 }
 
 function showFailure(error) {
   showProblems([error.message]);
   dispatchEvent(new Event("daemon-lost"));
-  for (const feature of features ?? []) feature.forget?.();
+  for (const feature of features.values()) feature.forget?.();
+}
+
+/** Out of Wi-Fi range a call hangs and does not fail, so a slow refresh asks whether the daemon is still there. */
+async function watchedRefresh(isEager) {
+  const watch = setInterval(() => getStatus().catch(showUnknown), SLOW_REFRESH_MS);
+  await refresh(isEager).catch(showFailure);
+  clearInterval(watch);
 }
 
 async function run() {
   let wake;
   let hasActed = false;
   addEventListener("acted", () => ((hasActed = true), wake?.()));
-  while (!$("#sign-in").open) {
+  document.addEventListener("visibilitychange", () => wake?.());
+  for (;;) {
     const isEager = hasActed;
     hasActed = false;
-    if (!document.hidden || features === null) await refresh(isEager).catch(showFailure);
+    if ($("#sign-in").open) showUnknown(new Error("Not signed in."));
+    else if (!document.hidden || isFirst) await watchedRefresh(isEager);
     if (!hasActed) await new Promise((resolve) => setTimeout((wake = resolve), REFRESH_MS));
   }
 }
 
-takeTokenFromLink();
-addEventListener("hashchange", () => takeTokenFromLink() && location.reload());
-$("#sign-in").oncancel = (event) => event.preventDefault();
-if (hasToken()) run();
-else askToSignIn();
+startSignIn();
+startPlanning();
+run();

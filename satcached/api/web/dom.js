@@ -26,6 +26,12 @@ export function bar(share, tone) {
   return el("div", { className: `bar ${tone}` }, fill);
 }
 
+/** Hides the element if there is no text. The same text is not set again, since a screen reader would repeat it. */
+export function showText(element, text) {
+  if (element.textContent !== (text || "")) element.textContent = text || "";
+  element.hidden = !text;
+}
+
 /** Adds a section to the panel, and returns it. */
 export function section(title, ...children) {
   return $("aside").appendChild(el("section", {}, el("h2", {}, title), ...children));

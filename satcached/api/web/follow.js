@@ -3,6 +3,7 @@
 import { call, get } from "./api.js";
 import { $, button, el, line, note, row, section, span, update } from "./dom.js";
 import { count, duration } from "./format.js";
+import { metresPerPixel } from "./geo.js";
 import { map, showLayerAt } from "./map.js";
 
 const ENDS = {
@@ -13,8 +14,6 @@ const ENDS = {
   "not-counted": "Counting stops there, so it may be more.",
 };
 const WAITS = { link: "No link", throttled: "Throttled", budget: "No budget", disk: "No disk" };
-const AHEAD = { color: "#5cb3ff", interactive: false };
-const EQUATOR_M = 40_075_017;
 const DRIFT_PX = 8;
 
 export const isLive = true;
@@ -24,12 +23,12 @@ const keepInView = el("input", { type: "checkbox", onchange: () => (centre = nul
 const panel = section("Vehicle", card, el("label", { className: "row" }, keepInView, "Keep the vehicle in view"));
 $("#problems").after(panel);
 
-const routeLine = L.polyline([], { className: "follow-route", color: "#e8edf2", weight: 2, dashArray: "6 6", interactive: false });
-const fan = L.polygon([], { ...AHEAD, className: "follow-fan", weight: 1.5, fillOpacity: 0.12 });
-const corridor = L.polyline([], { ...AHEAD, className: "follow-corridor", opacity: 0.15 });
-const readyLine = L.polyline([], { className: "follow-ready", color: "#3ecf8e", weight: 5, interactive: false });
+const routeLine = L.polyline([], { className: "follow-route", weight: 2, dashArray: "6 6", interactive: false });
+const fan = L.polygon([], { className: "follow-fan", weight: 1.5, fillOpacity: 0.12, interactive: false });
+const corridor = L.polyline([], { className: "follow-corridor", opacity: 0.15, interactive: false });
+const readyLine = L.polyline([], { className: "follow-ready", weight: 5, interactive: false });
 const arrow = el("i");
-const vehicle = L.marker([0, 0], { icon: L.divIcon({ className: "vehicle", html: arrow, iconSize: [26, 26] }), interactive: false });
+const vehicle = L.marker([0, 0], { icon: L.divIcon({ className: "vehicle", html: arrow, iconSize: [26, 26] }), interactive: false, keyboard: false });
 for (const shape of [corridor, fan, routeLine, readyLine]) shape.addTo(map);
 
 let centre = null; // where this module last put the map
@@ -102,8 +101,7 @@ function draw(view, shapes) {
   readyLine.setLatLngs(firstMetres(way, view.ready_ahead_m ?? 0));
   if (!view.position) return vehicle.remove();
   const { lat, lon } = view.position;
-  const metresPerPixel = (EQUATOR_M * Math.cos((lat * Math.PI) / 180)) / (256 * 2 ** map.getZoom());
-  corridor.setStyle({ weight: (2 * view.radius_m) / metresPerPixel });
+  corridor.setStyle({ weight: (2 * view.radius_m) / metresPerPixel(lat, map.getZoom()) });
   arrow.className = view.speed_mps ? "moving" : "";
   arrow.style.rotate = `${view.course_deg ?? 0}deg`;
   vehicle.setLatLng(near([[lon, lat]])[0]).addTo(map);

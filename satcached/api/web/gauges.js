@@ -1,12 +1,14 @@
 // Link, budget and disk at a glance.
 
-import { $, bar, el, line, span, update } from "./dom.js";
+import { $, bar, el, line, showText, span, update } from "./dom.js";
 import { size } from "./format.js";
-import { SOURCE_STATES, layers } from "./layers.js";
+import { SOURCE_STATES, isUnavailable, layers } from "./layers.js";
 
 function gauge(label, text, share, tone, title = "") {
   return el("div", { className: "gauge", title }, line(span("muted", label), el("b", {}, text)), bar(share, tone));
 }
+
+const unknown = (label) => gauge(label, "Unknown", 0, "unknown");
 
 function usage(label, used, limit) {
   if (limit === null) return gauge(label, `${size(used)} used`, 0, "good");
@@ -31,13 +33,23 @@ function budgetGauge(link) {
 }
 
 export function showProblems(problems) {
-  Object.assign($("#problems"), { textContent: problems.join(" "), hidden: !problems.length });
+  showText($("#problems"), problems.join(" "));
+}
+
+function diskGauge(store) {
+  const stores = layers.filter(({ kind }) => kind === "store");
+  if (stores.some(isUnavailable)) return unknown("Disk");
+  const total = (field) => layers.slice(1).reduce((sum, layer) => sum + layer[field], store[field]);
+  return usage("Disk", total("file_bytes"), Math.min(total("max_size"), total("file_bytes") + store.free_disk_bytes));
 }
 
 export function showGauges({ name, link, store, problems }) {
-  const total = (field) => layers.slice(1).reduce((sum, layer) => sum + layer[field], store[field]);
-  const room = Math.min(total("max_size"), total("file_bytes") + store.free_disk_bytes);
   $("#node-name").textContent = name;
-  update($("#gauges"), [linkGauge(link), budgetGauge(link), usage("Disk", total("file_bytes"), room)]);
+  document.title = `${name} · satcached`;
+  update($("#gauges"), [linkGauge(link), budgetGauge(link), diskGauge(store)]);
   showProblems(problems);
+}
+
+export function forgetGauges() {
+  update($("#gauges"), ["Link", "Budget", "Disk"].map(unknown));
 }

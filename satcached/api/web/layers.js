@@ -1,6 +1,5 @@
 // The node's layers, and their cards. A node with one layer shows nothing of this.
 
-import { get } from "./api.js";
 import { $, el, line, note, span, update } from "./dom.js";
 import { count, size, zooms } from "./format.js";
 
@@ -20,16 +19,25 @@ export let layers = [];
 export const isLayered = () => layers.length > 1;
 // A store that cannot be read gives no count.
 export const isUnavailable = ({ kind, tiles }) => kind === "unavailable" || (kind === "store" && tiles === null);
+export const holdsTiles = ({ kind, tiles, max_zoom: zoom }) => (kind === "store" ? tiles > 0 : kind === "read-only" && zoom !== null);
 export const layerNamed = (name) => layers.find((layer) => layer.name === name);
 
 /** Changes when the tiles of any layer beside the default one do. */
 export const otherLayersTotal = (field) => layers.slice(1).map((layer) => layer[field]).join();
 
-export async function refreshLayers() {
-  if (layers.length === 1) return;
-  ({ layers } = await get("api/v1/layers"));
+/** Sends `layers-changed` at first, and when the daemon comes back with other layers. */
+export function showLayers(latest) {
+  const choices = (all) => JSON.stringify(all.map((layer) => [layer.name, layer.overlay, layer.encoding, layer.format === "pbf", isUnavailable(layer)]));
+  const isChanged = choices(layers) !== choices(latest);
+  layers = latest;
   $("#layers-section").hidden = !isLayered();
-  if (isLayered()) update($("#layers"), layers.map(card));
+  update($("#layers"), isLayered() ? layers.map(card) : []);
+  if (isChanged) dispatchEvent(new Event("layers-changed"));
+}
+
+export function forgetLayers() {
+  const unknown = ({ name }) => el("li", { id: `layer-${name}` }, line(el("b", {}, name), span("state muted", "Unknown")));
+  update($("#layers"), isLayered() ? layers.map(unknown) : []);
 }
 
 function stateOf(layer) {

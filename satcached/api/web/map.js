@@ -1,73 +1,49 @@
 // The map: the chosen layers' tiles, and over them what is on board at a chosen zoom.
 
 import { get } from "./api.js";
-import { $, el } from "./dom.js";
-import { isLayered, isUnavailable, layerNamed, layers, otherLayersTotal } from "./layers.js";
+import { Coverage } from "./coverage.js";
+import { $, el, showText } from "./dom.js";
+import { boundsOf, metresPerPixel, pixelSize, wrapped } from "./geo.js";
+import { holdsTiles, isLayered, isUnavailable, layerNamed, layers } from "./layers.js";
+import { addOutline } from "./outline.js";
 import { LayerTiles } from "./tiles.js";
+
+export { boundsOf, wrapped };
 
 const MAX_ZOOM = 22;
 const REDRAW_EVERY_MS = 3000;
 const RELIEF_OPACITY = 0.55;
-const BORDER = { color: "#3ecf8e", weight: 1.5, interactive: false, pane: "coverage" };
-const CELLS = {
-  stored: { stroke: false, fill: false },
-  partial: { stroke: false, fillColor: "#f2b544", fillOpacity: 0.4 },
-  missing: { stroke: false, fillColor: "#000", fillOpacity: 0.5 },
-};
 
-export const map = L.map("map", { maxZoom: MAX_ZOOM, worldCopyJump: true }).setView([25, 10], 2);
+export const map = L.map("map", { minZoom: 1, maxZoom: MAX_ZOOM, worldCopyJump: true });
+map.setView([25, 10], $("#map").clientWidth > 600 ? 2 : 1);
 map.attributionControl.setPrefix(false);
-map.createPane("coverage").style.zIndex = 350;
-L.control.scale({ imperial: false }).addTo(map);
+addOutline(map);
+addZoomReading();
 
+const coverage = new Coverage(map);
 let drawn = new Map(); // the layers on the map, by role and name
-const cells = L.geoJSON(null, {
-  pane: "coverage",
-  interactive: false,
-  style: (feature) => CELLS[feature.properties.status],
-}).addTo(map);
-let latestView = 0;
-let shownBytes = "";
-let redrawnAt = 0;
+let shown = null; // the state of the store when the map was last drawn; null while it is unknown
+let isZoomChosen = false;
 
-async function drawCoverage() {
-  const view = ++latestView;
+function addZoomReading() {
+  const reading = el("div", { id: "zoom-reading" });
+  const show = () => (reading.textContent = `Zoom ${map.getZoom()} · ${pixelSize(metresPerPixel(map.getCenter().lat, map.getZoom()))}`);
+  Object.assign(L.control({ position: "bottomleft" }), { onAdd: () => reading }).addTo(map);
+  L.control.scale({ imperial: false }).addTo(map);
+  map.on("moveend", show);
+  show();
+}
+
+function drawCoverage() {
   const zoom = $("#overlay-zoom").value;
-  const [[south, west], [north, east]] = corners(map.getBounds().pad(0.1));
-  const across = east - west >= 360 ? [-180, 180] : [wrapped(west), wrapped(east)];
-  const bbox = [across[0], Math.max(south, -90), across[1], Math.min(north, 90)];
-  const layer = isLayered() ? `&layer=${$("#coverage-layer").value}` : "";
-  const found = zoom === "off" ? {} : await get(`api/v1/coverage?bbox=${bbox}&zoom=${zoom}${layer}`).catch((error) => ({ error }));
-  if (view !== latestView) return;
-  showNote($("#coverage-note"), isLayered() && found.error && `No shading: ${found.error.message}`);
-  cells.clearLayers();
-  if (found.features) cells.addData(found).addLayer(L.polyline(borderOf(found.features), BORDER));
+  if (zoom === "off") coverage.hide();
+  else coverage.show($("#coverage-layer").value, zoom);
 }
 
-/** The outline of all stored blocks together. Where two meet, their sides cancel out. */
-function borderOf(features) {
-  const edges = [];
-  const sides = new Map();
-  for (const { geometry } of features.filter(({ properties }) => properties.status === "stored")) {
-    const [[west, south], , [east, north]] = geometry.coordinates[0];
-    for (const lat of [south, north]) edges.push([[lat, west], [lat, east]]);
-    for (const lon of [west, east]) sides.set(lon, [...(sides.get(lon) ?? []), south, north]);
-  }
-  for (const [lon, ends] of sides) {
-    ends.sort((a, b) => a - b);
-    for (let i = 0; i < ends.length; i += 2) if (ends[i] < ends[i + 1]) edges.push([[ends[i], lon], [ends[i + 1], lon]]);
-  }
-  return edges;
-}
-
-function repaint() {
-  for (const tiles of drawn.values()) tiles.repaint?.();
+function repaint(isAll) {
+  for (const tiles of drawn.values()) tiles.repaint?.(isAll);
   drawCoverage();
 }
-
-const corners = (bounds) => [bounds.getSouthWest(), bounds.getNorthEast()].map((p) => [p.lat, p.lng]);
-export const wrapped = (lon) => L.Util.wrapNum(lon, [-180, 180], true);
-export const boundsOf = ([west, south, east, north]) => [[south, west], [north, east < west ? east + 360 : east]];
 
 export function showBox(bbox) {
   map.fitBounds(boundsOf(bbox), { padding: [40, 40], maxZoom: 17, animate: false });
@@ -75,6 +51,7 @@ export function showBox(bbox) {
 
 function setOverlayZoom(zoom) {
   $("#overlay-zoom").value = zoom;
+  isZoomChosen = true;
   drawCoverage();
 }
 
@@ -107,9 +84,10 @@ function tilesOf(layer, isBase) {
   return new LayerTiles({ name: layer.name, isBase, attribution, opacity, zIndex, maxZoom: MAX_ZOOM });
 }
 
+const tickedOverlays = () => [...document.querySelectorAll("#overlays :checked")].map(({ value }) => value);
+
 function drawLayers() {
-  const ticked = [...document.querySelectorAll("#overlays :checked")].map(({ value }) => value);
-  const chosen = [$("#base-layer").value, ...ticked].map(layerNamed).filter(Boolean);
+  const chosen = [$("#base-layer").value, ...tickedOverlays()].map(layerNamed).filter(Boolean);
   const before = drawn;
   drawn = new Map();
   chosen.forEach((layer, index) => {
@@ -117,45 +95,66 @@ function drawLayers() {
     drawn.set(key, before.get(key) ?? tilesOf(layer, index === 0).addTo(map));
   });
   for (const [key, tiles] of before) if (!drawn.has(key)) tiles.remove();
-  showNote($("#layer-note"), isLayered() && chosen.map(whyNotDrawn).filter(Boolean).join(". "));
+  showText($("#layer-note"), isLayered() && chosen.map(whyNotDrawn).filter(Boolean).join(". "));
 }
 
-const showNote = (element, text) => Object.assign(element, { textContent: text || "", hidden: !text });
-
+/** Keeps the choices that still exist. */
 function offerLayers() {
-  const option = ({ name }) => el("option", {}, name);
-  const tick = ({ name }) => el("label", {}, el("input", { type: "checkbox", value: name, onchange: drawLayers }), name);
-  $("#base-layer").append(...layers.filter((layer, index) => !layer.overlay || index === 0).map(option));
-  $("#overlays").append(...layers.filter((layer) => layer.overlay || layer.encoding).map(tick));
-  $("#coverage-layer").append(...layers.map(option));
+  const [base, shaded, ticked] = [$("#base-layer").value, $("#coverage-layer").value, tickedOverlays()];
+  const option = (chosen) => ({ name }) => el("option", { selected: name === chosen }, name);
+  const tick = ({ name }) =>
+    el("label", {}, el("input", { type: "checkbox", value: name, checked: ticked.includes(name), onchange: drawLayers }), name);
+  $("#base-layer").replaceChildren(...layers.filter((layer, index) => !layer.overlay || index === 0).map(option(base)));
+  $("#overlays").replaceChildren(...layers.filter((layer) => layer.overlay || layer.encoding).map(tick));
+  $("#coverage-layer").replaceChildren(...layers.map(option(shaded)));
   $("#layer-options").hidden = $("#coverage-layer").hidden = !isLayered();
-  $("#coverage-layer").onchange = drawCoverage;
-  $("#base-layer").onchange = () => {
-    $("#coverage-layer").value = $("#base-layer").value;
-    drawLayers();
-    drawCoverage();
-  };
-}
-
-export async function startMap(status) {
-  shownBytes = storedBytes(status);
-  const choices = ["off", ...Array(MAX_ZOOM + 1).keys()];
-  $("#overlay-zoom").append(...choices.map((zoom) => el("option", {}, String(zoom))));
-  $("#overlay-zoom").onchange = drawCoverage;
-  $("#live").checked = false; // browsers restore a form, and the link must be asked for each time
-  $("#live").onchange = repaint;
-  const { data } = await get("tiles/metadata/info");
-  if (data.bounds) showBox(data.bounds.split(",").map(Number));
-  offerLayers();
+  for (const tiles of drawn.values()) tiles.remove();
+  drawn.clear();
   drawLayers();
-  map.on("moveend", drawCoverage);
-  setOverlayZoom(data.maxzoom ?? "off");
 }
 
-const storedBytes = ({ store }) => `${store.bytes} ${otherLayersTotal("bytes")}`;
-
-export function followStore(status) {
-  if (storedBytes(status) === shownBytes || performance.now() - redrawnAt < REDRAW_EVERY_MS) return;
-  repaint();
-  [shownBytes, redrawnAt] = [storedBytes(status), performance.now()];
+function chooseBase(name) {
+  $("#base-layer").value = $("#coverage-layer").value = name;
+  drawLayers();
+  drawCoverage();
 }
+
+/** Opens on the stored area. A job or the vehicle may then move the map on. */
+export async function startMap() {
+  const held = layers.find((layer) => holdsTiles(layer) && !layer.overlay) ?? layers.find(holdsTiles);
+  const { data } = held ? await get(`layers/${held.name}/tiles/metadata/info`).catch(() => ({})) : {};
+  const choices = ["off", ...Array(MAX_ZOOM + 1).keys()];
+  $("#overlay-zoom").replaceChildren(...choices.map((zoom) => el("option", {}, String(zoom))));
+  const bbox = data?.bounds?.split(",").map(Number);
+  if (bbox?.length === 4 && bbox.every(Number.isFinite)) showBox(bbox);
+  if (held && !held.overlay) chooseBase(held.name);
+  if (data?.maxzoom) showLayerAt(held.name, Math.min(MAX_ZOOM, Number(data.maxzoom) || 0));
+}
+
+/** Draws again when the store has changed, the daemon is back, or the last try failed. */
+export function followStore({ uptime_s: uptime, store }) {
+  const now = { uptime, tiles: layers.map(({ tiles }) => tiles), bytes: layers.map(({ bytes }) => bytes).join(), at: performance.now() };
+  const mayHaveLost = !shown || uptime < shown.uptime || now.tiles.some((tiles, index) => tiles < shown.tiles[index]);
+  const isDue = mayHaveLost || now.at - shown.at >= REDRAW_EVERY_MS;
+  const hasFailed = coverage.hasFailed || $("#map .unknown-tile");
+  if (!isDue || !(mayHaveLost || hasFailed || now.bytes !== shown.bytes)) return;
+  // The first tiles of an empty store turn the shading on, so that a few do not pass for all.
+  if (!isZoomChosen && store.zooms.length) $("#overlay-zoom").value = store.zooms.at(-1).zoom;
+  shown = now;
+  repaint(mayHaveLost);
+}
+
+export function forgetStore(reason) {
+  shown = null;
+  coverage.forget(reason);
+}
+
+new ResizeObserver(() => map.invalidateSize()).observe($("#map"));
+addEventListener("layers-changed", offerLayers);
+map.on("moveend", () => shown && drawCoverage());
+$("#base-layer").onchange = ({ target }) => chooseBase(target.value);
+$("#coverage-layer").onchange = drawCoverage;
+$("#overlay-zoom").onchange = ({ target }) => setOverlayZoom(target.value);
+$("#live").checked = false; // browsers restore a form, and the link must be asked for each time
+$("#live").onchange = () => repaint(false);
+$("#map-options").open = matchMedia("(min-width: 801px)").matches;

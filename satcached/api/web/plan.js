@@ -1,22 +1,27 @@
 // The new job: its shape, its settings and its estimate.
 
 import { get, post } from "./api.js";
-import { $, el, line, reporting, span } from "./dom.js";
-import { STYLE, startDrawing } from "./draw.js";
+import { $, el, line, reporting, showText, span } from "./dom.js";
+import { startDrawing } from "./draw.js";
+import { MOST_POINTS, edit, focusFirstPoint } from "./edit.js";
 import { count, duration, kilometres, money, size, zooms } from "./format.js";
 import { select } from "./jobs.js";
 import { DEFAULT_LAYER, isLayered, isUnavailable, layerLines, layers } from "./layers.js";
-import { boundsOf, map, showBox } from "./map.js";
+import { map, showBox } from "./map.js";
+import { showPreview } from "./preview.js";
 import { showProfile } from "./profile.js";
 import { warningNote } from "./readiness.js";
+import { forRequest, partsOf, shapeLayer } from "./shapes.js";
 
 const ROUTE_MARGIN_M = 500;
 const TYPING_MS = 250;
 
 const form = $("#plan");
 const drawn = L.layerGroup().addTo(map);
-let area = null;
+let sketch = null; // the shape as it is drawn, which may run on past longitude 180
+let area = null; // the same shape, as the daemon takes it
 let fileNotes = null; // what the daemon said of the file that the area came from
+let latestEdit = 0;
 let latestEstimate = 0;
 let linkName; // the link in use, which the estimate is for
 let typingTimer;
@@ -38,23 +43,47 @@ function layerChoice(layer) {
   return el("label", {}, tick, why ? `${name} (${why})` : name);
 }
 
-/** Takes { bbox } or { geometry }, or null to clear. */
-export function setArea(chosen, name = "", notes = null) {
-  [area, fileNotes] = [chosen, notes];
+/** Takes { bbox } or { geometry }, or null to clear. `asDrawn` is the shape before it was cut at longitude 180. */
+export function setArea(chosen, name = "", notes = null, asDrawn = chosen) {
+  const hadFocus = form.contains(document.activeElement) || document.activeElement === document.body;
+  [area, sketch, fileNotes] = [chosen, structuredClone(asDrawn), notes];
   $("#went-to").hidden = true;
   $("#estimate").replaceChildren();
-  showProfile(null);
-  drawn.clearLayers();
   form.hidden = !area;
   $("#no-shape").hidden = Boolean(area);
-  if (!area) return;
-  const pointToLayer = (_, place) => L.circleMarker(place, { ...STYLE, radius: 6 });
-  drawn.addLayer(area.bbox ? L.rectangle(boundsOf(area.bbox), STYLE) : L.geoJSON(area.geometry, { style: STYLE, pointToLayer }));
-  const shapes = area.geometry ? (area.geometry.geometries ?? [area.geometry]) : [];
-  form.buffer_m.value = shapes.some(({ type }) => !type.includes("Polygon")) ? ROUTE_MARGIN_M : 0;
-  form.elements.title.value = name;
-  form.scrollIntoView({ block: "nearest" });
+  const isEditable = edit(sketch, drawSketch, reporting(takeEdit));
+  $("#edit").hidden = !isEditable;
+  showText($("#not-editable"), area && !isEditable && `A shape of more than ${MOST_POINTS} points cannot be edited here.`);
+  if (area) {
+    const { points, lines } = partsOf(area.geometry);
+    form.buffer_m.value = points.length || lines.length ? ROUTE_MARGIN_M : 0;
+    form.elements.title.value = name;
+    form.focus({ preventScroll: true });
+    form.scrollIntoView({ block: "nearest" });
+  } else if (hadFocus) $("[data-draw]").focus();
+  drawSketch();
   estimate();
+}
+
+function drawSketch() {
+  drawn.clearLayers();
+  const margin = form.buffer_m.validity.valid ? form.buffer_m.valueAsNumber : 0;
+  if (sketch) drawn.addLayer(shapeLayer(sketch, margin, "planned"));
+}
+
+async function takeEdit() {
+  const [edited, asked] = [sketch, ++latestEdit];
+  latestEstimate++;
+  $("#start").disabled = true;
+  const cut = await forRequest(edited).catch((error) => (setEstimate({ refusal: error.message }), null));
+  if (!cut || edited !== sketch || asked !== latestEdit) return;
+  [area, fileNotes] = [cut, fileNotes && { ...fileNotes, isEdited: true }];
+  estimateSoon();
+}
+
+function estimateSoon() {
+  clearTimeout(typingTimer);
+  typingTimer = setTimeout(estimate, TYPING_MS);
 }
 
 export const describeEstimate = (found, notes) => [describeArea(found, notes), ...describeCost(found)].filter(Boolean);
@@ -66,7 +95,7 @@ function describeArea({ place, width_m: width, height_m: height, warnings = [] }
     { className: "area" },
     place && el("b", {}, place),
     place && el("div", { className: "muted" }, `${kilometres(width)} km west to east, ${kilometres(height)} km south to north`),
-    notes && el("div", {}, `Read ${notes.summary} (${notes.format})`),
+    notes && el("div", {}, `Read ${notes.summary} (${notes.format})${notes.isEdited ? ", then edited" : ""}`),
     ...[...(notes?.warnings ?? []), ...warnings].map(warningNote),
   );
 }
@@ -100,17 +129,28 @@ async function estimate() {
   $("#start").disabled = true;
   const job = plannedJob();
   showProfile(job);
+  showPreview(job);
   if (!job) return;
   const found =
     job.layers?.length === 0
       ? { refusal: "Tick at least one layer." }
       : await post("api/v1/jobs/estimate", job).catch((error) => ({ refusal: error.message }));
-  if (asked !== latestEstimate) return;
+  if (asked === latestEstimate) setEstimate(found);
+}
+
+function setEstimate(found) {
   $("#estimate").replaceChildren(...describeEstimate(found, fileNotes));
   $("#start").disabled = Boolean(found.refusal);
 }
 
-/** Estimates again if another link has come into use, and returns whether one has. */
+export function forgetEstimate(reason) {
+  if (linkName === undefined) return;
+  linkName = undefined;
+  latestEstimate++;
+  setEstimate({ refusal: `No estimate. ${reason}` });
+}
+
+/** Estimates again if another link has come into use or the daemon is back, and returns whether it did. */
 export function followLink({ name }) {
   if (name === linkName) return false;
   linkName = name;
@@ -132,6 +172,7 @@ async function start() {
   try {
     select(await post("api/v1/jobs", plannedJob()));
     setArea(null);
+    $("#jobs").closest("section").scrollIntoView({ block: "start" });
   } finally {
     $("#start").disabled = false;
   }
@@ -144,14 +185,21 @@ async function goTo(text) {
   map.setView([lat, lon], Math.max(map.getZoom(), 13), { animate: false });
 }
 
-export function startPlanning() {
-  startDrawing(setArea);
+function offerLayers() {
+  const before = new Map([...document.querySelectorAll("#plan-layers input:enabled")].map((tick) => [tick.value, tick.checked]));
   $("#plan-layers").hidden = !isLayered();
-  if (isLayered()) $("#plan-layers").append(...layers.map(layerChoice));
-  form.oninput = () => {
-    clearTimeout(typingTimer);
-    typingTimer = setTimeout(estimate, TYPING_MS);
+  $("#plan-layers").replaceChildren(...(isLayered() ? layers.map(layerChoice) : []));
+  for (const tick of document.querySelectorAll("#plan-layers input:enabled")) tick.checked = before.get(tick.value) ?? tick.checked;
+}
+
+export function startPlanning() {
+  startDrawing(async (shape) => setArea(await forRequest(shape), "", null, shape));
+  addEventListener("layers-changed", offerLayers);
+  form.oninput = ({ target }) => {
+    if (target === form.buffer_m) drawSketch();
+    if (target !== form.elements.title) estimateSoon();
   };
+  $("#edit").onclick = focusFirstPoint;
   $("#live").addEventListener("change", () => showProfile(plannedJob()));
   form.onsubmit = reporting(start);
   $("#clear").onclick = () => setArea(null);

@@ -12,40 +12,44 @@ const MOST_ZOOMS_UP = 5;
 export const LayerTiles = L.GridLayer.extend({
   createTile(coords, done) {
     const corner = this._map.unproject(coords.scaleBy(this.getTileSize()), coords.z);
-    const label = position(corner.lat, corner.lng, Math.max(0, Math.ceil((coords.z - 5) / 3)));
-    const tile = this.options.isBase ? el("div", { className: "blank-tile" }, label) : el("div");
+    const tile = el("div", { className: this.options.isBase ? "base-tile" : "" });
+    tile.dataset.corner = position(corner.lat, corner.lng, Math.max(0, Math.ceil((coords.z - 5) / 3)));
     paint(tile, layerNamed(this.options.name), coords).finally(() => done(null, tile));
     return tile;
   },
 
-  repaint() {
+  /** Asks again for the tiles that were not on board; with `isAll`, also for those that may have been deleted since. */
+  repaint(isAll) {
     for (const { el: tile, coords } of Object.values(this._tiles)) {
-      if (!tile.isFinal) paint(tile, layerNamed(this.options.name), this._wrapCoords(coords));
+      if (isAll || !tile.isFinal) paint(tile, layerNamed(this.options.name), this._wrapCoords(coords));
     }
   },
 });
 
 async function paint(tile, layer, coords) {
-  try {
-    const found = await (layer.encoding || layer.overlay ? ownOrEnlarged : withFallback)(layer, coords);
-    if (!found) return;
-    found.canvas.style.cssText = "display: block; width: 100%; height: 100%";
-    tile.classList.remove("blank-tile");
-    tile.replaceChildren(found.canvas);
-    tile.isFinal = found.isFinal;
-  } catch {
-    // The blank tile stays, and the gauges say why.
-  }
+  const turn = (tile.turn = (tile.turn ?? 0) + 1);
+  const found = await (layer.encoding || layer.overlay ? ownOrEnlarged : withFallback)(layer, coords).catch(() => "unknown");
+  if (turn !== tile.turn) return;
+  tile.isFinal = found?.isFinal;
+  tile.classList.toggle("unknown-tile", found === "unknown");
+  if (found === "unknown") return;
+  const label = found?.zoom < coords.z && el("span", { className: "enlarged" }, `Enlarged from zoom ${found.zoom}`);
+  tile.replaceChildren(...[found?.canvas, label].filter(Boolean));
 }
 
-async function load(layer, { z, x, y }, query) {
-  const response = await fetch(`layers/${layer.name}/tiles/${z}/${x}/${y}?${query}`, { headers: authorization() });
+/** A tile as a canvas, with the zoom that it was made from. Null if the daemon says that it has none. */
+export async function load(layer, { z, x, y }, query) {
+  // The browser's own copy may be of a tile that has been deleted since.
+  const options = { headers: authorization(), cache: "no-cache", priority: "low" };
+  const response = await fetch(`layers/${layer.name}/tiles/${z}/${x}/${y}?${query}`, options);
+  const status = response.headers.get("X-Tile-Status");
+  if (!response.ok && !status) throw new Error(`The daemon answered ${response.status}.`);
   if (!response.headers.get("Content-Type")?.startsWith("image/")) return null;
   const picture = await createImageBitmap(await response.blob(), { colorSpaceConversion: layer.encoding ? "none" : "default" });
   const canvas = el("canvas", { width: picture.width, height: picture.height });
   canvas.getContext("2d").drawImage(picture, 0, 0);
   if (layer.encoding) drawRelief(canvas, layer.encoding, { z, y });
-  return { canvas, isFinal: response.headers.get("X-Tile-Status") !== "fallback" };
+  return { canvas, isFinal: status !== "fallback", zoom: parseInt(response.headers.get("X-Tile-Fallback") ?? z) };
 }
 
 const withFallback = (layer, coords) => load(layer, coords, `fallback=parent&fetch=${$("#live").checked}`);
@@ -61,7 +65,7 @@ async function ownOrEnlarged(layer, { z, x, y }) {
     const { width, height } = found.canvas;
     const canvas = el("canvas", { width, height });
     canvas.getContext("2d").drawImage(found.canvas, -(x % scale) * width, -(y % scale) * height, width * scale, height * scale);
-    return { canvas, isFinal: zoom === finest };
+    return { canvas, zoom, isFinal: zoom === finest };
   }
   return null;
 }

@@ -1,7 +1,7 @@
 // Operating areas: the published ones, proposing the drawn shape, and reviewing.
 
 import { get, post } from "./api.js";
-import { $, button, el, line, note, row, section, span, update } from "./dom.js";
+import { $, button, el, keepingFocus, line, note, row, section, span, update } from "./dom.js";
 import { readinessOf } from "./jobs.js";
 import { coverageLines, isUnavailable, layers } from "./layers.js";
 import { map } from "./map.js";
@@ -10,7 +10,7 @@ import { finestZoom, warningNote } from "./readiness.js";
 
 const WORLD = "minLng=-180&minLat=-90&maxLng=180&maxLat=90";
 const MOST_COUNTED = 50;
-const PUBLISHED = { color: "#c99bff", weight: 2, fillOpacity: 0.08 };
+const PUBLISHED = { className: "published-area", weight: 2, fillOpacity: 0.08 };
 const PENDING = { ...PUBLISHED, dashArray: "6 6", fillOpacity: 0 };
 
 const shapes = L.layerGroup().addTo(map);
@@ -70,7 +70,7 @@ async function pendingCard({ id, submitted_by: by, snapshot }) {
   const actions = [...new Set(changes.map(({ operation }) => operation.toLowerCase()))].join(", ");
   return el(
     "li",
-    {},
+    { id: `submission-${id}` },
     line(title, span("state warn", "Pending")),
     note("muted", [`By ${by}`, actions, cost.zooms && `zoom ${cost.zooms.join("–")}`].filter(Boolean).join(" · ")),
     el("p", {}, ...(cost.estimate ? describeEstimate(cost.estimate) : ["Approving fetches nothing."])),
@@ -98,6 +98,11 @@ export async function refresh() {
   }
 }
 
+/** An old "On board" would claim more than is known. */
+export function forget() {
+  for (const [, element] of counted) update(element, [note("muted", "Unknown whether it is on board")]);
+}
+
 function layersLeftOut(coverage) {
   const left = layers.filter((layer) => isUnavailable(layer) && !coverage.layers.some(({ name }) => name === layer.name));
   return left.map(({ name }) => warningNote(`Layer ${name} is unavailable, and is not counted here.`));
@@ -113,6 +118,6 @@ async function refreshCards() {
   counted = [];
   shapes.clearLayers();
   const cards = [...(await Promise.all(pending.map(pendingCard))), ...features.map(publishedCard)];
-  list.replaceChildren(...cards);
+  keepingFocus(list, () => list.replaceChildren(...cards));
   [empty.hidden, shown] = [cards.length > 0, statuses];
 }

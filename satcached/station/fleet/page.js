@@ -129,6 +129,12 @@ async function showDevices() {
   update(deviceList, devices.map(deviceCard));
 }
 
+/** An old "Ready" would claim more than is known. */
+export function forget() {
+  update(jobList, []);
+  update(deviceList, [el("li", {}, note("muted", "Unknown: the station does not answer."))]);
+}
+
 export async function refresh() {
   askReadiness();
   const { status } = await get("api/v1/discovery/status");

@@ -8,7 +8,7 @@ import { setArea } from "./plan.js";
 
 const PATH = "api/v1/locations";
 const MOST_SHOWN = 500;
-const MARKER = { radius: 6, color: "#12171d", weight: 2, fillColor: "#f2b544", fillOpacity: 1 };
+const MARKER = { radius: 6, className: "saved-location", weight: 2, fillOpacity: 1 };
 
 const markers = L.layerGroup().addTo(map);
 const list = el("ol", { id: "locations", className: "cards" });
