@@ -1,12 +1,13 @@
 """How commands talk to a daemon."""
 
+import contextlib
 import functools
 import http.client
 import sys
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +28,13 @@ START_WAIT_S = 5
 START_POLL_S = 0.05
 
 T = TypeVar("T")
+
+url_option = click.option(
+    "--url", envvar="SATCACHED_URL", help="The daemon's address, if not the config's."
+)
+token_option = click.option(
+    "--token", envvar="SATCACHED_TOKEN", help="A token (or $SATCACHED_TOKEN)."
+)
 
 
 class NoDaemon(Unavailable):
@@ -84,11 +92,8 @@ class Client:
         self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def ask(self, method: str, path: str, body: object = None) -> Any:
-        with self.open(method, path, body) as answer:
-            try:
-                return msgspec.json.decode(self.read(answer))
-            except msgspec.DecodeError:
-                raise Invalid(f"What answers at {self.url} is not satcached.") from None
+        with self.open(method, path, body) as answer, self.reading():
+            return msgspec.json.decode(answer.read())
 
     def open(
         self, method: str, path: str, body: object = None, timeout_s: float = TIMEOUT_S
@@ -109,11 +114,15 @@ class Client:
         self._start.end()
         return answer
 
-    def read(self, answer: http.client.HTTPResponse, size: int | None = None) -> bytes:
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        """Explains what goes wrong while an answer is read."""
         try:
-            return answer.read(size)
+            yield
         except (OSError, http.client.HTTPException) as error:
             raise self._no_daemon(error) from None
+        except msgspec.DecodeError:
+            raise Invalid(f"What answers at {self.url} is not satcached.") from None
 
     def get(self, path: str) -> Any:
         return self.ask("GET", path)
@@ -194,10 +203,8 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the options that find a daemon, and passes `client` and `as_json`."""
 
     @config_option
-    @click.option(
-        "--url", envvar="SATCACHED_URL", help="The daemon's address, if not the config's."
-    )
-    @click.option("--token", envvar="SATCACHED_TOKEN", help="A token (or $SATCACHED_TOKEN).")
+    @url_option
+    @token_option
     @json_option
     @functools.wraps(command)
     def run(config_path: Path | None, url: str | None, token: str | None, **rest: Any) -> None:

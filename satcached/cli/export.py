@@ -7,10 +7,11 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 import click
+from click.core import ParameterSource
 
 from satcached.base.errors import Conflict, NotFound, SatcachedError
-from satcached.cli import demo_store, display, export_missing, layer_files
-from satcached.cli.client import pick
+from satcached.cli import demo_store, display, export_missing, layer_files, settings
+from satcached.cli.client import Client, pick, token_option, url_option
 from satcached.cli.options import Degrees, ZoomRange, config_option, demo_option, json_option
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER, Config, UpstreamConfig
@@ -44,6 +45,8 @@ class _Choice(NamedTuple):
 )
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 @config_option
+@url_option
+@token_option
 @demo_option
 @json_option
 def command(
@@ -55,10 +58,27 @@ def command(
     missing_from: Path | None,
     force: bool,
     config_path: Path | None,
+    url: str | None,
+    token: str | None,
     demo: bool,
     as_json: bool,
 ) -> None:
-    """Write tiles to FILE.mbtiles, FILE.pmtiles or FILE.tif. The daemon may be running."""
+    """Write tiles to FILE.mbtiles, FILE.pmtiles or FILE.tif. The daemon may be running.
+
+    With --url, a daemon on another machine sends one whole job, as MBTiles or PMTiles.
+    """
+    if url and _is_url_meant(config_path, demo):
+        from satcached.cli.export_remote import export_job
+
+        if not job or bbox or zoom or missing_from or demo or file.suffix.lower() not in SUFFIXES:
+            raise click.UsageError(
+                "From another machine, give --job, and a FILE that ends in .mbtiles or .pmtiles. "
+                "--bbox, --zoom, --missing-from, --demo and .tif work only on the daemon's machine."
+            )
+        client = Client(config_path, url, token)
+        _prepare_to_write(client.config, file, force)
+        export_job(client, file, job, layer, as_json)
+        return
     config = demo_store.choose(config_path, demo)
     if job and bbox:
         raise click.UsageError("Give --job or --bbox, not both.")
@@ -67,10 +87,7 @@ def command(
             raise click.UsageError("With --missing-from, FILE must end in .mbtiles or .pmtiles.")
         layer = layer or export_missing.layer_of(missing_from)
     chosen = _choose(config, job, layer)
-    layer_files.refuse_layer_file(config, file)
-    if file.exists() and not force:
-        raise Conflict(f"{file} exists; --force replaces it.")
-    _exit_cleanly_on_sigterm()
+    _prepare_to_write(config, file, force)
     if file.suffix.lower() in GEOTIFF_SUFFIXES:
         from satcached.cli.export_geotiff import export_geotiff
 
@@ -122,6 +139,25 @@ def command(
         display.say(f"The list's node has the other {left_out}. Import the file there{into}.")
     if export.corrupt:
         display.say(f"Left out {export.corrupt:,} that fail their checksum; run `satcached check`.")
+
+
+def _is_url_meant(config_path: Path | None, demo: bool) -> bool:
+    """Release 1.0.0 ignored $SATCACHED_URL here, so a store on this machine goes before it."""
+    if click.get_current_context().get_parameter_source("url") is not ParameterSource.ENVIRONMENT:
+        return True
+    if not (store := settings.load(config_path, demo).store.path).exists():
+        return True
+    display.warn(
+        f"this exports from {store}. For the daemon at $SATCACHED_URL, give --url.", err=True
+    )
+    return False
+
+
+def _prepare_to_write(config: Config, file: Path, force: bool) -> None:
+    layer_files.refuse_layer_file(config, file)
+    if file.exists() and not force:
+        raise Conflict(f"{file} exists; --force replaces it.")
+    _exit_cleanly_on_sigterm()
 
 
 def _exit_cleanly_on_sigterm() -> None:

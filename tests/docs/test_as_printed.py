@@ -84,13 +84,12 @@ def test_the_field_guide(site):
         assert "ERROR" not in van.run(recipe[1])
         assert Image.open(van.home / "harbour.tif").getchannel("A").getextrema() == (255, 255)
 
-    # Tiles are removed last.
-    for command in sorted(page.inline_commands(), key=lambda command: "cancel" in command):
-        station.run(command.replace("JOB", "Harbour"))
-        if "cancel" in command:
-            tile = "http://127.0.0.1:8470/tiles/16/35267/23503?fetch=false"
-            status = station.run(f"curl -s -o tile -w '%{{http_code}}' '{tile}'")
-            assert status == ("404" if "--discard" in command else "200")
+    commands = [command.replace("JOB", "Harbour") for command in page.inline_commands()]
+    [cancel], [delete] = ([one for one in commands if word in one] for word in ("cancel", "delete"))
+    station.run("\n".join(one for one in commands if one not in (cancel, delete)))
+    status = "curl -s -w '%{http_code}' -o tile '127.0.0.1:8470/tiles/16/35267/23503?fetch=false'"
+    assert station.run(f"{cancel}\n{status}").endswith("200")
+    assert station.run(f"echo y | {delete}\n{status}").endswith("404")
 
 
 def test_the_drone(site):
