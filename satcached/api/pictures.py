@@ -73,7 +73,7 @@ async def paint(
     headers = _headers(picture, call.now)
     if picture.coverage < options.min_coverage:
         raise TooLittleCovered(
-            f"Only {headers['X-Coverage']} of the picture is real ground, and min_coverage is "
+            f"The picture's coverage is {headers['X-Coverage']}, but min_coverage is "
             f"{options.min_coverage:g}. Missing tiles: {headers.get('X-Missing', 'none')}.",
             headers,
         )

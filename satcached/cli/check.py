@@ -15,6 +15,7 @@ from satcached.base.text import one_line
 from satcached.cli import demo_store, layer_files
 from satcached.cli.options import config_option, demo_option, json_option, layers_option
 from satcached.config.settings import DEFAULT_LAYER, for_layer
+from satcached.config.units import format_count
 from satcached.store.check import Findings, check
 from satcached.store.lock import StoreInUse, StoreLock
 
@@ -24,11 +25,16 @@ from satcached.store.lock import StoreInUse, StoreLock
 @demo_option
 @json_option
 @layers_option("Only this layer; repeatable.")
-@click.option("--repair", is_flag=True, help="Salvage what is good. Stop the daemon first.")
+@click.option(
+    "--repair", is_flag=True, help="Copy the good data to a new file. Stop the daemon first."
+)
 def command(
     config_path: Path | None, demo: bool, as_json: bool, layers: tuple[str, ...], repair: bool
 ) -> None:
-    """Verify the structure of each layer's store, and every tile's checksum."""
+    """Look for damage in the store, or repair it.
+
+    It verifies the structure of each layer's file, and every tile's checksum.
+    """
     stores = layer_files.stores_of(demo_store.choose(config_path, demo), layers)
     has_layers, reports = list(stores) != [DEFAULT_LAYER], {}
     for name, store in stores.items():
@@ -48,21 +54,24 @@ def command(
     if as_json:
         click.echo(msgspec.json.encode(_summed(reports) if has_layers else reports[DEFAULT_LAYER]))
     elif bad and has_layers:
-        click.echo(f"NOT sound: {', '.join(bad)}.")
+        click.echo(f"Damaged or NOT checked: {', '.join(bad)}.")
     sys.exit(1 if bad else 0)
 
 
 def _check(path: Path, repair: bool) -> tuple[dict[str, Any], list[str]]:
     findings = check(path)
-    lines = [f"{path}: {findings.tiles_good:,} good tiles", *map(one_line, findings.faults)]
+    lines = [
+        f"{path}: {format_count(findings.tiles_good, 'good tile')}",
+        *map(one_line, findings.faults),
+    ]
     report = _report(findings)
     if findings.is_sound:
-        lines.append("The store is sound.")
+        lines.append("No damage was found.")
     elif repair:
         kept, queued = _repair(path.resolve())
         report |= {"damaged_file": str(kept), "tiles_queued": queued}
         lines.append(f"Repaired. {queued:,} pinned tiles are queued to be fetched again.")
-        lines.append(f"The damaged file is kept as {kept}; delete it when you are content.")
+        lines.append(f"The damaged file is kept as {kept}; delete it once all works.")
     else:
         lines.append("The store is damaged. Stop the daemon, and run this again with --repair.")
     return report, lines

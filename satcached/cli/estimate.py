@@ -38,7 +38,7 @@ def area_rows(estimate: Any, job: dict[str, Any]) -> list[Row]:
             ("Note", "only the tiles under the line or points; --buffer 500m adds a margin")
         )
     if (box := job.get("bbox")) and box[0] > box[2]:
-        rows.append(("Note", "west is beyond east, so the box goes round over the antimeridian"))
+        rows.append(("Note", "west is greater than east, so the box crosses longitude 180"))
     return rows
 
 

@@ -30,7 +30,7 @@ def command() -> None:
 @command.command("list")
 @with_client
 def list_devices(client: Client, as_json: bool) -> None:
-    """List the devices, as last seen; `discover` asks them now."""
+    """List the devices as last seen. `discover` asks them now."""
     show_devices(_devices(client), as_json)
 
 
@@ -38,7 +38,7 @@ def list_devices(client: Client, as_json: bool) -> None:
 @click.argument("addresses", nargs=-1, metavar="[HOST:PORT]...")
 @with_client
 def discover(client: Client, as_json: bool, addresses: tuple[str, ...]) -> None:
-    """Look for devices and ask how they are; with addresses, ask only those."""
+    """Find devices, and ask for their state. With addresses, ask only those."""
     client.require("fleet")
     run = _discover(client, addresses)
     for line in reversed(client.get(f"/api/v1/discovery/runs/{run['id']}/logs")["logs"]):
@@ -54,7 +54,7 @@ def discover(client: Client, as_json: bool, addresses: tuple[str, ...]) -> None:
 @click.option("--revoke", is_flag=True, help="Take the approval back.")
 @with_client
 def approve(client: Client, as_json: bool, device: str, revoke: bool) -> None:
-    """Trust a DEVICE, by name, address or id: send it tokens, and use its tiles."""
+    """Trust a DEVICE, by name, address or id. It then gets tokens, and its tiles are used."""
     chosen = _pick_device(_devices(client), device)
     path = f"/api/v1/devices/{chosen['id']}"
     kept = {name: chosen[name] for name in ("display_name", "metadata", "address")}
@@ -124,7 +124,10 @@ def send(
 @strict_option
 @with_client
 def ready(client: Client, as_json: bool, job: str | None, strict: bool) -> None:
-    """Ask each device whether it has JOB, or the newest job. 0 only if all have."""
+    """Ask each device whether JOB is on board.
+
+    By default, JOB is the newest job. The exit status is 0 only if all devices have it.
+    """
     client.require("fleet")
     if not (known := [(each["id"], each["name"]) for each in client.get(JOBS)["jobs"]]):
         raise NotFound("No job has been sent yet; see `satcached fleet send`.")

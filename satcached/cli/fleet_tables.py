@@ -10,6 +10,9 @@ def show_devices(devices: list[Any], as_json: bool) -> None:
     if as_json:
         display.print_json({"devices": devices})
         return
+    if not devices:
+        display.say("No device is known yet; `satcached fleet discover` looks for them.")
+        return
     rows = (
         (
             device["id"][:8],

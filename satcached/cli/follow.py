@@ -18,8 +18,8 @@ ENDS = {
     "missing": "a tile that is not on board",
     "absent": "a tile that the upstream does not have",
     "route-end": "the end of the route",
-    "no-course": "here: there is no course to count along",
-    "not-counted": "the limit of counting; it may be more",
+    "no-course": "the vehicle, because it has no course",
+    "not-counted": "the limit of counting; the true distance may be longer",
 }
 
 
@@ -29,13 +29,16 @@ class FollowGroup(DefaultGroup):
 
 @click.group("follow", cls=FollowGroup)
 def command() -> None:
-    """Show how far the vehicle can go with no link, or give it a route."""
+    """Show how far the vehicle can go with no link.
+
+    `follow route FILE` gives it a route to follow.
+    """
 
 
 @command.command()
 @with_client
 def status(client: Client, as_json: bool) -> None:
-    """Show the vehicle, and how far ahead each zoom is on board. This is the default."""
+    """Show how far ahead each zoom is on board. This is the default."""
     _require(client)
     _show(client.get(PATH), as_json)
 
@@ -48,7 +51,7 @@ def status(client: Client, as_json: bool) -> None:
 def route(
     client: Client, as_json: bool, file: Path | None, home: LonLat | None, clear: bool
 ) -> None:
-    """Follow the route in FILE, until another is given or it is cleared."""
+    """Follow the route in FILE, until you replace or clear it."""
     if clear == (file is not None) or (clear and home):
         raise click.UsageError("Give a FILE, with or without --home, or else --clear.")
     _require(client)
@@ -105,7 +108,7 @@ def _show(view: Any, as_json: bool) -> None:
         ("Ends at", ENDS.get(view["ends_at"], view["ends_at"])),
         ("Vehicle", _state(view)),
         ("Position", position and f"{_place(position)}, {view['position_age_s']:.0f} s old"),
-        ("Source", view["source_trouble"]),
+        ("Position source", view["source_trouble"]),
         *(("PROBLEM", problem) for problem in view["problems"]),
         ("Route", _route(view["route"], has_fix=position is not None)),
         ("Home", home and _place(home)),
@@ -163,7 +166,7 @@ def _fetching(layer: Any) -> str:
     text = f"{layer['name']}: {format_count(layer['tiles_left'])} left"
     zooms, finest = layer["zooms"], layer["fetching_to_zoom"]
     if zooms and finest is not None and finest < zooms[-1]["zoom"]:
-        text += f"; the link or the budget only keeps up to zoom {finest}"
+        text += f"; the link or the budget is only enough for zoom {finest}"
     if layer["waiting_for"]:
         text += f"; waiting for {layer['waiting_for']}: {layer['waiting_reason']}"
     return text

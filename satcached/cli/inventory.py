@@ -29,7 +29,10 @@ from satcached.transfer.inventory_file import Entry
 def command(
     file: Path, layer: str, force: bool, config_path: Path | None, demo: bool, as_json: bool
 ) -> None:
-    """List the tiles on board in a small FILE, for `export --missing-from`."""
+    """Write a list of the tiles on board to FILE.
+
+    The file is small. Give it to `export --missing-from` on another node.
+    """
     config = demo_store.choose(config_path, demo)
     store = layer_files.store_of(config, layer).path
     layer_files.refuse_layer_file(config, file)
@@ -49,7 +52,7 @@ def command(
     display.say(f"Listed {format_count(held.listed)} in {file} ({format_size(size)}).")
     if held.damaged:
         display.say(
-            f"Left out {held.damaged:,} that fail their checksum, so they count as lacking."
+            f"Left out {held.damaged:,} that fail their checksum, so they count as missing."
         )
 
 

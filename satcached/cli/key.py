@@ -13,7 +13,10 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 
 @click.group("key")
 def command() -> None:
-    """Make fleet keys, which only read tiles, and send and watch jobs."""
+    """Make a fleet key for each node.
+
+    A fleet key can only read tiles, and send and watch jobs.
+    """
 
 
 @command.command("new")

@@ -24,7 +24,7 @@ def command(client: Client, as_json: bool) -> None:
 
 
 def show_layers(layers: list[Any]) -> None:
-    header = ("Layer", "Kind", "Source", "Format", "Zoom", "Tiles", "Store", "Pinned")
+    header = ("Layer", "Kind", "Upstream", "Format", "Zoom", "Tiles", "Store", "Pinned")
     display.table(header, map(_row, layers))
 
 

@@ -11,9 +11,9 @@ from satcached.cli.client import Client, with_client
 from satcached.config.units import format_size
 
 CHOSEN_BY = {
-    "route": "the route to the source leaves by it",
+    "route": "the route to the upstream matches it",
     "hand": "chosen by hand; `satcached link --auto` undoes that",
-    "strictest": "the route does not tell which link it is, and this one has the strictest rules",
+    "strictest": "the route does not show which link it is, so the strictest rules apply",
     "config": "no other link has an interface, gateway or metered key",
 }
 USES = ("jobs", "misses", "renewal", "overhead", "follow")
@@ -21,7 +21,9 @@ USES = ("jobs", "misses", "renewal", "overhead", "follow")
 
 @click.command("link")
 @click.argument("name", required=False)
-@click.option("--use", metavar="NAME", help="Say which link is in use, whatever the route says.")
+@click.option(
+    "--use", metavar="NAME", help="Choose the link whose rules apply. It does not move traffic."
+)
 @click.option("--auto", is_flag=True, help="Undo --use: find the link from the route.")
 @click.option("--rate", metavar="RATE", help="Such as 50kB/s, or none.")
 @click.option("--daily-budget", metavar="SIZE", help="Such as 200MB, or none.")
@@ -48,7 +50,7 @@ def command(
     days: int,
     **options: str | bool | None,
 ) -> None:
-    """Show the links and what they have carried, or change their limits.
+    """Show each link's usage, or change its limits.
 
     Without NAME, the limits are those of the link in use.
     """
@@ -69,7 +71,9 @@ def command(
             client.ask("PATCH", where, change)
     link = client.get(path)
     if given.get("offline") is False and link["offline"]:
-        display.warn("The whole node is offline; `satcached link --online` ends that.", err=True)
+        display.warn(
+            "The whole node is offline; `satcached link --online` switches it on.", err=True
+        )
     is_listed = name is None and "name" in link  # release 1.0.0 has no list
     links = client.get("/api/v1/links")["links"] if is_listed else []
     if as_json:

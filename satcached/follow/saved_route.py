@@ -42,5 +42,5 @@ def _unpacked(line: bytes) -> Iterator[LonLat]:
         raise Invalid("The saved route is cut off.")
     for lon, lat in _POSITION.iter_unpack(line):
         if not (abs(lon) <= _FURTHEST_LON and abs(lat) <= 90):
-            raise Invalid("The saved route leaves the Earth.")
+            raise Invalid("The saved route has a position that is not on Earth.")
         yield LonLat(lon, lat)

@@ -93,7 +93,7 @@ def open_archive(path: Path, *, any_tiles: bool = False) -> TileArchive:
 def _is_sqlite(path: Path) -> bool:
     """SQLite must judge: the file may be one of our stores, whose locks any other close drops."""
     if path.resolve().name.endswith(("-shm", "-wal")):
-        raise Invalid("a side file of SQLite; give the database itself")
+        raise Invalid("a -wal or -shm file of SQLite; give the database itself")
     try:
         database.connect(path).close()
     except sqlite3.DatabaseError as error:

@@ -72,7 +72,7 @@ class Fetcher:
         if not self._store.write_queue.obstacle:
             await asyncio.wait([fetch.task], timeout=STORE_GRACE_S)
         if fetch.answer is None or isinstance(fetch.answer, Unavailable):
-            raise fetch.answer or Unreachable("The fetch was broken off.", 1)
+            raise fetch.answer or Unreachable("The fetch was stopped before it finished.", 1)
         return fetch.answer
 
     async def _from_peer_or_source(self, fetch: Fetch, deadline_s: float) -> None:

@@ -56,7 +56,7 @@ class InFlightFetches(dict[Tile, Fetch]):
                 log.error("fetch broke down", tile=str(fetch.tile), exc_info=error)
                 fetch.answer = BadTile("An internal error stopped the fetch; see the log.")
             if fetch.answer is None:
-                fetch.answer = Unreachable("The fetch was broken off.", 1)
+                fetch.answer = Unreachable("The fetch was stopped before it finished.", 1)
             fetch.answered.set()
 
         self[fetch.tile] = fetch

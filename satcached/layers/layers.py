@@ -148,7 +148,9 @@ class Layers(Mapping[str, ServedLayer]):
                     permit.release()
                     layer.origin.notice_description()
         except (Unavailable, TimeoutError) as error:
-            log.warning("a source has not described itself", layer=layer.name, reason=str(error))
+            log.warning(
+                "the upstream's description is not read yet", layer=layer.name, reason=str(error)
+            )
 
     async def aclose(self) -> None:
         await asyncio.gather(*(layer.fetcher.abort() for layer in self.writable.values()))
@@ -176,7 +178,7 @@ class Layers(Mapping[str, ServedLayer]):
         layer.origin.prepare(config, source)  # raises if the store cannot take that source
         if is_lost:
             layer.fault = (
-                f"{path} was missing, and was made anew. Pinned jobs fetch their tiles again."
+                f"{path} was missing, so a new file was made. Pinned jobs fetch their tiles again."
             )
         self.writable[name] = layer
         return layer

@@ -96,7 +96,11 @@ class MbtilesReader:
     def _use_temporary_index(self, flaw: str) -> None:
         self._select, still_scans = mbtiles_index.build(self._db, self._tables)
         self._tables, self._has_data, self.is_live = mbtiles_index.TABLE, "1", False
-        cost = "each read searches it" if still_scans else "it is read through at each opening"
+        cost = (
+            "each read searches the whole file"
+            if still_scans
+            else "all of it is read each time it opens"
+        )
         self.warnings.append(f"{flaw}, so {cost}. `satcached import` avoids that.")
 
     def _describe(self, source: MbtilesSource) -> None:
@@ -119,7 +123,7 @@ class MbtilesReader:
 
     def _describe_as_stated(self, stated: Box | None) -> None:
         self.warnings.append(
-            f"Its bounds and row order are not checked, for want of an index on ({ADDRESS})."
+            f"Its bounds and row order are not checked, because it has no index on ({ADDRESS})."
         )
         self.bounds = stated or Span(0, 0, 0, 0, 0).box
         rows = self._db.execute(f"SELECT {ADDRESS} FROM {self._tables} LIMIT {FEW_TILES}")

@@ -59,7 +59,7 @@ class VehicleJobFetch:
         if isinstance(fetch.answer, Overdue):  # that of a client, whose fetch this one had joined
             raise JobDeferred(str(fetch.answer), BUSY_RETRY_S, self.priority)
         if fetch.answer is None or isinstance(fetch.answer, Unavailable):
-            raise fetch.answer or Unreachable("The fetch was broken off.", 1)
+            raise fetch.answer or Unreachable("The fetch was stopped before it finished.", 1)
         return fetch.answer
 
     def _is_stored(self) -> bool:

@@ -38,5 +38,5 @@ async def copy(
     except TimeoutError:
         raise BadTile(f"It took over {timeout_s:g} s.") from None
     if len(left) == len(tiles):
-        raise BadTile("Its batch answers for no tile.")
+        raise BadTile("Its batch has no answer for any tile.")
     return list(left)

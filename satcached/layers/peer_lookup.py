@@ -154,7 +154,7 @@ class PeerLookup:
 
         async def ask(terms: Terms) -> list[Tile] | None:
             if terms.is_slow:  # its route has changed, and a batch is too large for such a link
-                raise HeldBack("The peer is no longer free.")
+                raise HeldBack("The peer is now on a metered link.")
             return await self._client.copy(peer, self._layer, tiles, deliver, terms.meter)
 
         if len(tiles) < 2 or self._now() < self._no_batches_until.get(peer, -math.inf):
@@ -257,7 +257,7 @@ class PeerLookup:
         except (Unavailable, ValueError, RecursionError) as error:
             if not self._is_skipped(peer):
                 reason = self.troubles[peer] = str(error)[:600]
-                log.warning("a peer is left alone for a minute", peer=peer, reason=reason)
+                log.warning("a peer is not asked for a minute", peer=peer, reason=reason)
                 self._skipped_until[peer] = self._now() + REST_S
                 if isinstance(error, Unreachable):
                     self._unreachable.add(peer)

@@ -44,7 +44,7 @@ MAX_DOUBTFUL_CHECKS = 8
 
 ALL_ABSENT = (
     "Every tile seems absent, even one that the upstream sent before. "
-    "A log-in page or a proxy may be in the way, or the credentials may have expired."
+    "A login page or a proxy may be in the way, or the credentials may have expired."
 )
 
 
@@ -109,7 +109,7 @@ class SourceMonitor:
     async def close(self) -> None:
         if self._checker:
             self._checker.cancel()
-        self.absences.check_failed(Unreachable("The fetch was broken off.", 1))
+        self.absences.check_failed(Unreachable("The fetch was stopped before it finished.", 1))
         await self.source.close()
 
     @property
@@ -277,6 +277,6 @@ def _with_hint(error: Unavailable) -> str:
     if not isinstance(error, BadStatus) or not 400 <= error.status <= 500:
         return str(error)
     return (
-        f"{error} If it answers so outside its area, set upstream.bounds, "
+        f"{error} If it gives this error outside its area, set upstream.bounds, "
         f"or add {error.status} to upstream.absent_statuses."
     )

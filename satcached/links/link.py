@@ -176,7 +176,8 @@ class Link:
         if self.is_offline:
             return Unreachable("The link is switched to offline.", 60, "offline")
         if urgency is Urgency.CLIENT and not (self.limits.live and may_be_live):
-            return Unreachable(f"Misses are not fetched over the link {self.name}.", 60, "not-live")
+            why = f"The link {self.name} has live = false, so the tile is not fetched."
+            return Unreachable(why, 60, "not-live")
         if self._budget_left(urgency) <= 0:
             wait = self.budget.renews_in(self.limits)
             return Unreachable("The link's data budget is used up.", wait, "budget")

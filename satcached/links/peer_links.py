@@ -171,7 +171,7 @@ class PeerLinks:
         if self._links.is_offline:
             return HeldBack("This node is switched to offline.")
         if need == MISS and not way.may_be_live:
-            return HeldBack("The link may be one over which misses are not fetched.")
+            return HeldBack("The link is not known, and it may have live = false.")
         if (link := way.limiting) is None:
             return None
         if need.priority < link.limits.min_priority:

@@ -109,4 +109,4 @@ def _split(block: Block, scale: int) -> Iterator[Block]:
 
 
 def _too_many(zoom: int) -> Invalid:
-    return Invalid(f"The picture needs over {MAX_TILES} tiles of zoom {zoom}. Ask for less ground.")
+    return Invalid(f"The picture needs over {MAX_TILES} tiles of zoom {zoom}. Use a smaller area.")

@@ -53,7 +53,9 @@ class Picture(NamedTuple, Generic[T]):
 def require_size(width: int, height: int) -> None:
     """Call it before making a grid."""
     if not (0 < width <= MAX_SIDE and 0 < height <= MAX_SIDE and width * height <= MAX_PIXELS):
-        raise Invalid(f"A picture has 1 to {MAX_SIDE} pixels a side, and {MAX_PIXELS:,} at most.")
+        raise Invalid(
+            f"A picture has 1 to {MAX_SIDE} pixels a side, and at most {MAX_PIXELS:,} in all."
+        )
 
 
 class Painter:

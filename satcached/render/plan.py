@@ -105,4 +105,4 @@ def _is_filler(tile: TileData) -> bool:
 
 
 def _is_vector(layer: ServedLayer) -> Invalid:
-    return Invalid(f"Layer {layer.name} has vector tiles, which make no picture.")
+    return Invalid(f"Layer {layer.name} has vector tiles, which cannot be drawn as a picture.")

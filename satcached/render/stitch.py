@@ -95,7 +95,7 @@ def _choose(db: Connection, job: jobs.Job) -> tuple[list[Span], Canvas]:
         if sample is None:
             continue
         if media.pixel_width(sample[1]) is None:
-            raise NotFound("Vector tiles make no picture.")
+            raise NotFound("A picture cannot be made from vector tiles.")
         sizes = (media.tile_size(data) for _, data in _stored(db, spans))
         tile_pixels = next(filter(None, sizes), None) or metadata.tile_pixels(db)
         x, y, columns, rows = frame(spans)

@@ -80,7 +80,7 @@ class MeteredConnector(aiohttp.TCPConnector):
     async def close(self, *, abort_ssl: bool = True) -> None:
         self._silence.stop()
         for exchange in self._exchanges:
-            exchange.break_off(NoAnswer("The connection was closed on this side."))
+            exchange.break_off(NoAnswer("satcached closed the connection."))
             exchange.close_sockets()
         self._close_idle()
         await super().close(abort_ssl=abort_ssl)

@@ -110,7 +110,7 @@ class GoogleSource(Source):
             response.raise_unless_ok(reply, self._config)
             return msgspec.json.decode(reply.plain_body(), type=_Session).session
         except (BadTile, msgspec.DecodeError) as error:
-            raise Unreachable(f"Google made no session: {error}") from None
+            raise Unreachable(f"Google did not start a session: {error}") from None
 
     async def _learn_credits(self, tile: Tile, session: str, meter: Meter) -> None:
         """A failure here does not cost the tile, which is paid for."""

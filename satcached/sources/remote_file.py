@@ -100,7 +100,7 @@ def _checked_version(reply: Reply, place: ByteRange, expected: Version | None) -
         raise unusable(f"the server answered {reply.status}. Has the file moved?")
     if reply.status in (200, 203):
         raise unusable(
-            "the server ignores Range requests, or a log-in page is in the way. "
+            "the server ignores Range requests, or a login page is in the way. "
             "The whole file is never downloaded."
         )
     if reply.status != 206:

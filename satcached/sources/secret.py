@@ -66,7 +66,7 @@ class Credentials:
     def __init__(self, url: str, config: UpstreamConfig) -> None:
         wants_key = any("{key}" in text for text in (url, *config.headers.values()))
         if wants_key != (config.key_file is not None):
-            raise ConfigError("upstream.key_file and a {key} in the url or a header go together")
+            raise ConfigError("set both upstream.key_file and a {key} in the url or a header")
         if urlsplit(url).username and config.token_file:
             raise ConfigError("upstream.url has a user name, so upstream.token_file cannot be used")
         self._url, self._headers = url, config.headers

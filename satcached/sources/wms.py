@@ -47,7 +47,7 @@ def check(url: str) -> None:
     given = urls.parameters(url)
     system = given.get("crs") or given.get("srs")
     if system and not is_mercator(system):
-        raise ConfigError("upstream.url must ask for EPSG:3857, since its box is given in that")
+        raise ConfigError("upstream.url must ask for EPSG:3857, the system of the box that is sent")
 
 
 def origin(url: str, layer: str | None) -> str:

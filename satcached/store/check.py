@@ -25,7 +25,7 @@ _MUST_BE_EMPTY = {
     "a job has lost some of its area": """
         SELECT 1 FROM jobs WHERE error IS NULL AND kind != 'import'
             AND tiles_total != (SELECT total(last - first + 1) FROM job_spans WHERE job = seq)""",
-    "a saved setting is garbled": "SELECT 1 FROM satcached WHERE NOT json_valid(value)",
+    "a saved setting is damaged": "SELECT 1 FROM satcached WHERE NOT json_valid(value)",
 }
 
 
@@ -64,4 +64,4 @@ def _check_structure(db: Connection, faults: list[str]) -> None:
     lines = (line for (text,) in said for line in text.splitlines())
     faults += [line for line in lines if line != "ok" and not line.startswith("***")]
     faults += [fault for fault, query in _MUST_BE_EMPTY.items() if db.execute(query).fetchone()]
-    jobs.page(db, None, None, -1)  # raises if one is garbled
+    jobs.page(db, None, None, -1)  # raises if one is damaged

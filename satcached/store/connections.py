@@ -38,7 +38,9 @@ def connect(
         db.execute("PRAGMA mmap_size = 0")  # with mmap, a bad sector causes SIGBUS, not an error
     except (sqlite3.Error, UnicodeDecodeError) as error:
         db.close()
-        raise error if isinstance(error, sqlite3.Error) else damaged("a garbled schema") from None
+        raise (
+            error if isinstance(error, sqlite3.Error) else damaged("an unreadable schema")
+        ) from None
     return db
 
 

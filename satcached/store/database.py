@@ -201,7 +201,7 @@ class Database:
         except StoreError:
             raise
         except Exception as error:
-            log.exception("the store holds something that makes no sense")
+            log.exception("the store holds invalid data")
             raise self.explain(damaged(type(error).__name__)) from error
 
     def explain(self, error: sqlite3.Error) -> Exception:

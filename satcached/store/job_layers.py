@@ -40,7 +40,7 @@ def _rows(db: Connection, job: Job) -> list[JobLayer]:
     try:
         return [JobLayer(n, total, msgspec.json.decode(e, type=Extent)) for n, total, e in rows]
     except (msgspec.DecodeError, TypeError):
-        raise damaged("a job's layers are garbled") from None
+        raise damaged("a job's layers are unreadable") from None
 
 
 def own(db: Connection, job: Job) -> JobLayer:

@@ -97,7 +97,7 @@ def _select(db: Connection, condition: str, *parameters: object) -> list[Job]:
     try:
         return msgspec.convert(rows.fetchall(), list[Job], strict=False)
     except msgspec.ValidationError:
-        raise damaged("a job is garbled") from None
+        raise damaged("a job is unreadable") from None
 
 
 def find(db: Connection, job_id: str) -> Job | None:

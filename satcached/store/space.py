@@ -113,7 +113,7 @@ class Space:
     def why_full(self) -> str:
         if self.ceiling == self._by_disk:
             reserve = format_size(self._config.min_free_disk)
-            return f"The disk is down to store.min_free_disk ({reserve}); free some of it."
+            return f"The disk has only store.min_free_disk ({reserve}) left; free some space."
         limit = format_size(self._config.max_size)
         return f"Pinned tiles fill store.max_size ({limit}); unpin a job or raise the limit."
 

@@ -15,7 +15,7 @@ def load(db: Connection, name: str, kind: type[T]) -> T | None:
     try:
         return msgspec.json.decode(row[0], type=kind) if row else None
     except (msgspec.DecodeError, TypeError):
-        raise damaged(f"the saved {name} is garbled") from None
+        raise damaged(f"the saved {name} is unreadable") from None
 
 
 def save(db: Connection, name: str, value: object) -> None:

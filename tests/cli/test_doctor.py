@@ -205,7 +205,7 @@ ECHO = f"<ServiceExceptionReport><ServiceException>No {KEY}</ServiceException>".
         (Reply(404), "It has none of the"),
         (Reply(429), "requests_per_second"),
         (Reply(500), "Try again later"),
-        (Reply(200, b"<html>Log in</html>"), "log-in"),
+        (Reply(200, b"<html>Log in</html>"), "login"),
         (Reply(200, ECHO + b"</ServiceExceptionReport>"), "tiles |"),
         (Reply(200, tiles.jpeg(size=30_000)), 'max_tile_size = "80 kB"'),
         (hang, 'timeout = "0.8s"'),
@@ -310,7 +310,7 @@ def test_the_default_place_is_the_middle_of_the_bounds(upstream, configured):
     options = configured(url=upstream.url, bounds=[176, -19, -178, -16])
     assert doctor(*options)["ok"]
     assert upstream.asked[0] == tile_at(LonLat(179, -17.5), 12)
-    assert "outside the source's bounds" in failure(doctor(*options, *AT))
+    assert "outside the upstream's bounds" in failure(doctor(*options, *AT))
 
 
 def test_it_stops_at_the_budget_and_then_sends_nothing(upstream, configured):
@@ -352,7 +352,7 @@ def test_each_layer_with_a_source_is_checked(upstream, make_upstream, tmp_path):
     assert (ended.exit_code, titles) == (1, ["Layer default works.", "Layer chart does NOT work."])
     assert run("--config", "c.toml", "--layer", "default").exit_code == 0
     assert "these do: default, chart" in run("--config", "c.toml", "--layer", "a").stderr
-    assert "No layer has a source" in run().stderr
+    assert "No layer has an upstream" in run().stderr
 
 
 def test_secrets_that_a_server_repeats_are_hidden(tmp_path):

@@ -38,7 +38,7 @@ async def test_a_portal_that_answers_404_is_an_outage(start, upstream, portal, c
     upstream.every = portal
     job_id = await node.submit(zoom=(0, 3))
     waiting = await node.job_when(job_id, waiting_for="link", tiles_absent=0)
-    assert "log-in page" in waiting["waiting_reason"]
+    assert "login page" in waiting["waiting_reason"]
     assert (await node.tile(9, 0, 0)).headers["X-Tile-Status"] == "link-down"
     await outage_ends(node, upstream)
     assert counts(await node.finished(job_id)) == ("completed", 85, 0)

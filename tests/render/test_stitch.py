@@ -59,4 +59,4 @@ async def test_any_finished_raster_job_has_a_picture(start, upstream):
     upstream.every = Reply(200, tiles.vector())
     node = await start()
     refusal = await node.get(f"/api/v1/jobs/{(await node.prefetch())['id']}/image")
-    assert (refusal.status, "Vector" in refusal.text) == (404, True)
+    assert (refusal.status, "vector" in refusal.text) == (404, True)

@@ -50,6 +50,11 @@ async def test_switched_on_every_route_is_documented_and_needs_a_token(start):
         assert (await node.get(path, token=node.token(tiles_only=True))).status == 403
 
 
+async def test_an_empty_list_of_devices_says_what_to_do(start):
+    node = await start(station=ALL)
+    assert "`satcached fleet discover`" in (await node.command("fleet", "list")).stdout
+
+
 async def test_data_outlasts_being_switched_off_and_a_repair(start):
     node = await start(station=ALL)
     saved = (await node.post(SITE, {"longitude": 1, "latitude": 2})).json

@@ -35,7 +35,7 @@ _FILE = click.Path(dir_okay=False, resolve_path=True, path_type=Path)
 @click.option("--at", "place", type=Position(), help="Where to ask for tiles.")
 @click.option("--key-file", type=_FILE, help="With URL: the file that holds its {key}.")
 @click.option("--ca-file", type=_FILE, help="With URL: the certificate authority to trust.")
-@click.option("--force", is_flag=True, help="Even if the link is offline or its budget is spent.")
+@click.option("--force", is_flag=True, help="Send even if the link is offline or out of budget.")
 @json_option
 def command(
     urls: tuple[str, ...],
@@ -47,11 +47,14 @@ def command(
     force: bool,
     as_json: bool,
 ) -> None:
-    """Find out why a source does or does not work, or make the config for an address."""
+    """Find out why an upstream does not work.
+
+    With a URL, it tries that address, and prints the config for it.
+    """
     if len(urls) > 1:
         raise click.UsageError("Give one address, in quotes.")
     if (key_file or ca_file) and not urls:
-        raise click.UsageError("--key-file and --ca-file go with an address.")
+        raise click.UsageError("--key-file and --ca-file need an address to try.")
     config, clock = settings.load(config_path), Clock()
     if urls:
         source, tile_place = pasted.read(urls[0])
@@ -90,9 +93,9 @@ def command(
 def _configured(config: Config, names: tuple[str, ...]) -> dict[str, UpstreamConfig]:
     known = {name: one for name, one in config.all_layers().items() if one.url or one.preset}
     if not known:
-        raise NotFound("No layer has a source. Give --config, or an address to try.")
+        raise NotFound("No layer has an upstream. Give --config, or an address to try.")
     for name in set(names) - set(known):
-        raise NotFound(f"No layer {name[:50]!r} has a source; these do: {', '.join(known)}.")
+        raise NotFound(f"No layer {name[:50]!r} has an upstream; these do: {', '.join(known)}.")
     return {name: known[name] for name in names or known}
 
 
@@ -132,6 +135,6 @@ def _print(
         click.echo("\n".join(report.lines()))
     counted = f"NOT counted: {not_counted}" if not_counted else "counted in the link's usage"
     display.say(f"Spent {format_size(size)} in {format_count(requests, 'request')}; {counted}.")
-    display.say(f"The limit for each source is {MAX_TILES} tiles or {format_size(MAX_BYTES)}.")
+    display.say(f"The limit for each upstream is {MAX_TILES} tiles or {format_size(MAX_BYTES)}.")
     if reports[0].config:
         click.echo(f"\n{reports[0].config}")

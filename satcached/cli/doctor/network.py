@@ -90,7 +90,7 @@ class NetworkCheck:
                 self._report.add("connection", "ok", f"{name}, in {took_ms:.0f} ms")
                 return
         if self._proxy:
-            cure = "Correct the proxy, in the config or the environment. To use none:"
+            cure = "Correct the proxy, in the config or the environment. To use no proxy:"
             raise _Failed("proxy", f"{name}: {cause}.", cure, 'proxy = ""')
         cure = "Check the port, the link and any firewall. If this network needs a proxy:"
         raise _Failed("connection", f"{name}: {cause}.", cure, PROXY_LINE)
@@ -139,9 +139,11 @@ class NetworkCheck:
             raise _Failed("proxy", "It answered 407.", "Give it a valid name and password:", line)
         if not status.startswith(wanted):
             detail = f"Asked for {self._server.host}, it answered {status}."
-            raise _Failed("proxy", detail, "Have it allow that host, or use none:", 'proxy = ""')
+            raise _Failed(
+                "proxy", detail, "Allow that host in the proxy, or use no proxy:", 'proxy = ""'
+            )
         if match:
-            self._report.add("proxy", "ok", "it takes our requests")
+            self._report.add("proxy", "ok", "it accepts the requests")
 
     async def _start_tls(self, hop: URL) -> tuple[float, float]:
         """Returns the first and last moment at which the certificate is valid."""
@@ -153,7 +155,7 @@ class NetworkCheck:
                 await self._writer.start_tls(context, server_hostname=hop.raw_host)
         except ssl.SSLCertVerificationError as error:
             if error.verify_code in _WRONG_NAME:
-                cure = "Use the server's own name in url. A network's log-in page does this too."
+                cure = "Use the server's own name in url. A network's login page does this too."
                 raise _Failed("TLS", f"The certificate is not for {hop.host}.", cure) from None
             detail = f"The certificate is not trusted: {error.verify_message}."
             cure = "If the server, or a proxy that inspects traffic, has its own authority:"

@@ -59,7 +59,7 @@ class TileCheck:
         where = f"{at.lat:.4f},{at.lon:.4f}"
         if not extent.contains(tile_at(at, extent.max_zoom)):
             cure = "Choose another place with --at, or widen `bounds`."
-            self._report.add("tiles", "failed", f"{where} is outside the source's bounds.", cure)
+            self._report.add("tiles", "failed", f"{where} is outside the upstream's bounds.", cure)
             return
         tile = None
         try:
@@ -129,7 +129,8 @@ class TileCheck:
         if parent and child and media.pixel_width(parent.data) and media.pixel_width(child.data):
             quarter = tile_order.matching_quarter(parent.data, child.data)
         if quarter is None:
-            self._report.add("x and y", "warning", "Their order cannot be told from these tiles.")
+            detail = "These tiles do not show whether the order is right."
+            self._report.add("x and y", "warning", detail, "Check it on the map.")
         elif mistake := tile_order.BY_QUARTER[quarter]:
             self._blame(mistake, f"{finer} shows the wrong quarter of {tile}")
         else:
@@ -155,7 +156,7 @@ class TileCheck:
         report, detail = self._report, f"{loads} at {where}"
         beyond = self._outcomes.get(tile_at(at, lacks)) if lacks <= max_zoom else None
         if isinstance(beyond, BadStatus) and beyond.status < 500:
-            cure = "If that is how it says that it has no tile:"
+            cure = 'If this answer means "no such tile":'
             detail += f". Zoom {lacks}: {beyond}"
             report.add(
                 "finest zoom", "warning", detail, cure, f"absent_statuses = [{beyond.status}]"
@@ -164,10 +165,10 @@ class TileCheck:
             report.add("finest zoom", "warning", f"At least {detail}. Zoom {lacks}: {beyond}")
             return
         elif beyond:
-            cure = "If it is no finer elsewhere, this saves requests:"
+            cure = "If no other place has a finer zoom, this saves requests:"
             report.add("finest zoom", "ok", detail, cure, f"max_zoom = {loads}")
         else:
-            note = "the server may only be enlarging" if loads == MAX_ZOOM else "no finer is asked"
+            note = "it may only be enlarged" if loads == MAX_ZOOM else "this is its max_zoom"
             report.add("finest zoom", "ok", f"{detail}; {note}")
         report.finest_zoom = loads
         self._note_repeats(tile_at(at, loads))
@@ -177,7 +178,9 @@ class TileCheck:
         if list(digests.values()).count(digests[finest]) > 1:
             detail = f"Several zooms have the same tile as {finest}."
             line = f'blank_sha256 = ["{digests[finest].hex()}"]'
-            self._report.add("blank tiles", "warning", detail, 'If it only says "no data":', line)
+            self._report.add(
+                "blank tiles", "warning", detail, 'If it is a "no data" picture:', line
+            )
 
     def _show(self, tile: Tile) -> None:
         report, config, found = self._report, self._config, self._outcomes[tile]
@@ -225,7 +228,7 @@ def _is_refusal(error: SatcachedError) -> bool:
 def _cure(error: SatcachedError, config: UpstreamConfig) -> tuple[str | None, str | None]:
     """What to do, and the config line for it."""
     if _is_refusal(error):
-        also = " Or it lacks this place, or wants a Referer header."
+        also = " Or it does not cover this place, or needs a Referer header."
         also = also if isinstance(error, BadStatus) else ""
         if file := config.key_file or config.token_file:
             return f"Put a valid key or token in {file}.{also}", None
@@ -240,5 +243,5 @@ def _cure(error: SatcachedError, config: UpstreamConfig) -> tuple[str | None, st
     if isinstance(error, BadStatus):
         return "Try again later." if error.status >= 500 else "Check the address.", None
     if isinstance(error, BadTile):
-        return "Check the address, and whether this network wants a log-in in a browser.", None
+        return "Check the address, and whether this network needs a login in a browser.", None
     return None, None

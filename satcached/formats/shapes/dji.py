@@ -70,7 +70,9 @@ class _Document(ContentHandler):
         self._text = io.StringIO()
         self._count += tag in ("Folder", "Placemark")
         if len(self._open) > MAX_DEPTH or self._count > MAX_PLACEMARKS:
-            raise TooLarge(f"The mission is over {MAX_DEPTH} deep, or {MAX_PLACEMARKS:,} points.")
+            raise TooLarge(
+                f"The mission has over {MAX_PLACEMARKS:,} points, or over {MAX_DEPTH} XML levels."
+            )
         if tag == "Folder":
             self.folders.append([])
         elif tag == "Placemark":

@@ -50,7 +50,7 @@ def read(file: TextFile, sketch: Sketch, beside: Collection[str] = ()) -> str:
         nonlocal depth
         depth += 1
         if depth > MAX_DEPTH:
-            raise TooLarge(f"The XML is over {MAX_DEPTH} deep.")
+            raise TooLarge(f"The XML is nested over {MAX_DEPTH} deep.")
         if (tag := tags.get(name)) is None:
             tag = name.rpartition(":")[2]
             tags[name] = tag = tag if tag in reader.tags else ""

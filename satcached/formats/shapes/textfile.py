@@ -68,7 +68,9 @@ class TextFile:
 
     def whole(self, max_bytes: int) -> str:
         if self.size > max_bytes:
-            raise TooLarge(f"A file of this kind may have {format_size(max_bytes)}.")
+            raise TooLarge(
+                f"The file is too large. The limit for its kind is {format_size(max_bytes)}."
+            )
         return "".join(self.chunks())
 
     def _is_utf8(self) -> bool:
@@ -91,7 +93,9 @@ class TextFile:
 def read_whole(file: IO[bytes], max_bytes: int) -> bytes:
     file.seek(0)
     if len(data := file.read(max_bytes + 1)) > max_bytes:
-        raise TooLarge(f"A file of this kind may have {format_size(max_bytes)}.")
+        raise TooLarge(
+            f"The file is too large. The limit for its kind is {format_size(max_bytes)}."
+        )
     if not data:
         raise Invalid("The file is empty.")
     return data

@@ -201,7 +201,7 @@ def _absent_note(tiles_absent: int) -> str | None:
 
 def _why_not_ready(progress: _Progress) -> str | None:
     if progress.finished_at:
-        return progress.error or f"The job is {progress.status}, but tiles are lacking."
+        return progress.error or f"The job is {progress.status}, but tiles are missing."
     waiting = progress.waiting_for and f"Waiting for {progress.waiting_for}."
     paused = "Paused." if progress.status == "paused" else None
     return progress.waiting_reason or waiting or paused

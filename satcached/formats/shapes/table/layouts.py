@@ -245,7 +245,7 @@ def _without_header(source: Source, heads: dict[str, list[Row]]) -> Header:
                     lon = sizes.index(max(sizes))
                     return _untitled(delimiter, row, "degrees", 1 - lon, lon)
     raise Invalid(
-        "No row names the columns, so latitude cannot be told from longitude: add a first line "
+        "No row names the columns, so it is not clear which is the latitude: add a first line "
         "such as lat,lon."
     )
 
