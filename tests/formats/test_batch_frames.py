@@ -41,8 +41,10 @@ def test_each_frame_is_given_as_soon_as_it_is_whole():
 
 
 def test_damage_never_gives_a_wrong_frame():
+    """Damage may take whole frames out. Their tiles are then unanswered, and asked for again."""
     for data in mutants(ANSWER, ROUNDS):
-        assert (frames := read(data)) == FRAMES[: len(frames)]
+        frames = read(data)
+        assert frames == [frame for frame in FRAMES if frame in frames]
 
 
 def test_a_malformed_frame_with_a_right_checksum_names_no_other_tile():
