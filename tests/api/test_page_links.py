@@ -38,3 +38,20 @@ async def test_a_job_waits_for_the_harbour_and_each_link_shows_its_days(start):
         await expect(harbour.locator("td").first).to_contain_text("kB")
         await button(harbour, "Back to automatic").click()
         await expect(page.locator("#links")).not_to_contain_text("Chosen by hand.")
+
+        await button(satellite, "Go offline").press("Enter")
+        await expect(button(satellite, "Go online")).to_be_focused()
+        await button(satellite, "Budgets").press("Enter")
+        await page.get_by_label("Highest speed").fill("0")
+        await page.get_by_label("Monthly budget").fill("50.5")
+        await page.keyboard.press("Enter")
+        await expect(page.get_by_role("dialog")).to_contain_text("to stop all traffic, go offline")
+        await page.get_by_label("Highest speed").fill("")
+        await page.keyboard.press("Enter")
+        await expect(satellite).to_contain_text("of 50.5 MB")
+        await expect(button(satellite, "Budgets")).to_be_focused()
+        links = (await node.get("/api/v1/links")).json["links"]
+        limits = [(link["offline"], link["monthly_budget"]) for link in links]
+        assert limits == [(False, None), (False, None), (True, 50_500_000)]
+        await button(page, "Whole node offline").click()
+        await expect(button(harbour, "Go online")).to_be_disabled()

@@ -9,6 +9,7 @@ import pytest
 
 from satcached.base.errors import Conflict, StoreError
 from satcached.config import config_file
+from satcached.config.units import format_size
 from satcached.store import backup, backup_folder
 from satcached.transfer.service import ABANDONED_AFTER_S
 from tests.support import tiles
@@ -49,7 +50,8 @@ async def test_each_layers_figures_stand_beside_the_sums(start, layers, chart):
     said = await node.command("prefetch", *area, "--layer", "dem", "--layer", "chart")
     assert (said.returncode, "in layer chart" in said.stderr) == (1, True), said
     assert {"dem 5 5 0 0 1 yes", "chart 21 0 21 0 none NO"} <= set(rows(said))
-    assert "- dem 0-1 5 5 8.3 kB all" in rows(await node.command("jobs"))
+    size = format_size((await node.layers())["dem"]["bytes"])
+    assert f"- dem 0-1 5 5 {size} all" in rows(await node.command("jobs"))
     assert rows(await node.command("layers"))[3].startswith("dem store up jpg 0-1 5 ")
 
 

@@ -22,3 +22,8 @@ export function position(lat, lon, digits) {
   const degrees = (value, letters) => `${Math.abs(value).toFixed(digits)}° ${letters[Number(value < 0)]}`;
   return `${degrees(lat, "NS")}, ${degrees(lon, "EW")}`;
 }
+
+export const joined = (parts) => parts.filter(Boolean).join(" · ");
+export const tiles = (done, total) => `${count(done)} of ${count(total)} tiles`;
+export const age = (seconds) => seconds !== null && (seconds < 90 ? "new" : `${duration(seconds)} old`);
+export const jobName = ({ name, kind = "job", id }) => name || `${kind} ${id.slice(0, 8)}`;

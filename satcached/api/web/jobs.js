@@ -1,117 +1,193 @@
 // The jobs: the queue in the order that it runs, then the newest finished ones.
 
 import { call, get, post } from "./api.js";
-import { $, bar, button, el, line, note, row, span, update } from "./dom.js";
-import { count, duration, zooms } from "./format.js";
+import { checkOf, refreshDeparture } from "./departure.js";
+import { $, bar, button, el, line, note, row, span, toast, update } from "./dom.js";
+import { duration, jobName, joined, size, tiles, zooms } from "./format.js";
+import { remove, rename } from "./job-dialogs.js";
 import { coverageLines, layerLines, otherLayersTotal } from "./layers.js";
-import { boundsOf, map, showBox, showCoverageOf } from "./map.js";
-import { finestZoom, stateOfCoverage, warningNote } from "./readiness.js";
+import { showBox, showCoverageOf } from "./map.js";
+import { asCoverage, finestZoom, stateOfCoverage, warningNote } from "./readiness.js";
+import { exportJob, importFile } from "./tile-files.js";
 
-const FINISHED_SHOWN = 15;
+const PAGE = 200;
+const FINISHED_A_STEP = 15;
 const MAX_PRIORITY = 100;
 const RECOUNT_MS = 3000;
 
-const outline = L.layerGroup().addTo(map);
-const verdicts = new Map(); // by job: is it on board, as last counted
+const counts = new Map(); // by job: its coverage as last counted. The departure check counts the pinned ones.
 let queue = [];
 let selected = null;
-let latest = { jobs: [], store: null };
+let finishedShown = FINISHED_A_STEP;
+let latest = { jobs: [], shown: [], status: null };
+
+const importButton = button("Import tiles…", () => importFile(select));
+const moreButton = button("Show earlier jobs", () => (finishedShown += FINISHED_A_STEP), { hidden: true });
+const heading = $("#jobs").parentElement.querySelector("h2");
+heading.parentElement.prepend(el("div", { className: "heading" }, heading.cloneNode(true), importButton));
+heading.remove();
+$("#jobs").after(moreButton);
+
+addEventListener("job-wanted", ({ detail: id }) => reveal(id).catch((error) => toast(error.message)));
+addEventListener("daemon-lost", () => {
+  counts.clear();
+  update($("#jobs"), latest.shown.map((job) => el("li", { id: `job-${job.id}` }, line(title(job), span("state muted", "Unknown")))));
+});
 
 const path = (job) => `api/v1/jobs/${job.id}`;
 const change = (job, body) => call("PATCH", path(job), body);
 const settled = (job) => job.tiles_downloaded + job.tiles_reused + job.tiles_absent + job.tiles_failed;
 const waitingFor = ({ waiting_for: what }) => (what === "throttled" ? "Throttled" : `Waiting for ${what}`);
 
+// A button outlasts refreshes, so the job that it was made with may be out of date.
+const current = (job) => latest.jobs.find(({ id }) => id === job.id) ?? job;
+
 export function select(job) {
-  selected = job.id;
-  verdicts.delete(job.id);
-  outline.clearLayers().addLayer(
-    L.rectangle(boundsOf(job.bbox), { color: "#e8edf2", weight: 1, dashArray: "5 5", fill: false, interactive: false }),
-  );
+  selected = job?.id;
+  dispatchEvent(new CustomEvent("job-selected", { detail: job }));
+  if (!job) return;
+  counts.delete(job.id);
   showBox(job.bbox);
   showCoverageOf(job);
 }
 
-export async function refreshJobs({ store }, isFirst) {
-  const { jobs } = await get("api/v1/jobs?limit=200");
-  queue = jobs.filter((job) => !job.finished_at).reverse().sort((a, b) => b.priority - a.priority);
-  const finished = jobs.filter((job) => job.finished_at).slice(0, FINISHED_SHOWN);
-  if (isFirst && jobs.length) select(queue[0] ?? jobs[0]);
-  latest = { jobs, store };
-  for (const job of finished) await recount(job);
-  $("#no-jobs").hidden = jobs.length > 0;
-  update($("#jobs"), [...queue, ...finished].map(card));
+async function reveal(id) {
+  select(await get(path({ id })));
+  await refreshJobs(latest.status, false);
+  $(`#job-${id} button`)?.focus();
 }
 
-/** Counts a finished job's tiles again, if they may have changed. */
+export async function refreshJobs(status, isFirst) {
+  const { jobs, hasMore } = await listJobs(status);
+  const finished = jobs.filter((job) => job.finished_at);
+  queue = jobs.filter((job) => !job.finished_at).reverse().sort((a, b) => b.priority - a.priority);
+  if (isFirst && jobs.length) select(queue[0] ?? jobs[0]);
+  const shown = [...queue, ...finished.filter((job, index) => index < finishedShown || job.id === selected)];
+  latest = { jobs, shown, status };
+  await refreshDeparture(JSON.stringify([status.problems, status.queue.jobs, jobs.map((job) => [job.id, job.name, job.pinned, job.finished_at])]));
+  for (const job of shown) await recount(job);
+  $("#no-jobs").hidden = jobs.length > 0;
+  moreButton.hidden = !hasMore && shown.length === jobs.length;
+  update($("#jobs"), shown.map(card));
+}
+
+/** Pages until it has every unfinished job, enough finished ones, and the selected one. */
+async function listJobs({ queue: { jobs: byStatus } }) {
+  const unfinished = byStatus.queued + byStatus.processing + byStatus.paused + byStatus.importing;
+  const [jobs, wanted] = [[], selected];
+  let cursor = null;
+  let done;
+  do {
+    const page = await get(`api/v1/jobs?limit=${PAGE}${cursor ? `&cursor=${cursor}` : ""}`);
+    jobs.push(...page.jobs);
+    cursor = page.cursor;
+    done = jobs.filter((job) => job.finished_at).length;
+  } while (cursor && (done < finishedShown || jobs.length - done < unfinished));
+  if (wanted && !jobs.some(({ id }) => id === wanted)) {
+    const job = cursor && (await get(path({ id: wanted })).catch(() => null));
+    if (job) jobs.push(job);
+    else if (selected === wanted) select(null);
+  }
+  return { jobs, hasMore: cursor !== null };
+}
+
+/** What the store holds of a finished job, if that is known. */
+function coverageOf(job) {
+  if (!job.finished_at) return null;
+  if (!job.pinned) return counts.get(job.id);
+  const check = checkOf(job.id);
+  return check?.status === job.status ? asCoverage(check) : null;
+}
+
+/** Counts a finished, unpinned job's tiles again, if they may have changed. */
 async function recount(job) {
-  if (!job.finished_at || job.status === "cancelled") return null;
-  // A running job changes the store all the time, but it evicts only unpinned tiles.
-  const totals = (field) => `${latest.store[field]},${otherLayersTotal(field)};`;
-  const stored = job.pinned ? queue.length > 0 || totals("pinned_bytes") : totals("tiles") + totals("bytes");
-  const version = `${job.updated_at} ${job.pinned}`;
-  const old = verdicts.get(job.id);
-  if (old?.version === version && (old.stored === stored || performance.now() - old.at < RECOUNT_MS)) return old;
-  const verdict = { ...(await get(`${path(job)}/coverage?zoom=0`)), version, stored, at: performance.now() };
-  verdicts.set(job.id, verdict);
-  return verdict;
+  if (!job.finished_at || job.pinned) return;
+  const stored = ["tiles", "bytes"].map((field) => `${latest.status.store[field]},${otherLayersTotal(field)}`).join();
+  const old = counts.get(job.id);
+  if (old?.version === job.updated_at && (old.stored === stored || performance.now() - old.at < RECOUNT_MS)) return;
+  const coverage = await get(`${path(job)}/coverage?zoom=0`).catch(() => null); // it may just have been deleted
+  if (coverage) counts.set(job.id, { ...coverage, version: job.updated_at, stored, at: performance.now() });
+  else counts.delete(job.id);
 }
 
 /** Any job's state and tone, and its coverage if it has finished. */
 export async function readinessOf(id) {
   const job = latest.jobs.find((each) => each.id === id) ?? (await get(path({ id })));
-  const coverage = await recount(job);
-  return [...stateOf(job), coverage];
+  await recount(job);
+  return [...stateOf(job), isGivenUp(job) ? null : coverageOf(job)];
 }
 
+const isGivenUp = (job) => job.status === "cancelled" && !job.pinned;
+
 function stateOf(job) {
-  if (job.status === "cancelled") return ["Cancelled", "muted"];
-  if (job.finished_at) return verdicts.has(job.id) ? stateOfCoverage(verdicts.get(job.id)) : ["Counting", "muted"];
+  if (isGivenUp(job)) return ["Cancelled", "muted"];
+  if (job.finished_at) return coverageOf(job) ? stateOfCoverage(coverageOf(job)) : ["Counting", "muted"];
   if (job.waiting_for === "turn") return ["Queued", "muted"];
   if (job.waiting_for) return [waitingFor(job), "warn"];
   return { paused: ["Paused", "warn"], importing: ["Importing", "good"] }[job.status] ?? ["Fetching", "good"];
 }
 
 function layerProgress(part) {
-  const progress = `${count(settled(part))} of ${count(part.tiles_total)} tiles`;
+  const progress = tiles(settled(part), part.tiles_total);
   if (!part.waiting_for || part.waiting_for === "turn") return span("muted", progress);
   return el("span", { className: "warn", title: part.waiting_reason ?? "" }, `${waitingFor(part)} · ${progress}`);
 }
 
+const title = (job) => button(jobName(job), () => select(current(job)), { className: "title", ariaExpanded: job.id === selected });
+
 function card(job) {
   const [state, tone] = stateOf(job);
-  const verdict = job.finished_at && job.status !== "cancelled" && verdicts.get(job.id);
-  const done = verdict ? verdict.tiles_present : settled(job);
-  const facts = [`${count(done)} of ${count(job.tiles_total)} tiles`, zooms(job)];
-  if (job.eta_s !== null) facts.push(`${duration(job.eta_s)} left`);
-  if (verdict) facts.push(finestZoom(verdict));
-  const title = button(job.name ?? `${job.kind} ${job.id.slice(0, 8)}`, () => select(job), { className: "title" });
-  const parts = [
-    line(title, span(`state ${tone}`, state)),
-    bar(done / job.tiles_total, tone),
-    note("muted", facts.join(" · ")),
-    verdict ? coverageLines(verdict.layers) : layerLines(job.layers, layerProgress),
-    warningNote(verdict?.warning),
-    note(tone, job.error ?? job.waiting_reason),
-    (!job.finished_at || job.id === selected) && row(...(job.finished_at ? laterActions(job, verdict) : actions(job))),
+  const [coverage, isSelected] = [coverageOf(job), job.id === selected];
+  const held = coverage ?? (job.pinned && checkOf(job.id));
+  const done = coverage ? coverage.tiles_present : settled(job);
+  const facts = [
+    (coverage || !job.finished_at) && tiles(done, job.tiles_total),
+    held && size(held.bytes),
+    zooms(job),
+    !job.pinned && "not pinned",
+    job.eta_s !== null && `${duration(job.eta_s)} left`,
+    coverage && finestZoom(coverage),
   ];
-  return el("li", { id: `job-${job.id}`, className: job.id === selected ? "selected" : "" }, ...parts);
+  const parts = [
+    line(title(job), span(`state ${tone}`, state)),
+    bar(coverage || !job.finished_at ? done / job.tiles_total : 0, tone),
+    note("muted", joined(facts)),
+    job.finished_at ? coverageLines(coverage?.layers) : layerLines(job.layers, layerProgress),
+    warningNote(coverage?.warning),
+    note(tone, job.error ?? job.waiting_reason),
+    !job.finished_at && row(...queueActions(job)),
+    isSelected && coverage && row(...retryActions(job, coverage)),
+    isSelected && row(...otherActions(job)),
+  ];
+  const filled = parts.filter((part) => part?.hasChildNodes?.());
+  return el("li", { id: `job-${job.id}`, className: isSelected ? "selected" : "" }, ...filled);
 }
 
-function actions(job) {
+function queueActions(job) {
   const at = queue.indexOf(job);
+  const cancel = () => confirm("Stop this job? Its tiles stay until the space is needed.") && call("DELETE", path(job));
   return [
     button("▲", () => move(job.id, -1), { ariaLabel: "Earlier", disabled: at === 0 }),
     button("▼", () => move(job.id, 1), { ariaLabel: "Later", disabled: at === queue.length - 1 }),
-    button(job.paused ? "Resume" : "Pause", () => change(job, { paused: !job.paused })),
-    button("Cancel", () => confirm("Cancel this job?") && call("DELETE", path(job)), { className: "push" }),
+    job.status !== "importing" && button(job.paused ? "Resume" : "Pause", () => change(job, { paused: !job.paused })),
+    button("Cancel", cancel, { className: "push" }),
   ];
 }
 
-function laterActions(job, verdict) {
+function retryActions(job, { tiles_missing: missing, tiles_absent: absent }) {
+  return [missing + absent > 0 && button(missing ? "Fetch the rest" : "Ask again", () => post(`${path(job)}/retry`))];
+}
+
+function otherActions(job) {
+  const forget = () => {
+    if (selected === job.id) select(null);
+    $(`#job-${job.id}`)?.remove();
+  };
   return [
-    (!verdict?.complete || verdict.warning) && button(verdict?.complete ? "Ask again" : "Fetch the rest", () => post(`${path(job)}/retry`)),
     button(job.pinned ? "Unpin" : "Pin", () => change(job, { pinned: !job.pinned })),
+    button("Rename", () => rename(current(job))),
+    job.finished_at && button("Export", () => exportJob(current(job))),
+    button("Delete", () => remove(current(job), forget), { className: "push bad" }),
   ];
 }
 

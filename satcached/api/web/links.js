@@ -1,8 +1,9 @@
 // The node's links: which is in use and why, their rules, and what each carried on each day.
 
 import { call, get } from "./api.js";
+import { field, openDialog } from "./dialog.js";
 import { $, button, el, line, note, row, span, update } from "./dom.js";
-import { money, size } from "./format.js";
+import { joined, money, size } from "./format.js";
 
 const DAYS_SHOWN = 7;
 const USES = { jobs: "Jobs", misses: "Misses", renewal: "Renewal", overhead: "Overhead", follow: "Follow" };
@@ -13,14 +14,25 @@ const CHOSEN_BY = {
   config: "No other link has an interface, gateway or metered key.",
 };
 
+const LIMITS = [
+  ["daily_budget", "Daily budget, MB", 1e6],
+  ["monthly_budget", "Monthly budget, MB", 1e6],
+  ["rate", "Highest speed, kB/s", 1e3],
+];
+
+let links = [];
 let showsAllDays = false;
 
+addEventListener("daemon-lost", () => {
+  update($("#links"), links.map(({ name }) => el("li", { id: `link-${name}` }, line(el("b", {}, name), span("state muted", "Unknown")))));
+});
+
 const use = (name) => call("PATCH", "api/v1/link", { use: name });
+const change = (name, body) => call("PATCH", `api/v1/links/${encodeURIComponent(name)}`, body);
 const cost = (link, bytes) => link.price_per_mb !== null && `cost ${money((bytes * link.price_per_mb) / 1e6)}`;
-const joined = (parts) => parts.filter(Boolean).join(" · ");
 
 export async function refreshLinks() {
-  const { links } = await get("api/v1/links");
+  ({ links } = await get("api/v1/links"));
   update($("#links"), links.map((link) => card(link, links.length > 1)));
   $("#all-days").hidden = showsAllDays || links.every(({ days }) => days.length <= DAYS_SHOWN);
   $("#all-days").onclick = () => ((showsAllDays = true), dispatchEvent(new Event("acted")));
@@ -43,9 +55,36 @@ function card(link, hasChoice) {
     note("muted", joined(rules)),
     spent(link, "Today", link.used_today, link.daily_budget),
     spent(link, "Month", link.used_this_month, link.monthly_budget),
-    hasChoice && row(choice(link)),
+    row(offlineSwitch(link, hasChoice), button("Budgets", () => editLimits(link.name)), hasChoice && choice(link)),
+    link !== links[0] && links[0].offline && note("muted", `The whole node is offline. Switch it on at ${links[0].name}.`),
     link.days.length > 0 && daysTable(link),
   );
+}
+
+/** The first link's switch is that of the whole node. */
+function offlineSwitch(link, hasChoice) {
+  const isFirst = link === links[0];
+  const label = `${isFirst && hasChoice ? "Whole node" : "Go"} ${link.offline ? "online" : "offline"}`;
+  return button(label, () => change(link.name, { offline: !link.offline }), { disabled: !isFirst && links[0].offline });
+}
+
+function editLimits(name) {
+  const link = links.find((each) => each.name === name);
+  const inputs = LIMITS.map(([key, , unit]) =>
+    el("input", { type: "number", min: 0, step: "any", placeholder: "No limit", defaultValue: link[key] === null ? "" : link[key] / unit }),
+  );
+  function onSubmit() {
+    const changed = LIMITS.flatMap(([key, , unit], index) => {
+      const { value, defaultValue } = inputs[index];
+      return value === defaultValue ? [] : [[key, value === "" ? null : Math.round(value * unit)]];
+    });
+    return change(name, Object.fromEntries(changed));
+  }
+  const content = [
+    el("p", {}, "For link ", el("b", {}, name), ". A change stays after a restart, until the config file's own value changes."),
+    ...LIMITS.map(([, label], index) => field(label, inputs[index])),
+  ];
+  openDialog({ title: "Budgets", content, action: "Save", onSubmit });
 }
 
 function choice({ name, in_use: isInUse, chosen_by: chosenBy }) {

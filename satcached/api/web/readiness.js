@@ -4,9 +4,21 @@ import { note } from "./dom.js";
 
 export const finestZoom = ({ finest_full_zoom: zoom }) => (zoom === null ? "no zoom is full" : `finest full zoom ${zoom}`);
 
-export function stateOfCoverage({ complete, warning }) {
-  if (!complete) return ["Not on board", "bad"];
-  return warning ? ["On board, with gaps", "warn"] : ["On board", "good"];
+export const CHECK_STATES = {
+  "on-board": ["On board", "good"],
+  gaps: ["On board, with gaps", "warn"],
+  missing: ["Not on board", "bad"],
+  unknown: ["Unknown", "bad"],
+};
+
+export function stateOfCoverage({ state, complete, warning }) {
+  return CHECK_STATES[state ?? (!complete ? "missing" : warning ? "gaps" : "on-board")];
+}
+
+/** A job of the departure check, with the fields of a job's coverage. */
+export function asCoverage(check) {
+  const layers = check.layers.map((layer) => ({ ...layer, complete: ["on-board", "gaps"].includes(layer.state) }));
+  return { ...check, layers, warning: layers.map(({ reason }) => reason ?? "").join(" ").trim() };
 }
 
 export const warningNote = (text) => note("warning", text);

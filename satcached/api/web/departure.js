@@ -1,0 +1,111 @@
+// The departure check, at the top of the panel. The daemon works it out, as for `satcached ready`.
+
+import { get } from "./api.js";
+import { $, button, el, line, note, span, update } from "./dom.js";
+import { age, count, jobName, joined, size, tiles } from "./format.js";
+import { SOURCE_STATES, layerLines } from "./layers.js";
+import { CHECK_STATES, warningNote } from "./readiness.js";
+
+const VERDICTS = {
+  ready: ["Ready", "good", "✓"],
+  gaps: ["Not ready: gaps", "warn", "!"],
+  "not-ready": ["Not ready", "bad", "✕"],
+  unknown: ["Unknown", "muted", "?"],
+  checking: ["Checking", "muted", "…"],
+};
+const JOBS_SHOWN = 20; // the worst come first
+const QUICK_MS = 300;
+const PATIENCE_MS = 120_000;
+// A slow count is repeated seldom, so that the page takes little of the daemon's time.
+const REST_FACTOR = 10;
+const LONGEST_REST_MS = 30_000;
+
+const mark = el("i", { ariaHidden: "true" });
+const [verdict, sentence] = [el("b", { id: "verdict" }), el("span")];
+const [list, facts] = [el("ol", { className: "cards" }), el("div")];
+const headline = el("summary", {}, mark, el("span", { role: "status" }, verdict, " ", sentence));
+const panel = el("details", { id: "departure", ariaLabel: "Departure check" }, headline, list, facts);
+
+let checks = new Map(); // by job id
+let asking = null;
+let [askedAbout, shownAbout] = [null, null];
+let dueAt = 0;
+
+$("aside").prepend(panel);
+forget("checking", "");
+addEventListener("daemon-lost", () => forget("unknown", "The daemon could not be asked."));
+// A hidden page is not refreshed, and must not come back with an old verdict.
+document.addEventListener("visibilitychange", () => document.hidden && forget("checking", ""));
+
+export const checkOf = (id) => checks.get(id);
+
+/** `about` changes when an earlier answer no longer holds. A slow count does not hold up the page. */
+export async function refreshDeparture(about) {
+  if (!asking && (about !== askedAbout || performance.now() >= dueAt)) {
+    await Promise.race([ask(about), new Promise((resolve) => setTimeout(resolve, QUICK_MS))]);
+  }
+  if (about !== shownAbout) showVerdict("checking", "Counting the stored tiles.");
+}
+
+async function ask(about) {
+  const began = performance.now();
+  const asked = (asking = get("api/v1/ready", PATIENCE_MS));
+  askedAbout = about;
+  const check = await asked.catch((error) => error);
+  if (asking !== asked) return;
+  if (check instanceof Error) forget("unknown", check.message);
+  else show(check);
+  [asking, askedAbout, shownAbout] = [null, about, about];
+  dueAt = check instanceof Error ? 0 : performance.now() + Math.min(LONGEST_REST_MS, REST_FACTOR * (performance.now() - began));
+}
+
+function forget(kind, reason) {
+  [checks, asking, askedAbout, shownAbout] = [new Map(), null, null, null];
+  showVerdict(kind, reason);
+  update(list, []);
+  update(facts, []);
+}
+
+function showVerdict(kind, reason) {
+  const [word, tone, sign] = VERDICTS[kind];
+  panel.className = tone;
+  // A screen reader repeats text that is set again.
+  for (const [element, text] of [[mark, sign], [verdict, word], [sentence, reason]]) {
+    if (element.textContent !== text) element.textContent = text;
+  }
+}
+
+function show({ verdict: kind, summary, jobs, problems, warnings, disk, link, unpinned_jobs: unpinned }) {
+  const fact = (label, text) => el("p", { className: "line" }, span("muted", label), span("", text));
+  const linkState = link.state === "up" ? "Up" : (SOURCE_STATES[link.state] ?? link.state);
+  const rows = [
+    jobs.length > JOBS_SHOWN && note("muted", `And ${count(jobs.length - JOBS_SHOWN)} more pinned jobs, none worse than these.`),
+    ...problems.map((problem) => note("bad", problem)),
+    ...warnings.map(warningNote),
+    fact("Disk", `${size(disk.free_bytes)} free · store ${size(disk.file_bytes)} of ${size(disk.max_size)}`),
+    fact("Link", joined([linkState, link.state !== "up" && "stored tiles do not need it"])),
+    unpinned > 0 && fact("Not checked", `${count(unpinned)} not pinned`),
+  ];
+  checks = new Map(jobs.map((job) => [job.id, job]));
+  showVerdict(kind, warnings.length ? `${summary} ${warnings.length} warning${warnings[1] ? "s" : ""}.` : summary);
+  update(list, jobs.slice(0, JOBS_SHOWN).map(card));
+  update(facts, rows.filter(Boolean));
+}
+
+function card(job) {
+  const [state, tone] = CHECK_STATES[job.state];
+  const choose = () => dispatchEvent(new CustomEvent("job-wanted", { detail: job.id }));
+  return el(
+    "li",
+    { id: `check-${job.id}` },
+    line(button(jobName(job), choose, { className: "title", ariaLabel: `Show ${jobName(job)}` }), span(`state ${tone}`, state)),
+    note("muted", joined([tiles(job.tiles_present, job.tiles_total), size(job.bytes), age(job.age_s)])),
+    layerLines(job.layers, describeLayer),
+    note(tone, job.reason),
+  );
+}
+
+function describeLayer(layer) {
+  const [state, tone] = CHECK_STATES[layer.state];
+  return span(tone === "good" ? "muted" : tone, joined([state, age(layer.age_s)]));
+}

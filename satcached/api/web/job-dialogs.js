@@ -1,0 +1,33 @@
+// Renaming and deleting a job.
+
+import { call, get, post } from "./api.js";
+import { field, openDialog } from "./dialog.js";
+import { el, note } from "./dom.js";
+import { jobName, size } from "./format.js";
+import { warningNote } from "./readiness.js";
+
+export function rename(job) {
+  const input = el("input", { name: "title", value: job.name ?? "", maxLength: 200 });
+  const onSubmit = () => call("PATCH", `api/v1/jobs/${job.id}`, { name: input.value });
+  openDialog({ title: "Rename job", content: [field("New name", input)], action: "Rename", onSubmit });
+  input.select();
+}
+
+export async function remove(job, onDeleted) {
+  const held = await get(`api/v1/jobs/${job.id}/size`);
+  const kept = held.bytes - held.bytes_freed;
+  const content = [
+    el("p", {}, "Deleting ", el("b", {}, jobName(job)), " frees ", el("b", {}, size(held.bytes_freed)), "."),
+    kept > 0 && note("", `Other jobs pin the other ${size(kept)}, which stays.`),
+    !job.finished_at && note("", "The job has not finished. It will be stopped."),
+    ...held.layers_unavailable.map((name) => warningNote(`Layer ${name} is unavailable, so its tiles stay.`)),
+    held.bytes_freed > 0 && note("muted", "To get the tiles back, you must fetch or import them again."),
+  ];
+  async function onSubmit(_, dialog) {
+    dialog.show(note("muted", "Deleting…"));
+    dialog.cannotBeCancelled();
+    await post(`api/v1/jobs/${job.id}/delete`);
+    onDeleted();
+  }
+  openDialog({ title: "Delete job", content, action: "Delete", isDangerous: true, onSubmit });
+}
