@@ -122,7 +122,7 @@ class DepartureCheck:
         if job.status.is_active:
             wait = self._queue.wait_status(job)
             if wait.waiting_for:
-                return f"It waits: {wait.reason}" if wait.reason else "It waits for its turn."
+                return f"It is waiting. {wait.reason or 'Another job goes first.'}"
             left = f"; about {format_duration(wait.eta_s)} left" if wait.eta_s else ""
             return f"It is being fetched{left}."
         if job.status is Status.PAUSED:

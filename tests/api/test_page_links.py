@@ -53,5 +53,5 @@ async def test_a_job_waits_for_the_harbour_and_each_link_shows_its_days(start):
         links = (await node.get("/api/v1/links")).json["links"]
         limits = [(link["offline"], link["monthly_budget"]) for link in links]
         assert limits == [(False, None), (False, None), (True, 50_500_000)]
-        await button(page, "Whole node offline").click()
+        await button(page, "Take node offline").click()
         await expect(button(harbour, "Go online")).to_be_disabled()

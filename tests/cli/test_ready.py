@@ -3,7 +3,9 @@
 import json
 
 from satcached.base import disk
+from satcached.base.errors import StoreError
 from satcached.jobs import coverage
+from satcached.store import batch_write
 from tests.cli.test_readiness import WARNING, make_gaps
 from tests.support.upstream import Reply
 
@@ -81,10 +83,20 @@ async def test_failed_waiting_and_cancelled_jobs(node, upstream):
     await node.patch("/api/v1/link", {"offline": True})
     waiting = await node.submit(3)
     await node.job_when(waiting, waiting_for="link")
-    assert "It waits: " in (await check(node))["jobs"][0]["reason"]
+    assert "It is waiting. The link" in (await check(node))["jobs"][0]["reason"]
     await node.ask("DELETE", f"/api/v1/jobs/{waiting}")
     await node.patch(f"/api/v1/jobs/{waiting}", {"pinned": True})
     assert states(await check(node)) == (False, ["missing", "on-board"])
+
+
+async def test_tiles_that_the_disk_has_not_taken_do_not_count(node, monkeypatch):
+    def refuse(*_):
+        raise StoreError("The disk is busy.")
+
+    monkeypatch.setattr(batch_write, "write", refuse)
+    await node.job_when(await node.submit(0), waiting_for="disk")
+    (job,) = (found := await check(node))["jobs"]
+    assert (found["ready"], job["tiles_present"], job["state"]) == (False, 0, "missing")
 
 
 async def test_an_old_job_beyond_the_first_page_of_jobs_counts(node):

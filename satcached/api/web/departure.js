@@ -33,7 +33,7 @@ let dueAt = 0;
 
 $("aside").prepend(panel);
 forget("checking", "");
-addEventListener("daemon-lost", () => forget("unknown", "The daemon could not be asked."));
+addEventListener("daemon-lost", () => forget("unknown", "Nothing is known until the daemon answers."));
 // A hidden page is not refreshed, and must not come back with an old verdict.
 document.addEventListener("visibilitychange", () => document.hidden && forget("checking", ""));
 

@@ -25,5 +25,5 @@ export function position(lat, lon, digits) {
 
 export const joined = (parts) => parts.filter(Boolean).join(" · ");
 export const tiles = (done, total) => `${count(done)} of ${count(total)} tiles`;
-export const age = (seconds) => seconds !== null && (seconds < 90 ? "new" : `${duration(seconds)} old`);
+export const age = (seconds) => seconds !== null && `${duration(seconds)} old`;
 export const jobName = ({ name, kind = "job", id }) => name || `${kind} ${id.slice(0, 8)}`;

@@ -64,7 +64,7 @@ function card(link, hasChoice) {
 /** The first link's switch is that of the whole node. */
 function offlineSwitch(link, hasChoice) {
   const isFirst = link === links[0];
-  const label = `${isFirst && hasChoice ? "Whole node" : "Go"} ${link.offline ? "online" : "offline"}`;
+  const label = `${isFirst && hasChoice ? "Take node" : "Go"} ${link.offline ? "online" : "offline"}`;
   return button(label, () => change(link.name, { offline: !link.offline }), { disabled: !isFirst && links[0].offline });
 }
 

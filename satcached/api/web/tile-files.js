@@ -19,7 +19,7 @@ export function importFile(onImported) {
     note("muted", "MBTiles, PMTiles, GeoPackage, .sqlitedb, or a zip of a z/x/y folder. Its tiles become a pinned job."),
     field("Tile file", el("input", { type: "file", name: "file", required: true })),
     layerField(layers.filter(({ kind }) => kind === "store")),
-    field("Rows count", choice("scheme", ROW_ORDERS)),
+    field("Row order", choice("scheme", ROW_ORDERS)),
   ];
   async function onSubmit(fields, dialog) {
     const [file, layer] = [fields.file.files[0], fields.layer?.value];
