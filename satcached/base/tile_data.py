@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 from msgspec import Struct
+from zlib_ng import zlib_ng
 
 from satcached.base import media
 from satcached.base.media import Media
@@ -36,6 +37,7 @@ class TileData(Struct, eq=False, gc=False):
     validators: Validators = Validators()
     vector_layers: tuple[str, ...] = ()
     from_peer: bool = False
+    crc32: int | None = None  # of the bytes alone, as they were checked
     fresh_until: float = -math.inf  # by the monotonic clock; then its age is looked at again
     head: bytes = b""  # the fast path keeps the tile's HTTP headers here
     rules: CacheRules | None = None  # as it arrived
@@ -47,7 +49,8 @@ class TileData(Struct, eq=False, gc=False):
     def checked(cls, data: bytes) -> "TileData":
         """Raises BadTile unless the bytes are a whole tile."""
         kind, layers = media.check(data)
-        return cls(data, kind, hashlib.sha256(data).digest(), vector_layers=layers)
+        digest = hashlib.sha256(data).digest()
+        return cls(data, kind, digest, vector_layers=layers, crc32=zlib_ng.crc32(data))
 
     @property
     def etag(self) -> str:

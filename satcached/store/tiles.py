@@ -6,7 +6,7 @@ from itertools import chain
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from zlib_ng.zlib_ng import crc32  # the same values as zlib's, ten times as fast
+from zlib_ng.zlib_ng import crc32, crc32_combine  # the same values as zlib's, ten times as fast
 
 from satcached.base.media import sniff
 from satcached.base.tile_data import TileData
@@ -150,7 +150,10 @@ def _replace(db: Connection, key: int, new: TileData, now: float) -> None:
 
 
 def _content(key: int, new: TileData) -> tuple[object, ...]:
-    return *new.validators, checksum(key, new.data), new.sha256, new.data
+    """`crc32` gives up the GIL, and the writer would wait for it again at every tile."""
+    plain = crc32(new.data) if new.crc32 is None else new.crc32
+    crc = crc32_combine(key % _LARGEST_32_BIT_PRIME, plain, len(new.data))
+    return *new.validators, crc, new.sha256, new.data
 
 
 def confirm(db: Connection, tile: Tile, checked_at: float) -> bool:
