@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import io
+import socket
 import tempfile
 from collections.abc import AsyncIterator
 from typing import IO
@@ -21,6 +22,8 @@ MAX_BYTES_HELD = 2 * LARGE_BODY
 MAX_SPOOLED = SMALL_BODY  # A smaller file stays in memory, so it is read with a full disk too.
 MAX_BYTES_ON_DISK = 2 * FILE_BODY
 SLOWEST_BYTES_PER_S = 4000
+# With a connection's small buffers, a body of this size would come in many costly pieces.
+BULK_BODY, BULK_BUFFER_BYTES = 1_000_000, 250_000
 
 FileBody = IO[bytes]  # A handler with `body: FileBody` gets the raw body in a temporary file.
 
@@ -82,6 +85,10 @@ async def chunks_of(request: web.Request, limit: int, timeout_s: float) -> Async
         raise too_large
     if request.headers.get("Content-Encoding", "identity").lower() != "identity":
         raise Invalid("The body must not be compressed.")
+    if (request.content_length or 0) > BULK_BODY and request.transport:
+        request.content.set_read_chunk_size(BULK_BUFFER_BYTES)
+        sock = request.transport.get_extra_info("socket")
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BULK_BUFFER_BYTES)
     loop, size = asyncio.get_running_loop(), 0
     began = loop.time()
     while True:

@@ -29,6 +29,7 @@ from satcached.store.tileset import DEMO
 from satcached.transfer import area
 from satcached.transfer.header import refuse_mixing_with_demo
 from satcached.transfer.row_order import describe_box
+from satcached.transfer.read_ahead import BATCH_BYTES, LOCAL_BATCH_BYTES
 from satcached.transfer.scan import ImportScan
 
 
@@ -177,7 +178,8 @@ def _import(client: Client, scan: ImportScan, as_json: bool) -> dict[str, Any]:
             _adapt_to_old_daemon(scan)
             job = receiver.begin(scan.header)
         try:
-            imported = _send(receiver, job["id"], scan)
+            batch_bytes = BATCH_BYTES if client.is_remote else LOCAL_BATCH_BYTES
+            imported = _send(receiver, job["id"], scan, batch_bytes)
             job = receiver.finish(job["id"])
         except BaseException:
             with contextlib.suppress(SatcachedError):  # the daemon ends the import later
@@ -203,7 +205,7 @@ def _import(client: Client, scan: ImportScan, as_json: bool) -> dict[str, Any]:
     }
 
 
-def _send(receiver: Receiver, job_id: str, scan: ImportScan) -> int:
+def _send(receiver: Receiver, job_id: str, scan: ImportScan, batch_bytes: int) -> int:
     """Returns how many tiles were taken."""
     taken = 0
 
@@ -213,7 +215,7 @@ def _send(receiver: Receiver, job_id: str, scan: ImportScan) -> int:
         meter.step(count)
 
     with display.Meter("Importing", scan.header.tiles) as meter:
-        receiver.add(job_id, scan.batches(), on_sent)
+        receiver.add(job_id, scan.batches(batch_bytes), on_sent)
     for part in area.parts(scan.area) if scan.area else ():
         receiver.add_area(job_id, part)
     return taken

@@ -10,7 +10,6 @@ from typing import Any
 import msgspec
 
 from satcached.transfer.header import TileRow
-from satcached.transfer.read_ahead import BATCH_BYTES
 
 # On a slower link, two batches at once could each fall below the rate that the daemon accepts.
 QUICK_BATCH_S = 5
@@ -32,8 +31,7 @@ def send(batches: Iterable[list[TileRow]], post: Callable[[bytes], Any], on_sent
 
     for rows in batches:
         body, addresses = msgspec.msgpack.encode(rows), {row[:3] for row in rows}
-        may_overlap = len(body) < 2 * BATCH_BYTES and last.isdisjoint(addresses)
-        while len(under_way) > (1 if may_overlap and is_quick else 0):
+        while len(under_way) > (1 if is_quick and last.isdisjoint(addresses) else 0):
             is_quick = wait_for_oldest()
         under_way.append((len(rows), _start(post, body)))
         last = addresses

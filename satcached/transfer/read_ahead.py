@@ -8,6 +8,8 @@ from typing import TypeVar
 T = TypeVar("T")
 
 BATCH_BYTES = 1_000_000
+# Where no slow link is in the way. Each batch costs a request and a commit.
+LOCAL_BATCH_BYTES = 2_500_000
 
 
 @contextlib.contextmanager

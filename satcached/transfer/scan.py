@@ -78,16 +78,17 @@ class ImportScan:
         """Of the finest zoom, since a coarse tile reaches far beyond the place."""
         return max(self.header.extents).box
 
-    def batches(self) -> Iterator[list[TileRow]]:
+    def batches(self, most_bytes: int = BATCH_BYTES) -> Iterator[list[TileRow]]:
+        """A tile that is larger than `most_bytes` makes a batch of its own."""
         batch: list[TileRow] = []
         size = 0
         for z, x, y, data, kind in filter(None, map(_plausible, self._source.tiles())):
             data = _portable(data) if kind is media.ZLIB_VECTOR else data
-            batch.append((z, x, flip(z, y) if self.scheme == "tms" else y, data))
-            size += len(data)
-            if size >= BATCH_BYTES or len(batch) == MAX_BATCH_TILES:
+            if batch and (size + len(data) > most_bytes or len(batch) == MAX_BATCH_TILES):
                 yield batch
                 batch, size = [], 0
+            batch.append((z, x, flip(z, y) if self.scheme == "tms" else y, data))
+            size += len(data)
         if batch:
             yield batch
 

@@ -22,7 +22,7 @@ async def test_the_first_whole_tile_of_each_address_is_kept(make_node, tmp_path,
     await node.command("import", mbtiles(tmp_path / "old", {AREA[5]: tiles.jpeg(edition=9)}))
     rows, expected = [], {}
     for edition, (z, x, y) in enumerate(chance.choices(AREA, k=150) + AREA):
-        data = tiles.jpeg(z, x, y, size=30_000, edition=edition)
+        data = tiles.jpeg(z, x, y, size=40_000, edition=edition)
         is_cut = edition < 150 and edition % 5 == 0
         rows.append((z, x, 15 - y, data[:-2] if is_cut else data))
         if not is_cut:
@@ -83,3 +83,11 @@ async def test_unpinned_tiles_make_way_until_only_pinned_ones_are_left(start, tm
     batch = msgspec.msgpack.encode([(*tile, data) for tile, data in content(6).items()])
     refused = await node.post(f"/api/v1/imports/{job_id}/tiles", batch)
     assert (refused.status, node.sql(counts)) == (507, [(left,), (70,)])
+
+
+async def test_the_largest_tiles_fit_in_the_batches_of_a_running_daemon(start, tmp_path):
+    node = await start(upstream=None)
+    sizes = [2_400_000, 2_490_000, 90_000, 2_490_000, 2_490_000, 30_000]
+    content = {tile: tiles.jpeg(*tile, size=size) for tile, size in zip(AREA, sizes, strict=False)}
+    ended = await node.command("import", mbtiles(tmp_path / "large", content), "--json")
+    assert json.loads(ended.stdout)["tiles_imported"] == len(sizes)
