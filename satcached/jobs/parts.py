@@ -102,7 +102,7 @@ class JobParts:
             if job is None:
                 return part
             may_fetch = not job.status.is_finished and not job.error
-            if part and part.error and may_fetch and await layer.db.read(_has_lost_area, part):
+            if part and part.error and may_fetch and await layer.db.read(has_lost_area, part):
                 await layer.db.write(jobs.delete, part.seq)
                 part = None
             if part is None:
@@ -247,7 +247,7 @@ def _tiles_in_spans(db: Connection, part: Job) -> int:
     return sum(tiles for _, tiles in jobs.tiles_by_zoom(db, part.seq))
 
 
-def _has_lost_area(db: Connection, part: Job) -> bool:
+def has_lost_area(db: Connection, part: Job) -> bool:
     return part.kind != "import" and _tiles_in_spans(db, part) < part.tiles_total
 
 

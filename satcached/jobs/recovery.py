@@ -7,6 +7,7 @@ import msgspec
 
 from satcached.base.errors import Invalid, StoreError
 from satcached.config.settings import for_layer
+from satcached.jobs.parts import has_lost_area
 from satcached.jobs.plan import AreaSpec, plan_within
 from satcached.layers.layers import Layers
 from satcached.store import area_queries, job_layers, jobs
@@ -36,13 +37,14 @@ async def follow_repairs(layers: Layers) -> None:
     """At start, before parts are made to match their jobs, which would undo a layer's repair.
 
     A repair changes only the layer's own file. A job that has ended is queued again if its part
-    is queued, and fails if its part has. That also covers a file restored from an older backup.
+    is queued or has lost its area, and fails if its part has failed. That also covers a file
+    restored from an older backup.
     """
     node = layers.default.store.node
 
-    def follow(db: Connection, job_id: str, layer: str, part: Job) -> None:
+    def follow(db: Connection, job_id: str, layer: str, part: Job, can_fetch: bool) -> None:
         failure = {"status": Status.FAILED, "error": for_layer(layer, part.error or "")}
-        changes = REQUEUED if part.status.is_active else failure
+        changes = REQUEUED if can_fetch else failure
         jobs.update(db, jobs.get(db, job_id), node.clock.wall(), **changes)
 
     for name, layer in layers.writable.items():
@@ -54,7 +56,8 @@ async def follow_repairs(layers: Layers) -> None:
                 job = node.db.read_on_loop(jobs.find, part.id)
                 has_ended = job and job.status in (Status.COMPLETED, Status.FAILED)
                 if job and has_ended and job.pinned and job.status is not part.status:
-                    await node.db.write(follow, job.id, name, part)
+                    can_fetch = part.status.is_active or read(has_lost_area, part)
+                    await node.db.write(follow, job.id, name, part, can_fetch)
 
 
 def _has_its_area(db: Connection, job: Job) -> bool:

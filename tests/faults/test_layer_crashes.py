@@ -213,9 +213,12 @@ async def test_a_repaired_layer_fetches_what_it_lost(node, has_lost_area):
         node.sql(f"DELETE FROM {table}", layer="chart")
     repair(path_of(node, "chart"), lambda db: recover_jobs(db, node.clock.wall()))
     assert check(path_of(node, "chart")).tiles_good == 3
+    node.sql("""CREATE TRIGGER never_failed AFTER UPDATE ON jobs WHEN new.status = 'failed'
+        BEGIN INSERT OR REPLACE INTO metadata VALUES ('failed', new.error); END""")
     await node.start()
     await assert_completes(node, job_id)
     assert check(path_of(node, "chart")).tiles_good == 4
+    assert node.sql("SELECT value FROM metadata WHERE name = 'failed'") == []
 
 
 async def test_a_job_from_an_older_backup_gets_back_discarded_tiles(node):
