@@ -88,6 +88,6 @@ async def test_unpinned_tiles_make_way_until_only_pinned_ones_are_left(start, tm
 async def test_the_largest_tiles_fit_in_the_batches_of_a_running_daemon(start, tmp_path):
     node = await start(upstream=None)
     sizes = [2_400_000, 2_490_000, 90_000, 2_490_000, 2_490_000, 30_000]
-    content = {tile: tiles.jpeg(*tile, size=size) for tile, size in zip(AREA, sizes, strict=False)}
+    content = {AREA[n]: tiles.jpeg(*AREA[n]).ljust(size, b"\0") for n, size in enumerate(sizes)}
     ended = await node.command("import", mbtiles(tmp_path / "large", content), "--json")
     assert json.loads(ended.stdout)["tiles_imported"] == len(sizes)
