@@ -1,6 +1,6 @@
 """Reads tiles in a thread, so that a slow disk does not hold up the event loop.
 
-The reads of one turn of the loop make one batch, and share its thread switch and its transaction.
+The reads of two turns of the loop make one batch, and share its thread switch and its transaction.
 The two sides wake each other through a socket pair. A lock or a queue would wake the other side
 while the GIL is still held, which triples the number of switches.
 """
@@ -49,8 +49,8 @@ class ReadQueue:
         self._is_quick, self._is_closed = True, False
 
     def add(self, key: int, done: Done) -> None:
-        if not self._keys:
-            self._loop.call_soon(self._start_batch)
+        if not self._keys:  # one turn later, so that clients that were just answered can join
+            self._loop.call_soon(self._loop.call_soon, self._start_batch)
         self._keys.append(key)
         self._callers.append(done)
 
