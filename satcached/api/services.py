@@ -26,6 +26,7 @@ class Services:
     jobs: JobService
     importer: ImportService
     started: float
+    config_problems: dict[str, str] = field(default_factory=dict)  # the newest of each kind
     features: list[str] = field(default_factory=list)  # the optional ones that are switched on
     extensions: dict[type, Any] = field(default_factory=dict)  # their own services, by type
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine, Sequence
 from typing import Any
 
 
@@ -22,8 +22,8 @@ async def wait_for_event(event: asyncio.Event, timeout_s: float = math.inf) -> N
 
 @contextlib.asynccontextmanager
 async def working(
-    loops: list[Coroutine[Any, Any, None]],
-) -> AsyncIterator[list[asyncio.Task[None]]]:
+    loops: Sequence[Coroutine[Any, Any, object]],
+) -> AsyncIterator[list[asyncio.Task[Any]]]:
     """Runs each as a task until the block is left."""
     tasks = [asyncio.create_task(loop) for loop in loops]
     try:

@@ -43,7 +43,7 @@ class Tokens:
     def __init__(self, config: TokenSettings, clock: Clock, *, make_secret: bool = True) -> None:
         self._config = config
         self.clock = clock
-        self._secret = _read_secret(config.secret_file, make_secret)
+        self._secret = self._load_secret(make_secret)
         # A client sends its token with every tile, and verifying it costs more than the tile.
         self._verified: dict[str, Claims] = {}
 
@@ -78,6 +78,9 @@ class Tokens:
         if claims.expires_at <= self.clock.wall():
             raise Unauthorized("The token has expired.")
         return claims
+
+    def _load_secret(self, make: bool) -> bytes:
+        return _read_secret(self._config.secret_file, make)
 
     def _decode(self, token: str) -> Claims:
         import jwt
@@ -114,6 +117,19 @@ class Tokens:
         )
 
 
+class NoSecret(Tokens):
+    """For a daemon whose secret cannot be read. It accepts no token, and nobody accepts its own."""
+
+    def verify(self, token: str) -> Claims:
+        raise Unauthorized(
+            "The daemon cannot read its secret, so it accepts no token. "
+            "To see why, run: systemctl status satcached"
+        )
+
+    def _load_secret(self, make: bool) -> bytes:
+        return secrets.token_bytes(MIN_SECRET_BYTES)
+
+
 def _why_unsigned(token: str) -> str:
     """Tells from its form alone, so that the answer says nothing of the secret."""
     parts = token.split(".")
@@ -140,13 +156,17 @@ def _words(claim: Any) -> frozenset[str]:
 
 
 def _read_secret(path: Path, make: bool) -> bytes:
+    is_making = False
     try:
-        if make and not path.exists():
+        if is_making := make and not path.exists():
             _make_secret(path)
         with path.open("rb") as file:
             secret = file.read(MAX_SECRET_BYTES + 1).strip()
     except OSError as error:
-        raise ConfigError(f"auth.secret_file: {path}: {error.strerror}") from None
+        why = error.strerror
+        if is_making:
+            why = f"it is missing, and cannot be made ({why}); run `satcached token` as root"
+        raise ConfigError(f"auth.secret_file: {path}: {why}") from None
     if not MIN_SECRET_BYTES <= len(secret) <= MAX_SECRET_BYTES:
         raise ConfigError(
             f"auth.secret_file: {path} must hold {MIN_SECRET_BYTES} to {MAX_SECRET_BYTES} bytes; "

@@ -10,7 +10,7 @@ from satcached import __version__
 from satcached.base.errors import ConfigError, SatcachedError
 from satcached.base.text import one_line
 
-EXIT_CONFIG = 78  # sysexits.h; systemd is told not to restart after it
+EXIT_CONFIG = 78  # sysexits.h
 
 # Each command is the function `command` in the module of the same name.
 COMMANDS = (
@@ -33,6 +33,7 @@ COMMANDS = (
     "backup",
     "check",
     "fleet",
+    "reload",
 )
 
 

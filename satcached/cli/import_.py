@@ -28,8 +28,8 @@ from satcached.formats.tiles.source import Scheme
 from satcached.store.tileset import DEMO
 from satcached.transfer import area
 from satcached.transfer.header import refuse_mixing_with_demo
-from satcached.transfer.row_order import describe_box
 from satcached.transfer.read_ahead import BATCH_BYTES, LOCAL_BATCH_BYTES
+from satcached.transfer.row_order import describe_box
 from satcached.transfer.scan import ImportScan
 
 

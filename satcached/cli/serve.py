@@ -1,5 +1,6 @@
 """satcached serve"""
 
+import sys
 from pathlib import Path
 
 import click
@@ -9,6 +10,7 @@ from satcached.base.tokens import REVIEW
 from satcached.cli import settings
 from satcached.cli.options import config_option, demo_option
 from satcached.cli.ui import sign_in_link
+from satcached.config.settings import Config
 from satcached.daemon import libraries
 
 DEMO_TOKEN_TTL_S = 12 * 3600
@@ -28,7 +30,11 @@ def command(config_path: Path | None, demo: bool, vehicle: bool) -> None:
     if vehicle and not demo:
         raise click.UsageError("--vehicle goes with --demo. For a real one, set [follow].")
     libraries.load_less()
-    from satcached.daemon import daemon, process
+    from satcached.daemon import daemon, process, systemd
+    from satcached.daemon.config_files import ConfigFiles
+
+    def adapt(config: Config) -> Config:
+        return settings.for_demo(config, vehicle=vehicle) if demo else config
 
     def on_ready(running: daemon.Daemon) -> None:
         if demo:
@@ -37,10 +43,9 @@ def command(config_path: Path | None, demo: bool, vehicle: bool) -> None:
             )
             click.echo(_welcome(running.addresses[0], token) + (VEHICLE if vehicle else ""))
 
+    files = ConfigFiles(config_path, adapt, None if demo else systemd.state_folder())
     try:
-        process.run(
-            lambda: settings.load(config_path, demo, vehicle=vehicle), demo=demo, on_ready=on_ready
-        )
+        sys.exit(process.run(files, demo=demo, on_ready=on_ready))
     except ConfigError as error:
         if config_path is None or str(error).startswith(f"{config_path}:"):
             raise

@@ -17,9 +17,9 @@ DEMO_FOLLOW = FollowConfig(
 )
 
 
-def load(path: Path | None, demo: bool = False, *, vehicle: bool = False) -> Config:
+def load(path: Path | None, demo: bool = False) -> Config:
     config = config_file.load(path)
-    return for_demo(config, vehicle=vehicle) if demo else config
+    return for_demo(config) if demo else config
 
 
 def for_demo(config: Config, *, vehicle: bool = False) -> Config:

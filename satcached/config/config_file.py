@@ -69,6 +69,7 @@ _MINIMUMS |= {
 }
 _INHERITED = ("peers", "proxy", "user_agent")  # from [upstream] by the other layers
 _SECRETS = ("secret_file", "token_file", "key_file", "fleet_key_file")
+_NO_CREDENTIAL = b"missing"  # what the unit gives in place of a file that is not there
 _HOST = r"(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9._-]+)"
 _LISTEN = re.compile(_HOST + r":([0-9]{1,5})")
 _NODE_URL = re.compile(rf"https?://{_HOST}(:(?P<port>[0-9]{{1,5}}))?(/[\w./~-]*)?")
@@ -76,11 +77,20 @@ _NODE_URL = re.compile(rf"https?://{_HOST}(:(?P<port>[0-9]{{1,5}}))?(/[\w./~-]*)
 
 def load(path: Path | None) -> Config:
     """The settings in `path`; with no path, the defaults, based in the working folder."""
-    if path is None:
-        return parse({}, Path.cwd())
+    return parse({}, Path.cwd()) if path is None else decode(read(path), path)
+
+
+def read(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            return file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+
+
+def decode(data: bytes, path: Path) -> Config:
+    """The settings that `data` gives as the contents of `path`."""
+    try:
         if len(data) > MAX_FILE_BYTES:
             raise Invalid(f"over {format_size(MAX_FILE_BYTES)}, too large for a config file")
         return parse(_read_toml(text.decode(data)), path.absolute().parent)
@@ -312,4 +322,5 @@ def _anchor_paths(section: S, folder: Path) -> S:
 def _credential_for(path: Path) -> Path:
     """The systemd service's private copy of a secret file, if it has one of the same name."""
     folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    return copy if folder and (copy := Path(folder, path.name)).is_file() else path
+    copy = Path(folder, path.name) if folder else None
+    return copy if copy and copy.is_file() and copy.read_bytes() != _NO_CREDENTIAL else path

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
+import structlog
 from msgspec.structs import replace
 
 from satcached.api.access import Authorizer
@@ -24,6 +25,8 @@ from satcached.links.links import Links
 from satcached.store.memory_cache import MemoryCache
 from satcached.store.tile_store import TileStore
 from satcached.transfer.service import ImportService
+
+log = structlog.get_logger()
 
 FIXED_KEYS: tuple[str, ...] = (
     "server.listen",
@@ -57,10 +60,12 @@ class Daemon:
 
 
 @contextlib.asynccontextmanager
-async def running(config: Config, clock: Clock, *, demo: bool = False) -> AsyncIterator[Daemon]:
+async def running(
+    config: Config, clock: Clock, *, demo: bool = False, tokens: Tokens | None = None
+) -> AsyncIterator[Daemon]:
     """A whole daemon, serving until the block is left. It stops in the reverse of this order."""
     settings = LayerSettings.of(config, demo=demo)
-    authorizer = Authorizer(config.auth, Tokens(config.auth, clock))
+    authorizer = Authorizer(config.auth, tokens or Tokens(config.auth, clock))
     if config.station.enable:
         from satcached import station
 
@@ -70,6 +75,9 @@ async def running(config: Config, clock: Clock, *, demo: bool = False) -> AsyncI
         store = await stack.enter_async_context(TileStore.open(config.store, clock, memory))
         sockets = stack.enter_context(listeners.listening(config.server))
         services = _wire(config, authorizer, store, memory)
+        if problem := listeners.why_listen_is_ignored(config.server, sockets):
+            log.warning("server.listen is not in use", reason=problem)
+            services.config_problems["listen"] = problem
         layers = await stack.enter_async_context(contextlib.aclosing(services.layers))
         await layers.open(settings)
         await layers.configure(layers.prepare(settings))

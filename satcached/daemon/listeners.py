@@ -3,6 +3,7 @@
 import contextlib
 import socket
 from collections.abc import Iterator
+from ipaddress import ip_address
 from pathlib import Path
 
 from satcached.base.errors import ConfigError
@@ -19,6 +20,31 @@ def listening(config: ServerConfig) -> Iterator[list[socket.socket]]:
             sockets.append(stack.enter_context(_unix(config.unix_socket)))
             stack.callback(config.unix_socket.unlink, missing_ok=True)
         yield sockets
+
+
+def why_listen_is_ignored(config: ServerConfig, sockets: list[socket.socket]) -> str | None:
+    """If systemd has passed sockets, they decide where the daemon listens."""
+    host, port = config.address
+    bound = [each.getsockname()[:2] for each in sockets if each.family != socket.AF_UNIX]
+    if not systemd.has_passed_sockets() or (not bound and config.listen == ServerConfig().listen):
+        return None
+    hosts = {"0.0.0.0", "::"} if host in ("0.0.0.0", "::") else _addresses_of(host)
+    if any(own_host in hosts and own_port == port for own_host, own_port in bound):
+        return None
+    actual = ", ".join(f"[{h}]:{p}" if ":" in h else f"{h}:{p}" for h, p in bound) or "no port"
+    return (
+        f"server.listen is {config.listen}, but the socket unit decides, and it has {actual}. "
+        "Make them the same: change the config, or run `systemctl edit satcached.socket`."
+    )
+
+
+def _addresses_of(host: str) -> set[str]:
+    """Any other name is not looked up: a start must not wait for the network."""
+    if host == "localhost":
+        return {"127.0.0.1", "::1"}
+    with contextlib.suppress(ValueError):
+        return {str(ip_address(host))}
+    return set()
 
 
 def url_of(host: str, port: int) -> str:

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import gc
 import os
-import resource
 import signal
 import sys
 import threading
@@ -16,74 +15,63 @@ import uvloop
 from satcached import __version__
 from satcached.api.routes.status import headline
 from satcached.base import logs
-from satcached.base.clock import Clock
-from satcached.base.errors import SatcachedError
 from satcached.base.heap import use_one_heap
-from satcached.base.tasks import wait_for_event
-from satcached.config.settings import Config
-from satcached.daemon import daemon, systemd
+from satcached.base.tasks import working
+from satcached.daemon import daemon, standby, systemd
+from satcached.daemon.config_files import ConfigFiles
+from satcached.daemon.reloading import Reloader, ReloadRequests
 
 log = structlog.get_logger()
 
 LONGEST_STOP_S = 4.5
-OPEN_FILES = 4096
+EXIT_RESTART = 75  # sysexits.h: try again
 # Worker threads release the GIL this soon, so that they cannot delay a tile.
 SWITCH_INTERVAL_S = 0.0005
 ALLOCATIONS_A_COLLECTION = 5000
 
-Load = Callable[[], Config]
+OnReady = Callable[[daemon.Daemon], None]
 
 
-def run(load: Load, *, demo: bool, on_ready: Callable[[daemon.Daemon], None]) -> None:
-    """Runs until SIGTERM or SIGINT, or until a worker fails, which needs a restart."""
-    config = load()
-    logs.configure(config.server.log_level)
+def run(files: ConfigFiles, *, demo: bool, on_ready: OnReady) -> int:
+    """Runs until SIGTERM or SIGINT, or until it needs a restart. Returns the exit status."""
+    logs.configure("info")
     use_one_heap()
     sys.setswitchinterval(SWITCH_INTERVAL_S)
-    _allow_open_files(OPEN_FILES + config.server.max_connections)
-    uvloop.run(_serve(config, load, demo, on_ready))
+    return uvloop.run(_start_and_serve(files, demo, on_ready))
 
 
-async def _serve(
-    config: Config, load: Load, demo: bool, on_ready: Callable[[daemon.Daemon], None]
-) -> None:
-    loop, stop, hang_up = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+async def _start_and_serve(files: ConfigFiles, demo: bool, on_ready: OnReady) -> int:
+    loop, stop, requests = asyncio.get_running_loop(), asyncio.Event(), ReloadRequests()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
-    loop.add_signal_handler(signal.SIGHUP, hang_up.set)
-    async with daemon.running(config, Clock(), demo=demo) as running:
-        services = running.services
+    async with requests.listening(), contextlib.AsyncExitStack() as stack:
+        running = await standby.start_when_possible(files, requests, stop, stack, demo)
+        if running is None:
+            return 0
         gc.freeze()  # a collection that walked every imported module would delay a tile
         gc.set_threshold(ALLOCATIONS_A_COLLECTION)
-        log.info("serving", version=__version__, on=running.addresses, store=str(config.store.path))
-        systemd.notify(READY=1, STATUS=headline(services))
+        store = str(running.services.config.store.path)
+        log.info("serving", version=__version__, on=running.addresses, store=store)
+        systemd.notify(READY=1, STATUS=headline(running.services))
         on_ready(running)
-        duties = [
-            asyncio.create_task(stop.wait()),
-            asyncio.create_task(systemd.report_status(lambda: headline(services))),
-            asyncio.create_task(_reload_on(hang_up, running, load)),
-        ]
-        done, _ = await asyncio.wait(duties + running.workers, return_when=asyncio.FIRST_COMPLETED)
+        return await _serve(running, Reloader(running, files, requests), stop)
+
+
+async def _serve(running: daemon.Daemon, reloader: Reloader, stop: asyncio.Event) -> int:
+    """Raises the error of a worker that fails."""
+    duties = [
+        stop.wait(),
+        systemd.report_status(lambda: headline(running.services)),
+        reloader.reload_when_asked(),
+        reloader.wait_until_restart_is_due(),
+    ]
+    async with working(duties) as tasks:
+        done, _ = await asyncio.wait(tasks + running.workers, return_when=asyncio.FIRST_COMPLETED)
         log.info("stopping")
         systemd.notify(STOPPING=1)
         _force_exit_soon(0 if stop.is_set() else 1)
-        for duty in duties:
-            duty.cancel()
-        done.pop().result()
-
-
-async def _reload_on(signalled: asyncio.Event, running: daemon.Daemon, load: Load) -> None:
-    while True:
-        await wait_for_event(signalled)
-        systemd.notify(RELOADING=1)
-        try:
-            postponed = await running.reload(load())
-        except SatcachedError as error:
-            log.error("reload refused; the old settings stand", reason=str(error))
-        else:
-            logs.configure(running.services.config.server.log_level)
-            log.info("reloaded", **{"needs_restart": postponed} if postponed else {})
-        systemd.notify(READY=1)
+    done.pop().result()
+    return 0 if stop.is_set() else EXIT_RESTART
 
 
 def _force_exit_soon(status: int) -> None:
@@ -91,9 +79,3 @@ def _force_exit_soon(status: int) -> None:
     timer = threading.Timer(LONGEST_STOP_S, os._exit, [status])
     timer.daemon = True
     timer.start()
-
-
-def _allow_open_files(count: int) -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(OSError, ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard)), hard))

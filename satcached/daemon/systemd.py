@@ -5,11 +5,24 @@ import contextlib
 import os
 import socket
 from collections.abc import Callable
+from pathlib import Path
 
 from satcached.base.text import one_line
 
 FIRST_PASSED_FD = 3
 STATUS_EVERY_S = 2.0
+RELOADED = "reloaded"  # any other answer on the reload socket is the reason for a refusal
+
+
+def state_folder() -> Path | None:
+    """Only for the service itself: a program that another service starts may inherit the folder."""
+    first = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    return Path(first) if first and "NOTIFY_SOCKET" in os.environ else None
+
+
+def reload_socket() -> Path | None:
+    path = os.environ.get("SATCACHED_RELOAD_SOCKET")
+    return Path(path) if path else None
 
 
 def notify(**fields: object) -> None:
@@ -31,11 +44,14 @@ async def report_status(status: Callable[[], str]) -> None:
     await asyncio.Future()
 
 
+def has_passed_sockets() -> bool:
+    return os.environ.get("LISTEN_PID") == str(os.getpid())
+
+
 def passed_sockets() -> list[socket.socket]:
-    if os.environ.get("LISTEN_PID") != str(os.getpid()):
-        return []
-    count = int(os.environ.get("LISTEN_FDS", 0))
-    sockets = [socket.socket(fileno=FIRST_PASSED_FD + index) for index in range(count)]
-    for passed in sockets:
-        passed.set_inheritable(False)
-    return sockets
+    """Copies, so that a start that fails leaves the sockets open for the next one."""
+    count = int(os.environ.get("LISTEN_FDS", 0)) if has_passed_sockets() else 0
+    passed = range(FIRST_PASSED_FD, FIRST_PASSED_FD + count)
+    for handle in passed:
+        os.set_inheritable(handle, False)
+    return [socket.socket(fileno=os.dup(handle)) for handle in passed]

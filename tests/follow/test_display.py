@@ -144,7 +144,7 @@ async def test_the_page_shows_the_vehicle_and_claims_nothing_once_the_fix_is_sta
 
 async def test_the_demos_vehicle_has_its_map_through_an_outage(make_node, monkeypatch):
     node = make_node()
-    config = settings.load(node.config_path, demo=True, vehicle=True)
+    config = settings.for_demo(settings.load(node.config_path), vehicle=True)
     monkeypatch.setattr("satcached.config.config_file.load", lambda path: config)
     await node.start(demo=True)
 

@@ -1,6 +1,10 @@
 """/metrics, for Prometheus. The figures are those of /api/v1/status, /links and /follow."""
 
+import os
+import resource
+import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, get_args
 
@@ -23,13 +27,13 @@ async def metrics(call: Call) -> web.Response:
     """Prometheus metrics."""
     if call.claims and call.claims.is_fleet:
         raise Forbidden("A fleet key only reads tiles, and sends and watches jobs.")
-    from prometheus_client import PROCESS_COLLECTOR, generate_latest
+    from prometheus_client import generate_latest
 
     families = [
         *_families(snapshot(call.services)),
         *_link_families((await list_links(call)).links),
         *(await _follow_families(call) if "follow" in call.services.features else ()),
-        *PROCESS_COLLECTOR.collect(),
+        *_process_families(),
     ]
     text = generate_latest(SimpleNamespace(collect=lambda: families))
     return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4"})
@@ -62,6 +66,32 @@ def _families(status: StatusView) -> list[Any]:
         *(Gauge(f"satcached_{n}", text, value) for n, text, value in gauges if value is not None),
         jobs,
         *_layer_families(status.layers),
+    ]
+
+
+def _process_families() -> list[Any]:
+    """The library's own collector needs /proc/stat, which the unit hides. The names are its."""
+    from prometheus_client.core import CounterMetricFamily as Counter
+    from prometheus_client.core import GaugeMetricFamily as Gauge
+
+    try:
+        stat = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
+        open_files = len(list(Path("/proc/self/fd").iterdir()))
+    except OSError:
+        return []
+    user, system, started, virtual, pages = (int(stat[n]) for n in (11, 12, 19, 20, 21))
+    ticks = os.sysconf("SC_CLK_TCK")
+    booted_at = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
+    gauges = [
+        ("virtual_memory_bytes", "Size of its address space", virtual),
+        ("resident_memory_bytes", "Memory in use", pages * resource.getpagesize()),
+        ("start_time_seconds", "When it started", round(booted_at) + started / ticks),
+        ("open_fds", "Open files", open_files),
+        ("max_fds", "Most open files", resource.getrlimit(resource.RLIMIT_NOFILE)[0]),
+    ]
+    return [
+        Counter("process_cpu_seconds_total", "Processor time used", (user + system) / ticks),
+        *(Gauge(f"process_{name}", text, value) for name, text, value in gauges),
     ]
 
 

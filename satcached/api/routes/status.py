@@ -107,15 +107,16 @@ class Departure(Struct):
 
 def problems_of(services: Services) -> list[str]:
     """What needs a person. A link that is down does not: that is ordinary life."""
-    return services.layers.problems() + _follow_problems(services)
+    return services.layers.problems() + _config_problems(services)
 
 
-def _follow_problems(services: Services) -> list[str]:
+def _config_problems(services: Services) -> list[str]:
+    found = list(services.config_problems.values())
     if services.config.follow is None:
-        return []
+        return found
     from satcached.follow.follower import Follower
 
-    return [f"follow.layers: {problem}" for problem in services.extensions[Follower].problems]
+    return found + [f"follow.layers: {each}" for each in services.extensions[Follower].problems]
 
 
 def health_of(services: Services) -> Health:
@@ -150,7 +151,7 @@ def snapshot(services: Services) -> StatusView:
             store.db.read_on_loop(fill)
     except StoreError as error:
         unreadable.append(str(error))
-    problems = (services.layers.problems() or unreadable) + _follow_problems(services)
+    problems = (services.layers.problems() or unreadable) + _config_problems(services)
     views = list(map(layers.view, services.layers.values()))
     hits, misses = sum(view.hits for view in views), sum(view.misses for view in views)
     return StatusView(

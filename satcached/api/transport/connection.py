@@ -43,6 +43,22 @@ LARGE_BODY_BYTES = 2_000_000
 SLICE_BYTES = 256 * 1024
 
 
+def closing_answer(status: int, message: str) -> bytes:
+    """A whole error answer, for a request that no route will see."""
+    body = msgspec.json.encode(ENVELOPED.render(Failure(status, "", message)))
+    headers = {
+        "Date": formatdate(usegmt=True),
+        "Server": SERVER,
+        **CORS,
+        "Cache-Control": "no-store",
+        "Connection": "close",
+        "Content-Type": "application/json",
+        "Content-Length": str(len(body)),
+    }
+    status_line = f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n".encode()
+    return status_line + header_lines(headers) + b"\r\n" + body
+
+
 async def _slices(body: bytes) -> AsyncIterator[bytes]:
     """A body that is sent whole is copied twice, and is kept until the next request."""
     for start in range(0, len(body), SLICE_BYTES):
@@ -264,18 +280,7 @@ class Connection(asyncio.Protocol):
         if self._reader.in_body and self._state not in _HANDLING:
             self._start_closing()  # this request is already answered
             return
-        body = msgspec.json.encode(ENVELOPED.render(Failure(status, "", message)))
-        headers = {
-            "Date": formatdate(usegmt=True),
-            "Server": SERVER,
-            **CORS,
-            "Cache-Control": "no-store",
-            "Connection": "close",
-            "Content-Type": "application/json",
-            "Content-Length": str(len(body)),
-        }
-        status_line = f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n".encode()
-        self._transport.write(status_line + header_lines(headers) + b"\r\n" + body)
+        self._transport.write(closing_answer(status, message))
         self._start_closing()
 
     def _start_closing(self) -> None:

@@ -1,0 +1,88 @@
+"""The daemon's config file and, under systemd, the copy of the last one that worked."""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import structlog
+from msgspec.structs import asdict
+
+from satcached.base import disk
+from satcached.config import config_file
+from satcached.config.settings import Config
+
+log = structlog.get_logger()
+
+WATCH_EVERY_S = 1.0
+
+_Version = tuple[int, int] | None
+
+
+class ConfigFiles:
+    def __init__(
+        self, path: Path | None, adapt: Callable[[Config], Config], state_folder: Path | None
+    ) -> None:
+        """With no `state_folder`, no copy is kept."""
+        self.path, self._adapt = path, adapt
+        self.copy_path = state_folder / f"{path.name}.last-good" if state_folder and path else None
+        self._loaded = b""
+        self._watched: dict[Path, _Version] = {path: _version_of(path)} if path else {}
+
+    def load(self) -> Config:
+        if self.path is None:
+            return self._adapt(config_file.load(None))
+        self._loaded = config_file.read(self.path)
+        return self._decode(self._loaded, self.path)
+
+    def load_last_good(self) -> Config:
+        """Its relative paths start at the config file's folder, as they did when it worked."""
+        assert self.path and self.copy_path
+        return self._decode(config_file.read(self.copy_path), self.path)
+
+    async def keep_as_good(self) -> None:
+        """Call when the daemon runs with all that `load` last gave."""
+        if self.copy_path:
+            try:
+                await asyncio.to_thread(_save, self.copy_path, self._loaded)
+            except OSError as error:
+                log.warning("the last good config cannot be saved", reason=error.strerror)
+
+    async def wait_for_change(self) -> None:
+        """Of the config, or a secret that it names. One that is being written is waited for."""
+        before = now = self._watched
+        while now == self._watched or now != before:
+            await asyncio.sleep(WATCH_EVERY_S)
+            before, now = now, {path: _version_of(path) for path in self._watched}
+        self._watched = now
+
+    def _decode(self, data: bytes, path: Path) -> Config:
+        config = config_file.decode(data, path)
+        for section in filter(None, (config.auth, config.follow, *config.all_layers().values())):
+            for key, named in asdict(section).items():
+                if key.endswith("_file") and named:
+                    # If `named` is systemd's copy, the original is most likely beside the config.
+                    found = {each: _version_of(each) for each in (named, path.parent / named.name)}
+                    self._watched = found | self._watched
+        return self._adapt(config)
+
+
+def _version_of(path: Path) -> _Version:
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_ctime_ns
+    return None
+
+
+def _save(path: Path, data: bytes) -> None:
+    with contextlib.suppress(OSError):
+        if path.read_bytes() == data:
+            return
+    draft = path.with_name(f".{path.name}.part")
+    # Only for its owner: a config may hold a provider's key.
+    with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(data)
+    disk.sync(draft)
+    draft.replace(path)
+    disk.sync(path.parent)
