@@ -16,7 +16,7 @@ from satcached.geo.tile import MAX_ZOOM, LonLat
 config_option = click.option(
     "--config",
     "config_path",
-    type=click.Path(path_type=Path),
+    type=click.Path(path_type=Path, readable=False),  # the service can start without the file
     envvar="SATCACHED_CONFIG",
     metavar="FILE",
     help="The config file (or $SATCACHED_CONFIG). Without one, the Debian package reads "
