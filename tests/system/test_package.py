@@ -7,29 +7,22 @@ import sys
 
 import pytest
 
-from tests.support import release, tiles
+from tests.support import release
 from tests.support.programs import require
-from tests.system import package
 from tests.system.machine import Machine, wait_for
+from tests.system.package import (
+    CONFIG,
+    IMPORT_EVERYTHING,
+    INSTALL,
+    TILE,
+    get,
+    import_tile,
+    install,
+    status,
+)
 
-INSTALL = "apt-get install --yes"  # it has no input, so a question would make it fail
-CONFIG = "/etc/satcached/satcached.toml"
 SETTINGS = f"sha256sum {CONFIG} /etc/satcached/secret"
 FILES_OF_OTHERS = "find /var/lib/satcached ! -user satcached"
-TILE = tiles.jpeg(3, 4, 2)
-IMPORT_EVERYTHING = """
-import importlib, pkgutil, sys
-sys.path.append("/usr/lib/satcached")
-import rich.progress, rich.table, satcached
-for module in pkgutil.walk_packages(satcached.__path__, "satcached."):
-    if module.name != "satcached.__main__":
-        importlib.import_module(module.name)
-"""
-
-
-@pytest.fixture(scope="module")
-def deb():
-    return package.build()
 
 
 @pytest.fixture(scope="module")
@@ -38,27 +31,6 @@ def installed(deb):
     with Machine() as machine:
         install(machine, deb, "bash-completion", "zsh", "fish")
         yield machine
-
-
-def install(machine, deb, *others):
-    path = machine.copy(deb, "/srv")
-    machine.download(path, *others)
-    return machine.run(f"{INSTALL} --no-install-recommends {path} {' '.join(others)} 2>&1")
-
-
-def import_tile(machine, tmp_path, *flags):
-    (tmp_path / "area/3/4").mkdir(parents=True, exist_ok=True)
-    (tmp_path / "area/3/4/2.jpg").write_bytes(TILE)
-    machine.run(f"satcached import {machine.copy(tmp_path / 'area', '/srv')} {' '.join(flags)}")
-
-
-def get(machine, path, port=8470):
-    fetch = f"import urllib.request as u; print(u.urlopen('http://127.0.0.1:{port}{path}').read().hex())"
-    return bytes.fromhex(machine.run("python3", stdin=fetch))
-
-
-def status(machine):
-    return json.loads(machine.run("satcached status --json"))
 
 
 def as_user(name, command):
