@@ -157,4 +157,6 @@ $("#coverage-layer").onchange = drawCoverage;
 $("#overlay-zoom").onchange = ({ target }) => setOverlayZoom(target.value);
 $("#live").checked = false; // browsers restore a form, and the link must be asked for each time
 $("#live").onchange = () => repaint(false);
-$("#map-options").open = matchMedia("(min-width: 801px)").matches;
+const isWide = matchMedia("(min-width: 801px)");
+isWide.onchange = () => ($("#map-options").open = isWide.matches); // open, they would cover much of a small map
+isWide.onchange();

@@ -26,6 +26,7 @@ export function addOutline(map) {
   const follow = () => {
     if (map.getZoom() > LAST_ZOOM) outline.remove();
     else outline.addTo(map);
+    map.getContainer().classList.toggle("outlined", map.hasLayer(outline));
   };
   import("./outline-data.js").then(({ LAND, BORDERS }) => {
     for (const shift of [-360, 0, 360]) {

@@ -32,6 +32,7 @@ async function paint(tile, layer, coords) {
   if (turn !== tile.turn) return;
   tile.isFinal = found?.isFinal;
   tile.classList.toggle("unknown-tile", found === "unknown");
+  tile.classList.toggle("missing-tile", !found);
   if (found === "unknown") return;
   const label = found?.zoom < coords.z && el("span", { className: "enlarged" }, `Enlarged from zoom ${found.zoom}`);
   tile.replaceChildren(...[found?.canvas, label].filter(Boolean));
