@@ -2,7 +2,7 @@
 
 import { get } from "./api.js";
 import { $, button, el, line, note, span, update } from "./dom.js";
-import { age, count, jobName, joined, size, tiles } from "./format.js";
+import { absent, age, count, jobName, joined, size, tiles } from "./format.js";
 import { SOURCE_STATES, layerLines } from "./layers.js";
 import { CHECK_STATES, warningNote } from "./readiness.js";
 
@@ -23,7 +23,7 @@ const LONGEST_REST_MS = 30_000;
 const mark = el("i", { ariaHidden: "true" });
 const [verdict, sentence] = [el("b", { id: "verdict" }), el("span")];
 const [list, facts] = [el("ol", { className: "cards" }), el("div")];
-const headline = el("summary", {}, mark, el("span", { role: "status" }, verdict, " ", sentence));
+const headline = el("summary", {}, mark, el("span", { role: "status" }, el("small", {}, "Departure check "), verdict, " ", sentence));
 const panel = el("details", { id: "departure", ariaLabel: "Departure check" }, headline, list, facts);
 
 let checks = new Map(); // by job id
@@ -32,8 +32,9 @@ let [askedAbout, shownAbout] = [null, null];
 let dueAt = 0;
 
 $("aside").prepend(panel);
+panel.ontoggle = () => panel.open && panel.scrollIntoView(); // closed, it stays in view; open, it is at the top
 forget("checking", "");
-addEventListener("daemon-lost", () => forget("unknown", "Nothing is known until the daemon answers."));
+addEventListener("daemon-lost", () => forget("unknown", `Nothing is known until ${$("#sign-in").open ? "you sign in" : "the daemon answers"}.`));
 // A hidden page is not refreshed, and must not come back with an old verdict.
 document.addEventListener("visibilitychange", () => document.hidden && forget("checking", ""));
 
@@ -84,6 +85,7 @@ function show({ verdict: kind, summary, jobs, problems, warnings, disk, link, un
     ...warnings.map(warningNote),
     fact("Disk", `${size(disk.free_bytes)} free · store ${size(disk.file_bytes)} of ${size(disk.max_size)}`),
     fact("Link", joined([linkState, link.state !== "up" && "stored tiles do not need it"])),
+    link.state !== "up" && note("muted", link.reason),
     unpinned > 0 && fact("Not checked", `${count(unpinned)} not pinned`),
   ];
   checks = new Map(jobs.map((job) => [job.id, job]));
@@ -99,7 +101,7 @@ function card(job) {
     "li",
     { id: `check-${job.id}` },
     line(button(jobName(job), choose, { className: "title", ariaLabel: `Show ${jobName(job)}` }), span(`state ${tone}`, state)),
-    note("muted", joined([tiles(job.tiles_present, job.tiles_total), size(job.bytes), age(job.age_s)])),
+    note("muted", joined([tiles(job.tiles_present, job.tiles_total), absent(job), size(job.bytes), age(job.age_s)])),
     layerLines(job.layers, describeLayer),
     note(tone, job.reason),
   );

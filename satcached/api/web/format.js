@@ -24,6 +24,10 @@ export function position(lat, lon, digits) {
 }
 
 export const joined = (parts) => parts.filter(Boolean).join(" · ");
-export const tiles = (done, total) => `${count(done)} of ${count(total)} tiles`;
+export const tileCount = (number) => `${count(number)} ${number === 1 ? "tile" : "tiles"}`;
+export const tiles = (done, total) => `${count(done)} of ${tileCount(total)}`;
+export const absent = ({ tiles_absent: number }) => number > 0 && `${count(number)} not at the source`;
+/** Work that is left never takes "0 s". */
+export const timeLeft = (seconds) => duration(Math.max(1, seconds));
 export const age = (seconds) => seconds !== null && `${duration(seconds)} old`;
 export const jobName = ({ name, kind = "job", id }) => name || `${kind} ${id.slice(0, 8)}`;

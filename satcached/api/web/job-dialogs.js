@@ -18,7 +18,7 @@ export async function remove(job, onDeleted) {
   const kept = held.bytes - held.bytes_freed;
   const content = [
     el("p", {}, "Deleting ", el("b", {}, jobName(job)), " frees ", el("b", {}, size(held.bytes_freed)), "."),
-    kept > 0 && note("", `Other jobs pin the other ${size(kept)}, which stays.`),
+    kept > 0 && note("", `Other jobs pin ${held.bytes_freed ? "the other" : "all of its"} ${size(kept)}, which stays.`),
     !job.finished_at && note("", "The job has not finished. It will be stopped."),
     ...held.layers_unavailable.map((name) => warningNote(`Layer ${name} is unavailable, so its tiles stay.`)),
     held.bytes_freed > 0 && note("muted", "To get the tiles back, you must fetch or import them again."),

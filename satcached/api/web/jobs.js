@@ -3,7 +3,7 @@
 import { call, get, post } from "./api.js";
 import { checkOf, refreshDeparture } from "./departure.js";
 import { $, bar, button, el, line, note, row, span, toast, update } from "./dom.js";
-import { duration, jobName, joined, size, tiles, zooms } from "./format.js";
+import { absent, jobName, joined, size, tiles, timeLeft, zooms } from "./format.js";
 import { remove, rename } from "./job-dialogs.js";
 import { coverageLines, layerLines, otherLayersTotal } from "./layers.js";
 import { showBox, showCoverageOf } from "./map.js";
@@ -31,6 +31,7 @@ $("#jobs").after(moreButton);
 addEventListener("job-wanted", ({ detail: id }) => reveal(id).catch((error) => toast(error.message)));
 addEventListener("daemon-lost", () => {
   counts.clear();
+  $("#no-jobs").hidden = true;
   update($("#jobs"), latest.shown.map((job) => el("li", { id: `job-${job.id}` }, line(title(job), span("state muted", "Unknown")))));
 });
 
@@ -142,11 +143,12 @@ function card(job) {
   const done = coverage ? coverage.tiles_present : settled(job);
   const facts = [
     (coverage || !job.finished_at) && tiles(done, job.tiles_total),
+    coverage && absent(coverage),
     held && size(held.bytes),
     zooms(job),
     !job.pinned && "not pinned",
-    job.eta_s !== null && `${duration(job.eta_s)} left`,
-    coverage && finestZoom(coverage),
+    job.eta_s !== null && `${timeLeft(job.eta_s)} left`,
+    coverage && done < job.tiles_total && finestZoom(coverage),
   ];
   const parts = [
     line(title(job), span(`state ${tone}`, state)),
@@ -174,8 +176,8 @@ function queueActions(job) {
   ];
 }
 
-function retryActions(job, { tiles_missing: missing, tiles_absent: absent }) {
-  return [missing + absent > 0 && button(missing ? "Fetch the rest" : "Ask again", () => post(`${path(job)}/retry`))];
+function retryActions(job, { tiles_missing: missing, tiles_absent: notAtSource }) {
+  return [missing + notAtSource > 0 && button(missing ? "Fetch the rest" : "Ask again", () => post(`${path(job)}/retry`))];
 }
 
 function otherActions(job) {

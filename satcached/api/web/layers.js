@@ -1,7 +1,7 @@
 // The node's layers, and their cards. A node with one layer shows nothing of this.
 
 import { $, el, line, note, span, update } from "./dom.js";
-import { count, size, zooms } from "./format.js";
+import { size, tileCount, tiles, zooms } from "./format.js";
 
 export const DEFAULT_LAYER = "default";
 export const SOURCE_STATES = {
@@ -55,7 +55,7 @@ function card(layer) {
     layer.encoding ? "heights" : layer.overlay && "overlay",
     layer.format === "pbf" && "vector",
     layer.max_zoom !== null && zooms(layer),
-    layer.tiles !== null && `${count(layer.tiles)} tiles`,
+    layer.tiles !== null && tileCount(layer.tiles),
     layer.file_bytes !== null && `${size(layer.file_bytes)} of ${size(layer.max_size)}`,
   ];
   return el(
@@ -75,4 +75,4 @@ export function layerLines(parts = [], describe) {
 }
 
 export const coverageLines = (parts) =>
-  layerLines(parts, (part) => span(part.complete ? "muted" : "bad", `${count(part.tiles_present)} of ${count(part.tiles_total)} tiles`));
+  layerLines(parts, (part) => span(part.complete ? "muted" : "bad", tiles(part.tiles_present, part.tiles_total)));

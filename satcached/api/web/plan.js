@@ -4,7 +4,7 @@ import { get, post } from "./api.js";
 import { $, el, line, reporting, showText, span } from "./dom.js";
 import { startDrawing } from "./draw.js";
 import { MOST_POINTS, edit, focusFirstPoint } from "./edit.js";
-import { count, duration, kilometres, money, size, zooms } from "./format.js";
+import { count, kilometres, money, size, tileCount, timeLeft, zooms } from "./format.js";
 import { select } from "./jobs.js";
 import { DEFAULT_LAYER, isLayered, isUnavailable, layerLines, layers } from "./layers.js";
 import { map, showBox } from "./map.js";
@@ -102,11 +102,11 @@ function describeArea({ place, width_m: width, height_m: height, warnings = [] }
 
 function describeCost(found) {
   const fit = (what, fits) => span(fits ? "good" : "bad", `${fits ? "Fits" : "Exceeds"} ${what}`);
-  const time = found.eta_s === null ? "" : `, ${duration(found.eta_s)}`;
+  const time = found.eta_s === null || !found.bytes ? "" : `, ${timeLeft(found.eta_s)}`;
   if (found.refusal) return [span("bad", found.refusal)];
   return [
-    line(span("", `${count(found.tiles_total)} tiles`), span("muted", `${count(found.tiles_cached)} on board`)),
-    line(span("", `About ${size(found.bytes)}${time}`), span("muted", found.bytes_measured ? "" : "a guess")),
+    line(span("", tileCount(found.tiles_total)), span("muted", `${count(found.tiles_cached)} on board`)),
+    line(span("", `Download: about ${size(found.bytes)}${time}`), span("muted", found.bytes_measured ? "" : "a guess")),
     linkCost(found),
     line(fit("disk", found.fits_disk), fit("budget", found.fits_budget)),
     layerLines(found.layers, layerCost),
@@ -120,7 +120,7 @@ function linkCost({ link, cost }) {
 
 function layerCost(part) {
   if (!part.tiles_total) return span("warn", "no tiles here");
-  const facts = `${zooms(part)} · ${count(part.tiles_total)} tiles · ${size(part.bytes)}`;
+  const facts = `${zooms(part)} · ${tileCount(part.tiles_total)} · ${size(part.bytes)}`;
   return part.fits_disk ? span("muted", facts) : span("bad", `${facts} · exceeds disk`);
 }
 

@@ -7,6 +7,11 @@ import { layers } from "./layers.js";
 
 const HEIGHT = 100; // of the chart, in its own units; each sample is one unit wide
 const LEAST_RANGE_M = 20;
+const REASONS = {
+  "not-stored": "its heights are not on board",
+  absent: "the source has no heights for it",
+  "no-data": "the layer has no heights for it",
+};
 let latest = 0;
 
 const metres = (height) => `${count(Math.ceil(height))} m`;
@@ -58,7 +63,7 @@ function describe(found) {
     chart(heights, low, high),
     note("muted", known.length > 0 && `The chart spans ${metres(low)} to ${metres(high)}`),
     note("muted", `${kilometres(found.length_m)} km long · zoom ${found.zoom} · ${metres(found.resolution_m)} a pixel`),
-    note("warn", found.reason && `${shaded} is unknown (${found.reason}).${atLeast}`),
+    note("warn", found.reason && `${shaded} is unknown: ${REASONS[found.reason] ?? found.reason}.${atLeast}`),
   ].filter(Boolean);
 }
 

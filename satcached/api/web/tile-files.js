@@ -3,7 +3,7 @@
 import { authorization, get } from "./api.js";
 import { choice, field, openDialog } from "./dialog.js";
 import { bar, el, note, toast } from "./dom.js";
-import { count, jobName, size, tiles } from "./format.js";
+import { jobName, size, tileCount, tiles } from "./format.js";
 import { layers } from "./layers.js";
 import { warningNote } from "./readiness.js";
 
@@ -30,7 +30,7 @@ export function importFile(onImported) {
     const { job, warnings } = await work(path, file, dialog);
     onImported(job);
     if (dialog.signal.aborted) return warnings.length && toast(warnings.join(" "));
-    dialog.end(note("", `Imported ${count(job.tiles_downloaded + job.tiles_reused)} tiles as ${jobName(job)}.`), ...warnings.map(warningNote));
+    dialog.end(note("", `Imported ${tileCount(job.tiles_downloaded + job.tiles_reused)} as ${jobName(job)}.`), ...warnings.map(warningNote));
   }
   openDialog({ title: "Import tiles", content, action: "Import", onSubmit });
 }
@@ -71,7 +71,7 @@ function work(path, file, dialog) {
     };
     request.onprogress = () => {
       const { step, done, total } = lastLine(request.responseText);
-      if (step) show(`${STEPS[step]}: ${total ? tiles(done, total) : `${count(done)} tiles`}`, total ? done / total : 0);
+      if (step) show(`${STEPS[step]}: ${total ? tiles(done, total) : tileCount(done)}`, total ? done / total : 0);
     };
     request.onload = () => {
       const answer = lastLine(request.responseText);
