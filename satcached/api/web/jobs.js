@@ -2,7 +2,7 @@
 
 import { call, get, post } from "./api.js";
 import { checkOf, refreshDeparture } from "./departure.js";
-import { $, bar, button, el, line, note, row, span, toast, update } from "./dom.js";
+import { $, bar, button, el, line, note, reporting, row, span, update } from "./dom.js";
 import { absent, jobName, joined, size, tiles, timeLeft, zooms } from "./format.js";
 import { remove, rename } from "./job-dialogs.js";
 import { coverageLines, layerLines, otherLayersTotal } from "./layers.js";
@@ -18,6 +18,7 @@ const RECOUNT_MS = 3000;
 const counts = new Map(); // by job: its coverage as last counted. The departure check counts the pinned ones.
 let queue = [];
 let selected = null;
+let toFocus = null; // a job whose card is to get the focus, and what had the focus when that was asked
 let finishedShown = FINISHED_A_STEP;
 let latest = { jobs: [], shown: [], status: null };
 
@@ -28,7 +29,7 @@ heading.parentElement.prepend(el("div", { className: "heading" }, heading.cloneN
 heading.remove();
 $("#jobs").after(moreButton);
 
-addEventListener("job-wanted", ({ detail: id }) => reveal(id).catch((error) => toast(error.message)));
+addEventListener("job-wanted", reporting(async ({ detail: id }) => reveal(await get(path({ id })))));
 addEventListener("daemon-lost", () => {
   counts.clear();
   $("#no-jobs").hidden = true;
@@ -52,10 +53,21 @@ export function select(job) {
   showCoverageOf(job);
 }
 
-async function reveal(id) {
-  select(await get(path({ id })));
-  await refreshJobs(latest.status, false);
-  $(`#job-${id} button`)?.focus();
+/** Selects the job. Its card comes into view and gets the focus at the next refresh. */
+export function reveal(job) {
+  select(job);
+  toFocus = { id: job.id, from: document.activeElement };
+}
+
+function focusRevealed() {
+  const card = toFocus && $(`#job-${toFocus.id}.selected`);
+  if (!card) return;
+  // The user may have gone on to something else.
+  if ([toFocus.from, document.body].includes(document.activeElement)) {
+    card.querySelector("button").focus({ preventScroll: true });
+    card.scrollIntoView({ block: "nearest" });
+  }
+  toFocus = null;
 }
 
 export async function refreshJobs(status, isFirst) {
@@ -70,6 +82,7 @@ export async function refreshJobs(status, isFirst) {
   $("#no-jobs").hidden = jobs.length > 0;
   moreButton.hidden = !hasMore && shown.length === jobs.length;
   update($("#jobs"), shown.map(card));
+  focusRevealed();
 }
 
 /** Pages until it has every unfinished job, enough finished ones, and the selected one. */

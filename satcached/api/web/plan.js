@@ -5,7 +5,7 @@ import { $, el, line, reporting, showText, span } from "./dom.js";
 import { startDrawing } from "./draw.js";
 import { MOST_POINTS, edit, focusFirstPoint } from "./edit.js";
 import { count, kilometres, money, size, tileCount, timeLeft, zooms } from "./format.js";
-import { select } from "./jobs.js";
+import { reveal } from "./jobs.js";
 import { DEFAULT_LAYER, isLayered, isUnavailable, layerLines, layers } from "./layers.js";
 import { map, showBox } from "./map.js";
 import { showPreview } from "./preview.js";
@@ -25,6 +25,7 @@ let latestEdit = 0;
 let latestEstimate = 0;
 let linkName; // the link in use, which the estimate is for
 let typingTimer;
+let suggested = { name: "", margin: null }; // what the page itself last put in the form
 
 /** The body of a job request for what is drawn; null if nothing is. */
 export function plannedJob() {
@@ -56,13 +57,24 @@ export function setArea(chosen, name = "", notes = null, asDrawn = chosen) {
   showText($("#not-editable"), area && !isEditable && `A shape of more than ${MOST_POINTS} points cannot be edited here.`);
   if (area) {
     const { points, lines } = partsOf(area.geometry);
-    form.buffer_m.value = points.length || lines.length ? ROUTE_MARGIN_M : 0;
-    form.elements.title.value = name;
+    suggest(name, points.length || lines.length ? ROUTE_MARGIN_M : 0);
     form.focus({ preventScroll: true });
     form.scrollIntoView({ block: "nearest" });
-  } else if (hadFocus) $("[data-draw]").focus();
+  } else {
+    form.elements.title.value = "";
+    suggested = { name: "", margin: null };
+    if (hadFocus) $("[data-draw]").focus();
+  }
   drawSketch();
   estimate();
+}
+
+/** A shape that is drawn again keeps the name that was typed, and the margin if it is the same kind of shape. */
+function suggest(name, margin) {
+  const { title } = form.elements;
+  if (name || title.value === suggested.name) title.value = name;
+  if (margin !== suggested.margin) form.buffer_m.value = margin;
+  suggested = { name, margin };
 }
 
 function drawSketch() {
@@ -170,9 +182,9 @@ async function open(file) {
 async function start() {
   $("#start").disabled = true; // so that a second tap makes no second job
   try {
-    select(await post("api/v1/jobs", plannedJob()));
+    const job = await post("api/v1/jobs", plannedJob());
     setArea(null);
-    $("#jobs").closest("section").scrollIntoView({ block: "start" });
+    reveal(job);
   } finally {
     $("#start").disabled = false;
   }
