@@ -57,10 +57,10 @@ function describe(found) {
   const [low, high] = [Math.min(...known), Math.max(...known)];
   const highest = found.highest_m === null ? span("warn", "unknown") : el("b", {}, metres(found.highest_m));
   const atLeast = found.highest_known ? ` What is known reaches ${metres(found.highest_known.elevation_m)}.` : "";
-  const shaded = known.length < heights.length ? "Shaded ground" : "Some ground";
+  const shaded = !known.length ? "The ground" : known.length < heights.length ? "Shaded ground" : "Some ground";
   return [
     line(span("", `Highest within ${count(found.buffer_m)} m of the route`), highest),
-    chart(heights, low, high),
+    known.length > 0 && chart(heights, low, high),
     note("muted", known.length > 0 && `The chart spans ${metres(low)} to ${metres(high)}`),
     note("muted", `${kilometres(found.length_m)} km long · zoom ${found.zoom} · ${metres(found.resolution_m)} a pixel`),
     note("warn", found.reason && `${shaded} is unknown: ${REASONS[found.reason] ?? found.reason}.${atLeast}`),
