@@ -93,7 +93,10 @@ async function takeEdit() {
   estimateSoon();
 }
 
+/** Start waits for the new estimate, so that no job starts on the size of another. */
 function estimateSoon() {
+  latestEstimate++;
+  $("#start").disabled = true;
   clearTimeout(typingTimer);
   typingTimer = setTimeout(estimate, TYPING_MS);
 }
