@@ -75,6 +75,8 @@ async def test_signing_in_says_why_it_failed_and_keeps_the_draft(start):
     async with browsing(f"{node.url}/ui#token={node.token(tiles_only=True)}") as page:
         refusal, pasted = page.locator("#refusal"), page.get_by_label("Link or token")
         await expect(refusal).to_have_text("This token only reads tiles.")
+        await expect(page.locator("#departure")).to_contain_text("until you sign in")
+        await expect(page.locator("#no-jobs")).to_be_hidden()
         for token, reason in (
             (other.token(), "another node's"),
             (node.token()[:-5], "cut off"),

@@ -45,14 +45,23 @@ def button(within, name):
     return within.get_by_role("button", name=name, exact=True)
 
 
-async def draw_box(page):
+async def go_to_harbour(page):
+    """Centres the map on 45.28° N, 13.73° E, at zoom 13."""
     await expect(page.locator("#overlay-zoom option")).to_have_count(24)
     await page.get_by_label("Latitude, longitude").fill("45.28, 13.73")
     await button(page, "Go").click()
     await expect(page.locator("#went-to")).to_contain_text("45.2800° N, 13.7300° E")
-    await button(page, "Box").click()
-    await page.mouse.move(700, 300)
+
+
+async def drag(page, start, end):
+    await page.mouse.move(*start)
     await page.mouse.down()
-    await page.mouse.move(800, 400, steps=3)
+    await page.mouse.move(*end, steps=3)
     await page.mouse.up()
+
+
+async def draw_box(page):
+    await go_to_harbour(page)
+    await button(page, "Box").click()
+    await drag(page, (700, 300), (800, 400))
     await expect(page.locator("#estimate")).to_contain_text("Fits disk")
