@@ -19,7 +19,7 @@ from satcached.daemon.listeners import url_of
 @claim_options
 @click.option("--url", help="The daemon's address as the browser reaches it.")
 def command(config_path: Path | None, url: str | None, ttl: float, **claims: Any) -> None:
-    """Print the link that signs in to the map page, and a QR code of it for a phone."""
+    """Print a sign-in link and QR code for the map page."""
     config = settings.load(config_path)
     host, port = config.server.address
     token = Tokens(config.auth, Clock(), make_secret=False).sign(ttl, **claims)

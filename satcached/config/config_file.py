@@ -186,6 +186,8 @@ def _read_toml(source: str) -> dict[str, Any]:
         hint = ""
         if re.search("[\u2018\u2019\u201c\u201d]", line):
             hint = '; use straight quotes ("), not curly ones'
+        elif re.search(r"[^\S \t\r]", line):
+            hint = "; it has a special space, such as a no-break space: type a plain one"
         elif re.search(r"=\s*[^\s\"'\[{]", line):
             hint = '; text and amounts go in quotes, as in max_size = "8GB"'
         raise Invalid(f"not valid TOML: {error}{hint}") from None

@@ -32,6 +32,7 @@ def test_the_example_loads_and_names_every_key(tmp_path):
         ('[link]\nrate = "50kb/s"', ["link.rate", '"50kB/s"']),
         ("[store]\nmax_size = 5", ["store.max_size", '"200MB"']),
         ("[store]\nmax_size = 8GB", ["line 2", "quotes"]),
+        ('[store]\nmax_size =\u00a0"8GB"', ["line 2", "no-break space"]),
         ('[auth]\ntiles = "anyon"', ["auth.tiles", '"anyone"']),
         ('[store]\nrate = "1kB/s"', ["under [link]"]),
         ("[link]\nrequests_per_second = nan", ["link.requests_per_second"]),
