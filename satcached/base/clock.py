@@ -7,6 +7,7 @@ from msgspec import Struct
 
 # An earlier wall clock has not been set: a board with no clock battery boots in 1970.
 EARLIEST_PLAUSIBLE = datetime(2025, 1, 1, tzinfo=UTC).timestamp()
+LATEST_POSSIBLE = datetime(9000, 1, 1, tzinfo=UTC).timestamp()
 LONGEST_DOWNTIME_S = 10 * 365 * 86400
 AGREEMENT_S = 120
 SETTLE_S = 86400
@@ -34,6 +35,11 @@ def timestamp(seconds: float) -> str:
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+def is_date(seconds: float) -> bool:
+    """Damage to one byte of a saved time can give a number that no calendar takes."""
+    return -1 < seconds < LATEST_POSSIBLE
+
+
 class TimeMemory(Struct):
     """What SteadyTime keeps across restarts."""
 
@@ -50,6 +56,8 @@ class SteadyTime:
     """
 
     def __init__(self, clock: Clock, memory: TimeMemory) -> None:
+        if not (is_date(memory.last_seen) and is_date(memory.first_set or 0)):
+            memory = TimeMemory()
         self.times_put_back = 0
         self.clock = clock
         self.memory = memory

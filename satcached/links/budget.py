@@ -8,7 +8,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from satcached.base.clock import EARLIEST_PLAUSIBLE
+from satcached.base.clock import EARLIEST_PLAUSIBLE, is_date
 from satcached.config.settings import LinkConfig
 from satcached.store.node_state import NodeState, link_key
 
@@ -65,6 +65,7 @@ class Budget:
         self._billing_day = 1
         if usage.day.used and not usage.days:
             usage.days.append(Day(usage.day.ends_at, usage.day.used))
+        usage.days = [day for day in usage.days if is_date(day.ends_at)]
 
     def set_billing_day(self, day: int) -> None:
         """A new day moves the end of this month, and gives no new allowance."""

@@ -114,6 +114,17 @@ async def test_a_rotted_tile_is_found_by_check_and_never_served(filled, upstream
     await until(lambda: check(filled.store_path).tiles_good == 85)
 
 
+async def test_a_saved_time_that_is_no_date_is_set_aside(filled, upstream):
+    used = (await (await filled.start()).link())["used_total"]
+    await filled.stop()
+    for name, path in (("time", "$.last_seen"), ("link.usage", "$.days[0][0]")):
+        filled.sql(
+            "UPDATE satcached SET value = json_set(value, ?, 1e83) WHERE name = ?", path, name
+        )
+    await filled.start()
+    assert (await served(filled, upstream), (await filled.link())["used_total"]) == (85, used)
+
+
 async def test_random_damage_never_stops_a_start_or_serves_wrong_bytes(filled, upstream):
     node, sound = filled, filled.store_path.read_bytes()
     for seed in range(rounds(6, 600)):
