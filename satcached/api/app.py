@@ -13,7 +13,7 @@ from aiohttp import web
 
 from satcached.api.access import is_local_peer
 from satcached.api.bodies import BodyReader, FileBody
-from satcached.api.error_formats import ENVELOPED, Envelope, ErrorFormat, Failure
+from satcached.api.error_formats import Envelope, ErrorFormat, Failure, format_for
 from satcached.api.pictures import TooLittleCovered
 from satcached.api.query import decode_query
 from satcached.api.routing import Call, Route
@@ -42,7 +42,7 @@ _REQUEST_ID = web.RequestKey("request_id", str)
 
 def make_app(services: Services, routes: Sequence[Route]) -> web.Application:
     routes = list({(route.method, route.path): route for route in routes}.values())
-    error_formats = sorted({route.error_format for route in routes}, key=lambda f: -len(f.prefix))
+    error_formats = {route.error_format for route in routes}
     bodies = BodyReader()
 
     @web.middleware
@@ -54,10 +54,7 @@ def make_app(services: Services, routes: Sequence[Route]) -> web.Application:
         except Exception as error:
             if request.writer.output_size:  # the response has begun, so signal failure by a reset
                 raise ConnectionResetError from error
-            error_format = next(
-                (f for f in error_formats if request.path.startswith(f.prefix)), ENVELOPED
-            )
-            response = _error_response(request, error_format, error)
+            response = _error_response(request, format_for(request.path, error_formats), error)
             traceback.clear_frames(error.__traceback__)  # they would keep the body until a GC run
             return response
 

@@ -1,6 +1,6 @@
 """The JSON format of errors for each group of routes, and each exception's HTTP status."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from http import HTTPStatus
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -101,6 +101,12 @@ class ErrorEnvelope(Envelope[None]):
 
 def _error_envelope(failure: Failure) -> ErrorEnvelope:
     return ErrorEnvelope("error", None, failure.message, [failure.message])
+
+
+def format_for(path: str, formats: Iterable[ErrorFormat]) -> ErrorFormat:
+    """It goes by the path, since an unknown path has no route."""
+    matching = (each for each in formats if path.startswith(each.prefix))
+    return max(matching, key=lambda each: len(each.prefix), default=ENVELOPED)
 
 
 SATELLITE = ErrorFormat("/api/satellite", _problem, Problem, "application/problem+json")

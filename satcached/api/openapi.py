@@ -11,7 +11,7 @@ import msgspec
 from satcached import __version__
 from satcached.api.access import Access
 from satcached.api.bodies import FileBody
-from satcached.api.error_formats import Envelope
+from satcached.api.error_formats import Envelope, ErrorFormat, format_for
 from satcached.api.routing import Route
 from satcached.geo.tile import MAX_ZOOM
 
@@ -39,9 +39,11 @@ _SECURITY: dict[Access, list[Json]] = {
 def document(routes: Sequence[Route]) -> Json:
     schemas = _Schemas()
     paths: Json = {}
+    error_formats = {route.error_format for route in routes}
     for route in routes:
         if route.documented:
-            paths.setdefault(route.path, {})[route.method.lower()] = _operation(route, schemas)
+            operation = _operation(route, format_for(route.path, error_formats), schemas)
+            paths.setdefault(route.path, {})[route.method.lower()] = operation
     return {
         "openapi": "3.1.0",
         "info": {"title": "satcached", "version": __version__},
@@ -74,7 +76,7 @@ class _Schemas:
         return components
 
 
-def _operation(route: Route, schemas: _Schemas) -> Json:
+def _operation(route: Route, errors: ErrorFormat, schemas: _Schemas) -> Json:
     hints = get_type_hints(route.handler, include_extras=True)
     operation: Json = {
         "operationId": route.handler.__name__,
@@ -82,7 +84,7 @@ def _operation(route: Route, schemas: _Schemas) -> Json:
         "summary": " ".join((inspect.getdoc(route.handler) or "").split()),
         "security": _SECURITY[route.access],
         "parameters": _parameters(route, hints.get("query"), schemas),
-        "responses": _responses(route, hints["return"], schemas),
+        "responses": _responses(route, hints["return"], errors, schemas),
     }
     if hints.get("body") in (bytes, FileBody):
         content: Json = {"application/octet-stream": {"schema": _BYTES}}
@@ -116,15 +118,15 @@ def _without_none(kind: Any) -> Any:
     return choices[0] if type(None) in choices else kind
 
 
-def _responses(route: Route, returned: Any, schemas: _Schemas) -> Json:
-    error_format, kind = route.error_format, route.produces
-    if kind is None:
-        kind = Envelope[returned] if error_format.enveloped else returned
+def _responses(route: Route, returned: Any, errors: ErrorFormat, schemas: _Schemas) -> Json:
+    if (kind := route.produces) is None:
+        kind = Envelope[returned] if route.error_format.enveloped else returned
     if isinstance(kind, str):
         content: Json = {name: {} for name in kind.split()}
     else:
         content = {"application/json": {"schema": schemas.of(kind)}}
-    error = {error_format.error_content_type: {"schema": schemas.of(error_format.error_type)}}
+    error: Json = {errors.error_content_type: {"schema": schemas.of(errors.error_type)}}
+    error |= {name: {} for name in route.other_error_types}
     responses: Json = {}
     for status in (route.status, *route.other_statuses):
         responses[str(status)] = {"description": HTTPStatus(status).phrase}

@@ -85,6 +85,7 @@ class Route:
     produces: Any = None
     documented: bool = True
     other_statuses: tuple[int, ...] = ()
+    other_error_types: tuple[str, ...] = ()  # content types, for a handler with errors of its own
     # How to word unknown and missing fields. With None, unknown ones are ignored.
     unknown: strict.Explain | None = strict.unknown_field
     missing: Callable[[str], str] = strict.missing_field

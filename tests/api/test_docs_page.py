@@ -1,6 +1,7 @@
 """The page /docs, in a real browser that has no internet."""
 
 import json
+import re
 
 from tests.support.browser import browsing, button, expect
 
@@ -38,3 +39,16 @@ async def test_a_route_can_be_tried(node):
             await route.get_by_label(name, exact=True).fill(value)
         await button(route, "Send").click()
         await expect(route.get_by_role("img")).to_have_js_property("naturalWidth", 256)
+
+
+async def test_each_route_describes_the_error_that_it_gives(start):
+    node = await start(auth={"tiles": "nobody"})
+    described = (await node.get("/docs.json")).json
+    for path, operations in described["paths"].items():
+        for method, operation in operations.items():
+            if operation["security"]:
+                answer = await node.ask(method, re.sub(r"\{\w+\}", "0", path), token=None)
+                errors = operation["responses"]["default"]["content"]
+                name = errors[answer.headers["Content-Type"]]["schema"]["$ref"].split("/")[-1]
+                required = described["components"]["schemas"][name]["required"]
+                assert set(required) <= set(answer.json), path

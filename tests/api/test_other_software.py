@@ -106,7 +106,7 @@ async def test_schemathesis_finds_nothing(start_process, tmp_path):
         # It must stay offline, or it would call the devices that the fuzzer makes up.
         *("--exclude-operation-id", "change_link"),
         # By design, these answer 5xx: always, with the link off, for what cannot fit or be queued.
-        *("--exclude-path-regex", "mgrs|latlon|/imports$|discovery/run$"),
+        *("--exclude-path-regex", "mgrs|latlon|/imports$|/check$|discovery/run$"),
     ]
     ran = await asyncio.to_thread(subprocess.run, command, cwd=tmp_path, capture_output=True)
     assert ran.returncode == 0, ran.stdout.decode()

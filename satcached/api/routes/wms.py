@@ -8,8 +8,10 @@ from satcached.api.routing import Call, Routes
 
 routes = Routes(ENVELOPED, "Tiles", access=Access.TILES, unknown=None)
 
+ERROR_TYPES = ("text/xml", "application/vnd.ogc.se_xml")  # of WMS 1.3.0 and 1.1.1
 
-@routes.add("GET", "/wms", produces="*/*")
+
+@routes.add("GET", "/wms", produces="*/*", other_error_types=ERROR_TYPES)
 async def wms(call: Call) -> web.Response:
     """WMS 1.1.1 and 1.3.0: GetCapabilities and GetMap, with the standard's parameters."""
     from satcached.api.wms.service import answer
