@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from sqlite3 import Connection
+from typing import NamedTuple
 
 from satcached.base import disk
 from satcached.base.errors import NoRoom, StoreError
@@ -19,6 +20,15 @@ from satcached.store.salvage import UNREADABLE, Row, quoted
 
 _REBUILT = {"tiles", "ledger", "zooms", "sqlite_sequence"}
 _COMPANIONS = ("-wal", "-shm")
+
+
+class _Old(NamedTuple):
+    db: Connection
+    instead: dict[str, Connection | None]  # by table, where to read it if not in `db`
+
+    def rows(self, table: str) -> Iterator[Row]:
+        db = self.instead.get(table, self.db)
+        return salvage.rows(db, table) if db else iter(())
 
 
 def repair(path: Path, finish: Callable[[Connection], None]) -> Path:
@@ -57,20 +67,33 @@ def _create(path: Path) -> Connection:
 
 
 @contextlib.contextmanager
-def _opened(path: Path, empty_store: Connection) -> Iterator[Connection | None]:
-    """With the first page lost, a copy is read with a new first page."""
-    patched = path.with_name(f"{path.name}.patched")
-    db = _try_to_open(path)
-    try:
-        if db is None:
-            with shutil.copyfile(path, patched).open("r+b") as file:
+def _opened(path: Path, empty_store: Connection) -> Iterator[_Old | None]:
+    """With the first page lost, or a table's definition, a copy is read with a new first page."""
+    with contextlib.ExitStack() as stack:
+        db, patched = _try_to_open(path, stack), None
+        misdefined = _misdefined_tables(db, empty_store) if db else []
+        if db is None or misdefined:
+            copy = path.with_name(f"{path.name}.patched")
+            stack.callback(_remove, copy)
+            with shutil.copyfile(path, copy).open("r+b") as file:
                 file.write(_first_page(empty_store))
-            db = _try_to_open(patched)
-        yield db
-    finally:
-        if db:
-            db.close()
-        _remove(patched)
+            patched = _try_to_open(copy, stack)
+        main = db or patched
+        yield _Old(main, dict.fromkeys(misdefined, patched)) if main else None
+
+
+def _misdefined_tables(old: Connection, empty_store: Connection) -> list[str]:
+    found = []
+    for table in _tables(empty_store):
+        with contextlib.suppress(*UNREADABLE):
+            query = f"SELECT * FROM {quoted(table)} LIMIT 0"
+            if len(old.execute(query).description) != len(empty_store.execute(query).description):
+                found.append(table)
+    return found
+
+
+def _tables(db: Connection) -> list[str]:
+    return [name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
 
 
 def _first_page(empty_store: Connection) -> bytes:
@@ -91,27 +114,25 @@ def _first_page(empty_store: Connection) -> bytes:
     return bytes(page)
 
 
-def _try_to_open(path: Path) -> Connection | None:
+def _try_to_open(path: Path, stack: contextlib.ExitStack) -> Connection | None:
     with contextlib.suppress(*UNREADABLE):
-        db = connect_for_reading(path)
-        with contextlib.suppress(*UNREADABLE):
-            db.execute("EXPLAIN SELECT * FROM tiles")
-            return db
-        db.close()
+        db = stack.enter_context(contextlib.closing(connect_for_reading(path)))
+        db.execute("EXPLAIN SELECT * FROM tiles")
+        return db
     return None
 
 
-def _copy_all(old: Connection, new: Connection) -> None:
-    _copy_added_schema(old, new)
-    for (table,) in new.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall():
-        for row in salvage.rows(old, table) if table not in _REBUILT else ():
+def _copy_all(old: _Old, new: Connection) -> None:
+    _copy_added_schema(old.db, new)
+    for table in _tables(new):
+        for row in old.rows(table) if table not in _REBUILT else ():
             with contextlib.suppress(sqlite3.IntegrityError):
                 _insert(new, table, row)
     new.execute("DELETE FROM satcached WHERE NOT json_valid(value)")
     jobs.drop_garbled(new)
-    for row in salvage.rows(old, "tiles"):
+    for row in old.rows("tiles"):
         if tile := salvage.valid_tile(row):
-            _copy_tile(old, new, key_of(tile), row)
+            _copy_tile(old.db, new, key_of(tile), row)
     _repair_notes(new)
 
 

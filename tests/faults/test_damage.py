@@ -125,6 +125,20 @@ async def test_a_saved_time_that_is_no_date_is_set_aside(filled, upstream):
     assert (await served(filled, upstream), (await filled.link())["used_total"]) == (85, used)
 
 
+@pytest.mark.parametrize(
+    "column", [b"tiles_total      INTEGER NOT NULL,", b"sha256        BLOB NOT NULL,"]
+)
+async def test_a_table_whose_definition_is_damaged_keeps_its_rows(filled, column):
+    filled.store_path.write_bytes(
+        filled.store_path.read_bytes().replace(column, column[:-1] + b")")
+    )
+    assert not check(filled.store_path).is_sound
+    repair(filled.store_path, lambda db: recover_jobs(db, 0))
+    findings = check(filled.store_path)
+    assert (findings.faults, findings.tiles_good) == ([], 85)
+    assert filled.sql("SELECT id, status FROM jobs") == [(filled.job_id, "completed")]
+
+
 async def test_random_damage_never_stops_a_start_or_serves_wrong_bytes(filled, upstream):
     node, sound = filled, filled.store_path.read_bytes()
     for seed in range(rounds(6, 600)):
