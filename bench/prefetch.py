@@ -16,7 +16,7 @@ AREA = square(SIDE)
 IN_BULK = square(math.ceil(SIDE / 8) * 8)
 PROGRAMS = ("satcached", "mapproxy-seed", "mapproxy-seed with `bulk_meta_tiles`")
 LONGEST_S = 900
-ROUNDS = 3
+ROUNDS = 5
 POLL_S = 0.05
 
 
