@@ -1,7 +1,9 @@
 """A device's one state with its age, and each device's estimate."""
 
+import asyncio
 import json
 
+from satcached.jobs.runner import JobRunner
 from tests.station.test_devices import devices, discover
 from tests.station.test_readiness import AREA, JOBS, ON, device_ids, states_become
 from tests.support.browser import expect, signed_in
@@ -47,6 +49,23 @@ async def test_state_and_figures_follow_what_a_job_learns(start_member):
     assert (state, reachable, asked // 100, seen // 100) == ("unreachable", False, 0, 6)
     await station.restart()
     assert await shown(station, "state", "figures_age_s") == ("unreachable", None)
+
+
+async def test_a_job_that_ends_after_its_last_tile_was_seen_is_counted(start_member, monkeypatch):
+    may_end, finish = asyncio.Event(), JobRunner._finish
+
+    async def finish_late(runner, error):
+        await may_end.wait()
+        return await finish(runner, error)
+
+    monkeypatch.setattr(JobRunner, "_finish", finish_late)
+    boat = await start_member()
+    station = await start_member(station=ON | {"nodes": [boat.url]})
+    job_id = await send(station, "ready")
+    may_end.set()
+    await boat.finished(job_id)
+    await states_become(station, job_id, "ready")
+    assert await shown(station, "tiles", "jobs_ready") == (21, 1)
 
 
 async def test_an_old_release_is_told_from_a_wrong_secret(start_member, start):

@@ -124,12 +124,12 @@ class Dispatcher:
 
     async def _ask(self, job_id: str, device: Device) -> Readiness:
         """Also keeps the device's state and figures in step with the answer."""
-        found, registry = await self._readiness_of(job_id, device), self._registry
+        (found, has_ended), registry = await self._readiness_of(job_id, device), self._registry
         if not device.address or not registry.is_trusted(device):
             return found  # it was not asked
         await registry.note_asked(device, answered=found.state != "unreachable")
         if found.tiles_total is not None:
-            progress = found.state, found.tiles_present
+            progress = found.state, found.tiles_present, has_ended
             is_news = registry.contacts.note_progress(device, job_id, progress, MAX_JOBS)
             if is_news and found.state != "fetching":  # counting at each poll would load the link
                 await self._count_again(device, device.address)
@@ -141,18 +141,19 @@ class Dispatcher:
         if is_same_node and "tiles" in values and await self._registry.save(device, values):
             self._registry.contacts.note_figures(device)
 
-    async def _readiness_of(self, job_id: str, device: Device) -> Readiness:
+    async def _readiness_of(self, job_id: str, device: Device) -> tuple[Readiness, bool]:
+        """And whether its job has ended, which comes a moment after the last tile."""
         try:
             progress = await self._progress(job_id, device)
             path = f"{JOBS}/{job_id}/coverage?zoom=0"  # zoom 0 keeps the GeoJSON small
             found = await self._client.job(device, path, _Coverage)
         except Unavailable as error:
-            return Readiness(device.id, device.name, "unreachable", reason=str(error))
+            return Readiness(device.id, device.name, "unreachable", reason=str(error)), False
         except SatcachedError as error:
-            return Readiness(device.id, device.name, "refused", reason=str(error))
+            return Readiness(device.id, device.name, "refused", reason=str(error)), False
         held = of_coverage(found)
         is_ready = held.complete
-        return Readiness(
+        readiness = Readiness(
             device.id,
             device.name,
             "ready" if is_ready else "incomplete" if progress.finished_at else "fetching",
@@ -166,6 +167,7 @@ class Dispatcher:
             warning=held.warning,
             layers=found.layers,
         )
+        return readiness, progress.finished_at is not None
 
     async def _progress(self, job_id: str, device: Device) -> _Progress:
         """Delivers the job if the device does not have it."""
