@@ -66,6 +66,7 @@ def test_gdal2tiles_folders_on_other_grids_are_refused(picture, tmp_path, option
 @pytest.mark.parametrize("bounds", [BOUNDS, WORLD])
 def test_what_pmtiles_convert_writes_is_not_mirrored(tmp_path, bounds):
     stated = {"scheme": "tms", "bounds": bounds, "format": "jpeg", "minzoom": 10, "maxzoom": 11}
+    stated["center"] = "-5.4,50.2,10"  # the converter of pmtiles 3.5 needs it
     convert.mbtiles_to_pmtiles(mbtiles(tmp_path / "m", CHART, **stated), tmp_path / "p", None)
     convert.pmtiles_to_dir(tmp_path / "p", tmp_path / "folder")
     assert read(tmp_path / "p") == read(tmp_path / "folder") == CHART
