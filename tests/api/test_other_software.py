@@ -7,6 +7,7 @@ from typing import get_args
 
 import pytest
 from PIL import Image
+from prometheus_client import PROCESS_COLLECTOR
 from prometheus_client.parser import text_string_to_metric_families
 
 from satcached.config.settings import Feature
@@ -90,6 +91,10 @@ async def test_metrics_count_both_paths(node):
     values = {sample.name: sample.value for family in families for sample in family.samples}
     assert [values[f"satcached_tile_{n}_total"] for n in ("hits", "misses")] == [2, 1]
     assert values["satcached_store_tiles"] == 1
+    for family in PROCESS_COLLECTOR.collect():  # the node runs in this process
+        (theirs,) = family.samples
+        near = {"abs": 2} if "seconds" in theirs.name else {"rel": 0.3}
+        assert values[theirs.name] == pytest.approx(theirs.value, **near)
 
 
 @pytest.mark.skipif(not IS_SOAK, reason="it takes minutes: make soak")
