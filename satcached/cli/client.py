@@ -41,6 +41,10 @@ class NoDaemon(Unavailable):
     """Nothing answers at the daemon's address."""
 
 
+class UnknownRoute(SatcachedError):
+    """The daemon is of an earlier release, or lacks the feature."""
+
+
 class StartWait:
     """Waits for a daemon that is just starting: it makes its secret, and then opens its port."""
 
@@ -106,7 +110,9 @@ class Client:
                 lambda: self._opener.open(request, timeout=timeout_s), _is_refused
             )
         except urllib.error.HTTPError as error:
-            raise SatcachedError(self._explain(error)) from None
+            message = self._explain(error)
+            kind = UnknownRoute if f"Not Found: {method} " in message else SatcachedError
+            raise kind(message) from None
         except (OSError, http.client.HTTPException) as error:
             raise self._no_daemon(getattr(error, "reason", error)) from None
         except ValueError:
@@ -134,10 +140,8 @@ class Client:
     def layers(self) -> list[Any]:
         try:
             layers: list[Any] = self.get("/api/v1/layers")["layers"]
-        except SatcachedError as error:
-            if "Not Found: GET " in str(error):  # release 1.0.0
-                raise NotFound("The daemon is too old to have layers; upgrade it.") from None
-            raise
+        except UnknownRoute:
+            raise NotFound("The daemon is too old to have layers; upgrade it.") from None
         return layers
 
     def all_jobs(self) -> list[Any]:

@@ -9,7 +9,7 @@ import msgspec
 
 from satcached.base.errors import Invalid, NotFound, SatcachedError, Unavailable
 from satcached.cli import display
-from satcached.cli.client import Client
+from satcached.cli.client import Client, UnknownRoute
 from satcached.config.units import format_count, format_size
 from satcached.formats.tiles import open_tiles
 from satcached.transfer.draft import draft_of
@@ -49,10 +49,8 @@ def _have_written(client: Client, path: str) -> Any:
     """The answer is lines of JSON: progress, and then the file's address or an error."""
     try:
         answer = client.open("POST", path, timeout_s=LONGEST_SILENCE_S)
-    except SatcachedError as error:
-        if "Not Found: POST " in str(error):  # release 1.0.0
-            raise NotFound("The daemon is too old to send a file; export on its machine.") from None
-        raise
+    except UnknownRoute:
+        raise NotFound("The daemon is too old to send a file; export on its machine.") from None
     with answer, client.reading(), contextlib.ExitStack() as stack:
         meter = None
         while line := answer.readline(MAX_LINE_BYTES):

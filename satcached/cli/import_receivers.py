@@ -15,7 +15,7 @@ from satcached.base import logs
 from satcached.base.clock import Clock
 from satcached.base.errors import ConfigError, SatcachedError
 from satcached.cli import layer_files
-from satcached.cli.client import Client
+from satcached.cli.client import Client, UnknownRoute
 from satcached.cli.import_sending import OnSent, send
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER, Config, StoreConfig
@@ -35,9 +35,7 @@ from satcached.transfer.header import (
 from satcached.transfer.importer import Importer
 from satcached.transfer.read_ahead import read_ahead
 
-# How a daemon of release 1.0.0 rejects newer fields and routes.
-_UNKNOWN_FIELD = "` is unknown; "
-_UNKNOWN_ROUTE = "Not Found: POST "
+_UNKNOWN_FIELD = "` is unknown; "  # how a daemon of release 1.0.0 rejects a newer field
 
 Batches = Iterator[list[TileRow]]
 
@@ -93,7 +91,7 @@ class ThroughDaemon:
         try:
             return self._client.ask("POST", f"/api/v1/imports{path}", body)
         except SatcachedError as error:
-            if _UNKNOWN_FIELD in str(error) or _UNKNOWN_ROUTE in str(error):
+            if isinstance(error, UnknownRoute) or _UNKNOWN_FIELD in str(error):
                 raise OldDaemon(str(error)) from None
             raise
 

@@ -8,7 +8,7 @@ import click
 
 from satcached.base.errors import SatcachedError
 from satcached.cli import display
-from satcached.cli.client import Client, with_client
+from satcached.cli.client import Client, UnknownRoute, with_client
 from satcached.config.units import format_count, format_duration, format_size
 
 STATES = {"on-board": "on board", "gaps": "GAPS", "missing": "NOT ON BOARD", "unknown": "UNKNOWN"}
@@ -37,9 +37,10 @@ def _ask(client: Client, allow_gaps: bool) -> Any:
         if isinstance(check, dict) and check.keys() >= {"ready", "verdict", "jobs"}:
             return check
         why = f"What answers at {client.url} is not satcached."
+    except UnknownRoute:
+        why = "The daemon is too old for this check; upgrade it."
     except SatcachedError as error:
-        is_old = "Not Found: GET " in str(error)  # release 1.0.0
-        why = "The daemon is too old for this check; upgrade it." if is_old else str(error)
+        why = str(error)
     return {"ready": False, "verdict": "unknown", "summary": why}
 
 
