@@ -78,6 +78,13 @@ def test_a_new_secret_that_only_root_can_read_is_taken_up(board):
     assert (status(board)["problems"], unit(board, "NRestarts")) == ([], "1")
 
 
+def test_the_package_makes_a_new_secret_and_old_tokens_stop_working(board):
+    token = board.run("satcached token").strip()
+    board.run(f"rm {SECRET}; dpkg-reconfigure satcached")
+    assert (status(board)["problems"], ask(board)) == ([], (200, TILE))
+    assert "not a JWT signed" in board.attempt(f"satcached status --token {token}").stderr
+
+
 def test_with_no_good_config_clients_start_nothing_and_it_recovers(board):
     board.run(f"systemctl stop satcached.service; rm {LAST_GOOD}; {TYPO}")
     assert ask(board)[0] == 503
