@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from bench import processes
+from satcached.auth.tokens import Tokens
 from satcached.base.clock import Clock
-from satcached.base.tokens import Tokens
 from satcached.config import config_file
 from satcached.geo.span import Span
 

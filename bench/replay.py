@@ -20,8 +20,8 @@ from bench import imagery
 from bench.trips import PARKED_S, Trip
 from bench.virtual_time import VirtualClock, VirtualLoop
 from satcached.base.errors import Unavailable, Unreachable
+from satcached.base.meter import Meter
 from satcached.base.tasks import working
-from satcached.base.tile_data import Answer, TileData, Validators
 from satcached.config import config_file
 from satcached.config.settings import FollowConfig
 from satcached.daemon import daemon
@@ -31,8 +31,9 @@ from satcached.geo.tile import EQUATOR_M, LonLat, Tile, column_of, row_of
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layer import Layer
 from satcached.links.link import Urgency
-from satcached.sources.source import Meter, Source
-from satcached.store import area_queries, read_queue
+from satcached.media.tile_data import Answer, TileData, Validators
+from satcached.sources.source import Source
+from satcached.store.tiles import area_queries, read_queue
 
 DEFAULTS = FollowConfig()
 BYTES_PER_S = 32_000

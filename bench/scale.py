@@ -16,10 +16,10 @@ from bench import imagery, peers, processes
 from bench.daemon import Daemon, square
 from bench.processes import CLIENT_CORE, SERVER_CORE
 from bench.report import table
-from satcached.base.tile_data import TileData
 from satcached.geo.span import Span
-from satcached.store import metadata, tiles
-from satcached.store.connections import connect, transaction
+from satcached.media.tile_data import TileData
+from satcached.store.db.connections import connect, transaction
+from satcached.store.tiles import metadata, tile_rows
 
 SMALL, LARGE, MILLION = square(141), square(1415), square(1000)
 ADDED = square(70, z=15)
@@ -65,7 +65,7 @@ def _fill(daemon: Daemon, span: Span, data: bytes) -> None:
         db.execute("PRAGMA temp_store = MEMORY")
         while batch := list(islice(rows, FILL_BATCH)):
             with transaction(db):
-                tiles.put(db, batch, now)
+                tile_rows.put(db, batch, now)
                 metadata.follow_tiles(db)
     with daemon.running():
         daemon.finish(daemon.submit(span))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from satcached.follow.fix import Fix
 from satcached.follow.route import lines_of
-from satcached.formats.shapes import read_shapes
 from satcached.geo import legs
 from satcached.geo.tile import LonLat
+from satcached.shapes.reading import read_shapes
 
 START = LonLat(13.7, 45.3)
 TRIP_S = 3600

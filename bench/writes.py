@@ -19,8 +19,8 @@ from bench.daemon import Daemon, square
 from bench.report import table
 from bench.serve import write_files
 from satcached.geo.span import Span
-from satcached.store import metadata
-from satcached.store.connections import connect
+from satcached.store.db.connections import connect
+from satcached.store.tiles import metadata
 
 DISK = "/var/tmp"
 BLOCK_BYTES = 512

@@ -14,7 +14,7 @@ PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text
 NEEDED = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["fleet"]]
 ALLOWED = {need.name: need.specifier for need in map(Requirement, NEEDED)}
 REVIEW = """This version of aiohttp is not the one that its private parts were checked against.
-Read its changes against api/transport/connection.py, sources/repeated_get.py, sources/connector.py
+Read its changes against api/server/transport/connection.py, http/repeated_get.py, http/connector.py
 and daemon/libraries.py, and run `make test soak`. Then change pyproject.toml and this test."""
 
 

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from satcached.api.access import Authorizer
+from satcached.api.server.access import Authorizer
 from satcached.config.settings import Config
 from satcached.jobs.service import JobService
 from satcached.layers.layers import Layers
 from satcached.layers.peer_client import PeerClient
 from satcached.links.links import Links
-from satcached.store.memory_cache import MemoryCache
-from satcached.store.node_state import NodeState
+from satcached.store.db.node_state import NodeState
+from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.transfer.service import ImportService
 
 

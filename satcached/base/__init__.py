@@ -1,1 +1,1 @@
-"""What every package may use: errors, time, logs, tokens and tile media."""
+"""What every package may use: errors, time, logs and small helpers."""

@@ -1,9 +1,15 @@
-"""A meter that must also know where its bytes go. Any other meter is a plain function."""
+"""Meters: what is told of the bytes that cross a link."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+# Told of bytes as they cross the link, in either direction. A local source need not call it.
+Meter = Callable[[int], None]
 
 
 class RoutedMeter(ABC):
+    """A meter that must also know where its bytes go."""
+
     @abstractmethod
     def __call__(self, size: int) -> None: ...
 

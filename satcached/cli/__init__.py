@@ -45,7 +45,8 @@ class Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         module = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
-        command: click.Command = importlib.import_module(f"{__name__}.{module}").command
+        package = __name__ if cmd_name == "doctor" else f"{__name__}.commands"
+        command: click.Command = importlib.import_module(f"{package}.{module}").command
         return command
 
     def invoke(self, ctx: click.Context) -> Any:

@@ -21,11 +21,11 @@ from satcached.config.settings import (
     RASTER_LAYER,
     AuthConfig,
     Config,
+    ConfigTable,
     FollowConfig,
     LayerConfig,
     LinkConfig,
     NamedLinkConfig,
-    Section,
     ServerConfig,
     StationConfig,
     StoreConfig,
@@ -36,10 +36,10 @@ from satcached.config.wms_names import check_wms_names
 from satcached.geo.area import MAX_BUFFER_M, Area, AreaError
 from satcached.geo.tile import Box
 
-S = TypeVar("S", bound=Section)
+S = TypeVar("S", bound=ConfigTable)
 
 MAX_FILE_BYTES = 1_000_000
-SECTIONS: dict[str, type[Section]] = {
+SECTIONS: dict[str, type[ConfigTable]] = {
     "server": ServerConfig,
     "store": StoreConfig,
     "upstream": UpstreamConfig,
@@ -221,7 +221,7 @@ def _misplaced(key: str, known: list[str]) -> str:
     return strict.unknown_field(key, known)
 
 
-def _check_values(name: str, section: Section) -> None:
+def _check_values(name: str, section: ConfigTable) -> None:
     problems = {}
     for key, value in asdict(section).items():
         least, spelled = _MINIMUMS.get(f"{name.partition('.')[0]}.{key}", (None, ""))

@@ -30,11 +30,11 @@ _DEFAULT_KEY = re.compile(r"(?<![\w./])(upstream\.(?=[a-z])|store\.(?=path|max_s
 TILE_NAMESPACE = UUID("6f1d3c0a-8b57-4e0c-9a42-5d7e2b91c4f8")
 
 
-class Section(Struct, frozen=True, kw_only=True):
+class ConfigTable(Struct, frozen=True, kw_only=True):
     """One table of the file."""
 
 
-class ServerConfig(Section, frozen=True):
+class ServerConfig(ConfigTable, frozen=True):
     listen: str = "127.0.0.1:8470"
     name: Annotated[str, Meta(min_length=1, max_length=200)] | None = None
     unix_socket: Path | None = None
@@ -53,7 +53,7 @@ class ServerConfig(Section, frozen=True):
         return host.strip("[]"), int(port)
 
 
-class StoreConfig(Section, frozen=True):
+class StoreConfig(ConfigTable, frozen=True):
     path: Path = Path("tiles.mbtiles")
     max_size: Size = Size(8e9)
     min_free_disk: Size = Size(200e6)
@@ -62,7 +62,7 @@ class StoreConfig(Section, frozen=True):
     wms_name: str | None = None
 
 
-class UpstreamConfig(Section, frozen=True):
+class UpstreamConfig(ConfigTable, frozen=True):
     url: str | None = None
     layer: Annotated[str, Meta(min_length=1, max_length=500)] | None = None
     preset: str | None = None
@@ -97,7 +97,7 @@ class LayerConfig(UpstreamConfig, frozen=True):
     wms_name: str | None = None
 
 
-class LinkConfig(Section, frozen=True):
+class LinkConfig(ConfigTable, frozen=True):
     rate: Rate | None = None
     daily_budget: Size | None = None
     monthly_budget: Size | None = None
@@ -123,7 +123,7 @@ class NamedLinkConfig(LinkConfig, frozen=True):
         return (self.interface, self.gateway, self.metered) != (None, None, None)
 
 
-class AuthConfig(Section, frozen=True):
+class AuthConfig(ConfigTable, frozen=True):
     secret_file: Path = Path("secret")
     tiles: Literal["loopback", "nobody", "anyone"] = "loopback"
     issuer: str | None = None
@@ -135,7 +135,7 @@ class AuthConfig(Section, frozen=True):
     revoked: Annotated[tuple[HostName, ...], Meta(max_length=1000)] = ()
 
 
-class StationConfig(Section, frozen=True):
+class StationConfig(ConfigTable, frozen=True):
     enable: tuple[Feature, ...] = ()
     area_zooms: tuple[Zoom, Zoom] | None = None
     area_layers: tuple[str, ...] = ()
@@ -146,7 +146,7 @@ class StationConfig(Section, frozen=True):
     discover_every: Duration | None = None
 
 
-class FollowConfig(Section, frozen=True):
+class FollowConfig(ConfigTable, frozen=True):
     position: Annotated[str, Meta(max_length=500)] | None = None
     zooms: tuple[Zoom, Zoom] = (12, 17)
     ahead: Duration = Duration(600)
@@ -159,7 +159,7 @@ class FollowConfig(Section, frozen=True):
     token_file: Path | None = None
 
 
-class Config(Section, frozen=True):
+class Config(ConfigTable, frozen=True):
     server: ServerConfig = ServerConfig()
     store: StoreConfig = StoreConfig()
     upstream: UpstreamConfig | None = None

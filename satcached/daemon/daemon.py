@@ -8,22 +8,22 @@ from dataclasses import dataclass
 import structlog
 from msgspec.structs import replace
 
-from satcached.api.access import Authorizer
 from satcached.api.routes.core import CORE_ROUTES
+from satcached.api.server.access import Authorizer
+from satcached.api.server.transport.server import HttpServer
 from satcached.api.services import Services
-from satcached.api.transport.server import HttpServer
+from satcached.auth.tokens import Tokens
 from satcached.base.clock import Clock
 from satcached.base.tasks import working
-from satcached.base.tokens import Tokens
 from satcached.config.settings import Config, StationConfig
 from satcached.daemon import listeners
-from satcached.jobs.recovery import follow_repairs
+from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
 from satcached.layers.layers import Layers, LayerSettings
 from satcached.layers.peer_client import PeerClient
 from satcached.links.links import Links
-from satcached.store.memory_cache import MemoryCache
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.transfer.service import ImportService
 
 log = structlog.get_logger()

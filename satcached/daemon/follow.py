@@ -4,7 +4,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from satcached.api.routes import follow, follow_map
-from satcached.api.routing import Route
+from satcached.api.server.routing import HttpRoute
 from satcached.api.services import Services
 from satcached.config.settings import FollowConfig
 from satcached.follow import readers
@@ -12,7 +12,7 @@ from satcached.follow.follower import Follower
 
 
 def wire(
-    config: FollowConfig, services: Services, routes: list[Route], *, demo: bool
+    config: FollowConfig, services: Services, routes: list[HttpRoute], *, demo: bool
 ) -> list[Coroutine[Any, Any, None]]:
     """Adds its routes, and returns its workers."""
     follower = Follower(config, services.layers, services.jobs.queue.order)

@@ -13,7 +13,7 @@ import structlog
 import uvloop
 
 from satcached import __version__
-from satcached.api.routes.status import headline
+from satcached.api.routes.system.status import headline
 from satcached.base import logs
 from satcached.base.heap import use_one_heap
 from satcached.base.tasks import working

@@ -10,7 +10,7 @@ from typing import Any
 
 import structlog
 
-from satcached.api.transport.connection import closing_answer
+from satcached.api.server.transport.connection import closing_answer
 from satcached.base.errors import SatcachedError
 from satcached.base.tasks import working
 from satcached.daemon import daemon, startup, systemd

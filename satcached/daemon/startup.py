@@ -9,10 +9,10 @@ from enum import Enum
 import structlog
 from msgspec.structs import replace
 
+from satcached.auth.tokens import NoSecret, Tokens
 from satcached.base import logs
 from satcached.base.clock import Clock
 from satcached.base.errors import ConfigError, SatcachedError
-from satcached.base.tokens import NoSecret, Tokens
 from satcached.config.settings import Config, UpstreamConfig
 from satcached.daemon import daemon
 from satcached.daemon.config_files import ConfigFiles

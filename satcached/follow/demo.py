@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from satcached.base.clock import Clock
 from satcached.base.errors import Unavailable, Unreachable
-from satcached.follow.fix import Fix, Receiver
+from satcached.follow.fix import Fix, FixReceiver
 from satcached.geo import legs
 from satcached.geo.tile import METRES_PER_DEGREE, LonLat, Tile
 from satcached.layers.layer import Layer
-from satcached.sources.demo import CUT_OFF, DemoSource
+from satcached.sources.kinds.demo import CUT_OFF, DemoSource
 
 FIX_S = 0.5
 LATITUDE = 45.0
@@ -22,7 +22,7 @@ UP_S, DOWN_S, CYCLE_S = 20, 20, 60
 FIRST_TILE, CURL_TILE = Tile(3, 4, 2), Tile(18, 158485, 91707)
 
 
-async def travel(receiver: Receiver, layers: Sequence[Layer], clock: Clock) -> None:
+async def travel(receiver: FixReceiver, layers: Sequence[Layer], clock: Clock) -> None:
     """The place goes by the date, so that a later run does not find its way on board already."""
     began, date = clock.monotonic(), clock.wall()
     for layer, tile in [(layers[0], CURL_TILE), *((layer, FIRST_TILE) for layer in layers)]:

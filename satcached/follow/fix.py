@@ -12,7 +12,7 @@ class Fix(NamedTuple):
     speed_mps: float | None = None
 
 
-class Receiver(Protocol):
+class FixReceiver(Protocol):
     def take_fix(self, fix: Fix | None) -> bool:
         """None if the source says that it has no fix. False if the fix is not believed."""
 

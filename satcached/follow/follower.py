@@ -23,7 +23,7 @@ from satcached.geo import legs
 from satcached.geo.route import shortest_line
 from satcached.geo.shapes import AreaError
 from satcached.geo.tile import LonLat
-from satcached.jobs.order import JobOrder
+from satcached.jobs.running.order import JobOrder
 from satcached.layers.layers import Layers
 
 log = structlog.get_logger()

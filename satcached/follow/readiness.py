@@ -9,7 +9,7 @@ from satcached.follow.way import Way
 from satcached.geo import legs
 from satcached.geo.tile import Tile
 from satcached.layers.layer import Layer
-from satcached.store import area_queries
+from satcached.store.tiles import area_queries
 
 # Counting stops after the longest of these two and twice `ahead`, or at this many tiles of a zoom.
 COUNTED_S = 3600

@@ -11,15 +11,15 @@ from satcached.base.tasks import wait_for_event
 from satcached.config.settings import FollowConfig
 from satcached.follow.schedule import schedule
 from satcached.follow.way import Needs, Way
+from satcached.geo.keys import key_of, tile_of
 from satcached.geo.tile import Tile
-from satcached.jobs.order import JobOrder, Place
+from satcached.jobs.running.order import JobOrder, QueueEntry
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layer import Layer
 from satcached.links.link import Urgency
-from satcached.store import area_queries
-from satcached.store.area_queries import ANY_TIME, Cutoffs
-from satcached.store.batch_write import WriteResult
-from satcached.store.keys import key_of, tile_of
+from satcached.store.tiles import area_queries
+from satcached.store.tiles.area_queries import ANY_TIME, Cutoffs
+from satcached.store.tiles.batch_write import WriteResult
 
 SEQ = 0  # before every job of the same priority
 TRIES = 3  # for as long as a tile stays ahead
@@ -43,7 +43,7 @@ class FollowRunner:
         self.layer = layer
         self.finest_zoom: int | None = None
         self._order, self._config, self._fetcher = order, config, layer.fetcher
-        self._place = Place(SEQ, config.priority, 0, layer)
+        self._place = QueueEntry(SEQ, config.priority, 0, layer)
         self._now = layer.store.node.clock.monotonic
         self._queue: list[int] = []
         self._due_s: dict[int, float] = {}

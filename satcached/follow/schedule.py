@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from satcached.follow.way import Needs
-from satcached.store.keys import tile_of
+from satcached.geo.keys import tile_of
 
 # Each coarser zoom is kept this many times as far ahead. More leaves the finest too little.
 COARSE_LEAD = 1.3

@@ -10,8 +10,8 @@ from satcached.follow.route import FollowedRoute
 from satcached.follow.sweep import CLOSE_WITHIN, Leg, Sweep, course_legs
 from satcached.follow.tracker import JITTER_M, Motion
 from satcached.geo import legs
+from satcached.geo.keys import pack
 from satcached.geo.tile import LonLat, Tile
-from satcached.store.keys import pack
 
 MAX_TILES = 3000  # of one zoom, for each of the corridor, the fan and the way home
 STEPS_AT_ONCE = 16  # between two pauses for the event loop

@@ -3,13 +3,13 @@
 import hashlib
 from sqlite3 import Connection
 
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
-from satcached.jobs.lacking import LackingTiles
+from satcached.jobs.running.lacking import LackingTiles
 from satcached.layers.layer import Layer
 from satcached.layers.peer_claims import BUSY, FREE, HELD, ClaimRequest
 from satcached.links.link import Urgency
-from satcached.store.area_queries import ANY_TIME, Cutoffs
-from satcached.store.keys import key_of
+from satcached.store.tiles.area_queries import ANY_TIME, Cutoffs
 
 STALLED_AFTER_S = 5
 BLOCK_BITS = 2  # a tie is decided for 4 by 4 tiles, since some sources send neighbours together

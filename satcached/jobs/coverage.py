@@ -14,9 +14,10 @@ from satcached.geo.span import Span, join_columns, to_geojson
 from satcached.jobs.parts import Part
 from satcached.jobs.readiness import ZoomCoverage, assess, outside_extent
 from satcached.layers.layers import Layers
-from satcached.store import area_queries, jobs
-from satcached.store.area_queries import Presence
-from satcached.store.jobs import Job
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job
+from satcached.store.tiles import area_queries
+from satcached.store.tiles.area_queries import Presence
 
 MAX_FEATURES = 2000
 NO_ZOOM = -1  # as a filter, it leaves out every outline
@@ -155,7 +156,7 @@ def _count_and_outline(
         column
         for zoom in held.zooms
         if zoom.tiles_present < zoom.tiles_total and only_zoom in (None, zoom.zoom)
-        for column in jobs.spans(db, job_seq, zoom.zoom)
+        for column in job_rows.spans(db, job_seq, zoom.zoom)
     )
     gaps, truncated = outline(db, incomplete, ("missing", "absent"))
     return held, gaps["features"], truncated
@@ -163,7 +164,7 @@ def _count_and_outline(
 
 def tally(db: Connection, job_seq: int) -> Tally:
     zooms, size, times = [], 0, []
-    for z, total in jobs.tiles_by_zoom(db, job_seq):
+    for z, total in job_rows.tiles_by_zoom(db, job_seq):
         present, zoom_size, oldest, absent = area_queries.measure_job(db, job_seq, z)
         zooms.append(ZoomCoverage(z, total, present, absent, total - present - absent))
         size += zoom_size

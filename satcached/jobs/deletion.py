@@ -6,8 +6,8 @@ from satcached.base.errors import Conflict, StoreError
 from satcached.config.settings import for_layer
 from satcached.jobs.coverage import JobSize
 from satcached.jobs.service import JobService
-from satcached.store import jobs, pins
-from satcached.store.jobs import Job
+from satcached.store.jobs import job_rows, pins
+from satcached.store.jobs.job_rows import Job
 
 
 async def size_of(service: JobService, job: Job) -> JobSize:
@@ -53,7 +53,7 @@ def _measure(db: Connection, job: int) -> tuple[int, int, int]:
 
 
 def _remove(db: Connection, job_id: str) -> None:
-    if job := jobs.find(db, job_id):
+    if job := job_rows.find(db, job_id):
         if job.pinned or not job.status.is_finished:
             raise Conflict("The job was pinned or started again while it was being deleted.")
-        jobs.delete(db, job.seq)
+        job_rows.delete(db, job.seq)

@@ -15,8 +15,8 @@ from satcached.jobs.parts import Part
 from satcached.jobs.readiness import JobCheck, LayerCheck, State, assess, ranges
 from satcached.jobs.service import JobService
 from satcached.layers.layer import Layer
-from satcached.store import jobs
-from satcached.store.jobs import Job, Status
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job, Status
 
 _WORST_FIRST: tuple[State, ...] = ("unknown", "missing", "gaps", "on-board")
 # No log, or a medium that cannot be written: nothing waits to be flushed.
@@ -33,7 +33,7 @@ class DepartureCheck:
     async def pinned_jobs(self) -> tuple[list[JobCheck], list[Job]]:
         """The pinned jobs, the worst first, and the other jobs. Raises StoreError."""
         async with self._counting:
-            every, checks = await self._node.db.read(jobs.page, None, None, -1), []
+            every, checks = await self._node.db.read(job_rows.page, None, None, -1), []
             for job in every:
                 if job.pinned:
                     checks.append(await self._check(job))

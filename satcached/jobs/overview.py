@@ -14,7 +14,7 @@ from satcached.geo.area import Area
 from satcached.geo.cover import cover
 from satcached.geo.span import Span, join_columns, to_geojson
 from satcached.geo.tile import Tile
-from satcached.store import area_queries
+from satcached.store.tiles import area_queries
 
 MAX_CELLS = 16_000
 MAX_LISTED = 300_000  # tiles of a read-only file in one view, since they are counted one by one

@@ -18,13 +18,14 @@ from msgspec.structs import replace
 from satcached.base.errors import NoRoom, StoreError
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.extent import Extent
-from satcached.jobs.plan import AreaSpec, Plan, plan_within
+from satcached.jobs.planning.plan import AreaSpec, LayerPlan, plan_within
 from satcached.layers.layer import Layer
 from satcached.layers.layers import Layers
-from satcached.store import area_queries, job_layers, jobs
-from satcached.store.area_queries import Cutoffs
-from satcached.store.job_layers import SIBLING, JobLayer
-from satcached.store.jobs import COUNTS, REQUEUED, Job, Status
+from satcached.store.jobs import job_layers, job_rows
+from satcached.store.jobs.job_layers import SIBLING, JobLayer
+from satcached.store.jobs.job_rows import COUNTS, REQUEUED, Job, Status
+from satcached.store.tiles import area_queries
+from satcached.store.tiles.area_queries import Cutoffs
 
 # A change to a part beside what is copied from its job.
 Amend = Callable[[Connection, Job], dict[str, Any]]
@@ -58,7 +59,7 @@ class JobParts:
                 record = job
             elif layer:
                 with contextlib.suppress(StoreError):
-                    record = layer.db.read_on_loop(jobs.find, job.id)
+                    record = layer.db.read_on_loop(job_rows.find, job.id)
             parts.append(Part(name, record.tiles_total if record else total, extent, layer, record))
         return parts
 
@@ -74,7 +75,7 @@ class JobParts:
         )
 
     async def sync_all(
-        self, job: Job, plans: Mapping[str, Plan] | None = None, amend: Amend | None = None
+        self, job: Job, plans: Mapping[str, LayerPlan] | None = None, amend: Amend | None = None
     ) -> None:
         """Never raises StoreError: a layer that cannot be written is brought in step later."""
 
@@ -91,19 +92,19 @@ class JobParts:
         await asyncio.gather(*(sync(self.layers.writable[name]) for name in names))
 
     async def sync(
-        self, job_id: str, layer: Layer, plan: Plan | None = None, amend: Amend | None = None
+        self, job_id: str, layer: Layer, plan: LayerPlan | None = None, amend: Amend | None = None
     ) -> Job | None:
         """Makes the layer's part match the job, and returns it. An unfinished job gets a part."""
         if layer.name == DEFAULT_LAYER:
-            return self._db.read_on_loop(jobs.find, job_id)
+            return self._db.read_on_loop(job_rows.find, job_id)
         async with self._locks[layer.name]:
-            job = self._db.read_on_loop(jobs.find, job_id)
-            part = layer.db.read_on_loop(jobs.find, job_id)
+            job = self._db.read_on_loop(job_rows.find, job_id)
+            part = layer.db.read_on_loop(job_rows.find, job_id)
             if job is None:
                 return part
             may_fetch = not job.status.is_finished and not job.error
             if part and part.error and may_fetch and await layer.db.read(has_lost_area, part):
-                await layer.db.write(jobs.delete, part.seq)
+                await layer.db.write(job_rows.delete, part.seq)
                 part = None
             if part is None:
                 return await self._make_part(job, layer, plan) if may_fetch else None
@@ -115,13 +116,13 @@ class JobParts:
 
     async def reconcile(self, layer: Layer, restart: Callable[[Job], None]) -> None:
         """Brings a whole layer in step. `restart` gets each job that is added or queued again."""
-        held = [part.id for part in await layer.db.read(jobs.page, None, None, -1)]
+        held = [part.id for part in await layer.db.read(job_rows.page, None, None, -1)]
         listed = dict.fromkeys(await self._db.read(job_layers.job_ids, layer.name))
         for job_id in listed | dict.fromkeys(held):
-            job = self._db.read_on_loop(jobs.find, job_id)
-            part = layer.db.read_on_loop(jobs.find, job_id)
+            job = self._db.read_on_loop(job_rows.find, job_id)
+            part = layer.db.read_on_loop(job_rows.find, job_id)
             if part and not job and _is_history(part):
-                await layer.db.write(jobs.delete, part.seq)
+                await layer.db.write(job_rows.delete, part.seq)
             elif part and not (job and layer.name in self._planned(job)):
                 # It was imported with no daemon, or the two files are from different times.
                 restart(job := await self.register(layer, part))
@@ -139,15 +140,15 @@ class JobParts:
         others = [layer for layer in self.layers.writable.values() if layer.name != DEFAULT_LAYER]
         for layer, job_id in itertools.product(others, job_ids):
             with contextlib.suppress(StoreError):
-                part = layer.db.read_on_loop(jobs.find, job_id)
+                part = layer.db.read_on_loop(job_rows.find, job_id)
                 if part and _is_history(part) and not layer.db.write_fault:
-                    await layer.db.write(jobs.delete, part.seq)
+                    await layer.db.write(job_rows.delete, part.seq)
 
     async def register(self, layer: Layer, part: Job) -> Job:
         """Makes the job match a part that began in the layer's own file, as an import does."""
         if layer.name == DEFAULT_LAYER:
             return part
-        area = await layer.db.read(jobs.area, part.seq)
+        area = await layer.db.read(job_rows.area, part.seq)
         extent = layer.db.read_on_loop(job_layers.own, part).extent
         kind = "import" if part.kind == "import" else "job"
         record = replace(part, kind=kind, tiles_total=0, **_ZEROED)
@@ -155,7 +156,7 @@ class JobParts:
             record = replace(record, finished_at=None)
         siblings, spans = layer.db.read_on_loop(job_layers.siblings, part), []
         own = next((each for each in siblings if each.name == DEFAULT_LAYER), None)
-        if own and area and not self._db.read_on_loop(jobs.find, part.id):
+        if own and area and not self._db.read_on_loop(job_rows.find, part.id):
             spec = msgspec.json.decode(area, type=AreaSpec)
             plan = await asyncio.to_thread(
                 plan_within, spec, part.min_zoom, part.max_zoom, own.extent
@@ -165,14 +166,14 @@ class JobParts:
             record = replace(record, **REQUEUED)  # the other layers may have lost their tiles
 
         def write(db: Connection) -> Job:
-            if (job := jobs.find(db, part.id)) is None:
-                job = jobs.insert(db, record, area, spans)
+            if (job := job_rows.find(db, part.id)) is None:
+                job = job_rows.insert(db, record, area, spans)
                 job_layers.save(db, job.seq, siblings)
             job_layers.save(db, job.seq, [JobLayer(layer.name, part.tiles_total, extent)])
             names = ("status", "error", "finished_at", "min_zoom", "max_zoom")
             changes = {name: getattr(part, name) for name in names}
             is_open = job.status is Status.IMPORTING  # else it was cancelled a moment ago
-            return jobs.update(db, job, self.node.clock.wall(), **changes) if is_open else job
+            return job_rows.update(db, job, self.node.clock.wall(), **changes) if is_open else job
 
         return await self._db.write(write)
 
@@ -191,25 +192,25 @@ class JobParts:
         return bool(_differences(job, part)) and await layer.db.read(_lacks_tiles, job, part)
 
     def _requeue(self, db: Connection, seen: Job) -> Job:
-        job = jobs.get(db, seen.id)
+        job = job_rows.get(db, seen.id)
         changes = REQUEUED | {"refresh_since": job.refresh_since}  # the file may be from before it
         if (job.status, job.pinned) != (seen.status, seen.pinned):  # changed a moment ago
             return job
         if job.kind == "import":
             changes = {"status": Status.FAILED, "error": "Its layer has lost tiles; import again."}
-        return jobs.update(db, job, self.node.clock.wall(), **changes)
+        return job_rows.update(db, job, self.node.clock.wall(), **changes)
 
     def _update_part(self, db: Connection, job: Job, amend: Amend | None) -> Job:
-        part = jobs.get(db, job.id)
+        part = job_rows.get(db, job.id)
         changes = {"refresh_since": job.refresh_since} | _differences(job, part)
         changes |= amend(db, part) if amend else {}
-        return jobs.update(db, part, self.node.clock.wall(), **changes)
+        return job_rows.update(db, part, self.node.clock.wall(), **changes)
 
-    async def _make_part(self, job: Job, layer: Layer, plan: Plan | None) -> Job | None:
+    async def _make_part(self, job: Job, layer: Layer, plan: LayerPlan | None) -> Job | None:
         planned = self._planned(job)
         if layer.name not in planned or not planned[layer.name].tiles_total:
             return None
-        area, extent = await self._db.read(jobs.area, job.seq), planned[layer.name].extent
+        area, extent = await self._db.read(job_rows.area, job.seq), planned[layer.name].extent
         if area is None:
             return None
         if plan is None:
@@ -219,9 +220,9 @@ class JobParts:
         spans = plan.spans
 
         def insert(db: Connection) -> Job:
-            if existing := jobs.find(db, job.id):  # a cancelled caller's write went through
+            if existing := job_rows.find(db, job.id):  # a cancelled caller's write went through
                 return existing
-            part = jobs.insert(db, record, area, spans)
+            part = job_rows.insert(db, record, area, spans)
             job_layers.save(db, part.seq, [JobLayer(DEFAULT_LAYER, part.tiles_total, extent)])
             others = (each for name, each in planned.items() if name != layer.name)
             job_layers.save(db, part.seq, (e._replace(name=SIBLING + e.name) for e in others))
@@ -244,7 +245,7 @@ def _is_history(part: Job) -> bool:
 
 
 def _tiles_in_spans(db: Connection, part: Job) -> int:
-    return sum(tiles for _, tiles in jobs.tiles_by_zoom(db, part.seq))
+    return sum(tiles for _, tiles in job_rows.tiles_by_zoom(db, part.seq))
 
 
 def has_lost_area(db: Connection, part: Job) -> bool:

@@ -7,17 +7,17 @@ import math
 from collections.abc import Awaitable, Callable
 
 from satcached.base.errors import StoreError
-from satcached.base.tile_data import Absent, TileData
 from satcached.geo.tile import Tile
-from satcached.jobs.batches import batches
-from satcached.jobs.lacking import LackingTiles
-from satcached.jobs.order import Place
+from satcached.jobs.running.batches import batches
+from satcached.jobs.running.lacking import LackingTiles
+from satcached.jobs.running.order import QueueEntry
 from satcached.layers.in_flight import Fetch
 from satcached.layers.peer_lookup import PeerOffer
 from satcached.links.link import Urgency
 from satcached.links.peer_links import Need
-from satcached.store.area_queries import Cutoffs
-from satcached.store.jobs import Job
+from satcached.media.tile_data import Absent, TileData
+from satcached.store.jobs.job_rows import Job
+from satcached.store.tiles.area_queries import Cutoffs
 
 AT_ONCE = 8
 AGAIN_S = 30
@@ -30,7 +30,7 @@ CanStore = Callable[[Tile], Awaitable[bool]]
 
 
 class PeerPrefetch:
-    def __init__(self, job: Job, cutoffs: Cutoffs, place: Place, is_first_run: bool) -> None:
+    def __init__(self, job: Job, cutoffs: Cutoffs, place: QueueEntry, is_first_run: bool) -> None:
         layer = place.layer
         # A retry is for doubts about absent tiles, so it asks the source itself about them.
         self._takes_absent = is_first_run and job.refresh_since is None

@@ -11,19 +11,21 @@ import structlog
 from satcached.base.errors import Conflict, Invalid, Unavailable
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_ZOOM
-from satcached.jobs import coverage, upkeep
+from satcached.jobs import coverage
 from satcached.jobs.coverage import NO_ZOOM, Coverage
-from satcached.jobs.estimate import Estimate, costs_of, estimate, refusal_of
 from satcached.jobs.parts import Amend, JobParts
-from satcached.jobs.plan import AreaSpec, JobPlan, make_job_plan
-from satcached.jobs.products import Products
-from satcached.jobs.queue import JobQueue
+from satcached.jobs.planning.estimate import Estimate, costs_of, estimate, refusal_of
+from satcached.jobs.planning.plan import AreaSpec, JobPlan, make_job_plan
+from satcached.jobs.products.files import Products
+from satcached.jobs.running import upkeep
+from satcached.jobs.running.queue import JobQueue
 from satcached.layers.layers import Layers
 from satcached.links.links import Links
-from satcached.store import job_layers, jobs, metadata, tiles
-from satcached.store.database import Write
-from satcached.store.job_layers import JobLayer
-from satcached.store.jobs import REQUEUED, Job, Status
+from satcached.store.db.database import Write
+from satcached.store.jobs import job_layers, job_rows
+from satcached.store.jobs.job_layers import JobLayer
+from satcached.store.jobs.job_rows import REQUEUED, Job, Status
+from satcached.store.tiles import metadata, tile_rows
 
 log = structlog.get_logger()
 
@@ -63,7 +65,7 @@ class JobService:
 
     def get(self, job_id: str) -> Job:
         """Its counts are those of the default layer alone; `parts.summed` has them all."""
-        return self._db.read_on_loop(jobs.get, job_id)
+        return self._db.read_on_loop(job_rows.get, job_id)
 
     async def plan(
         self, spec: AreaSpec, min_zoom: int, max_zoom: int, layers: Sequence[str] | None = None
@@ -89,7 +91,7 @@ class JobService:
 
     async def count_ready(self) -> int:
         """How many pinned, completed jobs are still complete."""
-        completed = await self._db.read(jobs.page, None, Status.COMPLETED, -1)
+        completed = await self._db.read(job_rows.page, None, Status.COMPLETED, -1)
         return sum(
             [(await self.coverage(job, NO_ZOOM)).complete for job in completed if job.pinned]
         )
@@ -100,7 +102,7 @@ class JobService:
         One that can never fit raises Invalid; a region or an area is accepted, and then fails.
         `also` is written in the same transaction as a new job.
         """
-        if existing := self._db.read_on_loop(jobs.find, spec.id):
+        if existing := self._db.read_on_loop(job_rows.find, spec.id):
             return existing, False
         refusal = refusal_of(spec.plan, await costs_of(spec.plan, self._layers))
         if refusal and spec.kind == "job":
@@ -189,7 +191,7 @@ class JobService:
 
         def reset(db: Connection, part: Job) -> dict[str, Any]:
             if not refresh:
-                jobs.forget_absent(db, part.seq)
+                job_rows.forget_absent(db, part.seq)
             names = ("absent", "failed", *(("downloaded", "from_peers", "reused") * refresh))
             return {f"tiles_{name}": 0 for name in names}
 
@@ -199,7 +201,7 @@ class JobService:
 
     def _was_refused(self, job: Job) -> bool:
         return not any(
-            part.layer.db.read_on_loop(jobs.has_spans, part.record.seq)
+            part.layer.db.read_on_loop(job_rows.has_spans, part.record.seq)
             if part.layer and part.record
             else job.started_at or not job.error
             for part in self.parts.of(job)
@@ -211,9 +213,9 @@ class JobService:
         """With `reset`, which changes each of its parts, the job starts afresh."""
 
         def write(db: Connection) -> Job:
-            job = jobs.get(db, job_id)
+            job = job_rows.get(db, job_id)
             changes = decide(job) | (reset(db, job) if reset else {})
-            return jobs.update(db, job, self._node.clock.wall(), **changes)
+            return job_rows.update(db, job, self._node.clock.wall(), **changes)
 
         job = await self._db.write(write)
         if not job.status.is_active:
@@ -225,9 +227,9 @@ class JobService:
     def _insert(
         self, db: Connection, spec: JobSpec, refusal: str | None, also: Write | None
     ) -> tuple[Job, bool, list[str]]:
-        if existing := jobs.find(db, spec.id):  # posted twice at once
+        if existing := job_rows.find(db, spec.id):  # posted twice at once
             return existing, False, []
-        if jobs.count_unfinished(db) >= MAX_UNFINISHED:
+        if job_rows.count_unfinished(db) >= MAX_UNFINISHED:
             raise Unavailable(f"{MAX_UNFINISHED:,} jobs are unfinished; cancel some first.", 60)
         plan, now = spec.plan, self._node.clock.wall()
         own = plan.parts.get(DEFAULT_LAYER)
@@ -246,9 +248,9 @@ class JobService:
             updated_at=now,
             **plan.box._asdict(),
         )
-        pruned = jobs.prune(db, MAX_HISTORY)
+        pruned = job_rows.prune(db, MAX_HISTORY)
         spans = own.spans if own and not refusal else []
-        job = jobs.insert(db, record, msgspec.json.encode(plan.spec), spans)
+        job = job_rows.insert(db, record, msgspec.json.encode(plan.spec), spans)
         rows = (JobLayer(name, part.tiles_total, part.extent) for name, part in plan.parts.items())
         job_layers.save(db, job.seq, rows)
         if also:
@@ -257,8 +259,8 @@ class JobService:
 
 
 def _discard_some(db: Connection, job: int) -> bool:
-    keys = jobs.unpinned_keys(db, job, DISCARD_STEP)
+    keys = job_rows.unpinned_keys(db, job, DISCARD_STEP)
     for key in keys:
-        tiles.remove(db, key)
+        tile_rows.remove(db, key)
     metadata.follow_tiles(db)
     return bool(keys)

@@ -9,15 +9,15 @@ from collections import deque
 from satcached.base.errors import StoreError
 from satcached.base.tasks import wait_for_event, working
 from satcached.geo.tile import Tile
-from satcached.jobs.fetch_pass import FetchPass
-from satcached.jobs.order import JobOrder, Place
 from satcached.jobs.peer_prefetch import PeerPrefetch
+from satcached.jobs.running.fetch_pass import FetchPass
+from satcached.jobs.running.order import JobOrder, QueueEntry
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layers import Layers
 from satcached.layers.peer_claims import BUSY, FREE, HELD, MAX_CLAIM_TILES, Claim, ClaimRequest
-from satcached.store import area_queries
-from satcached.store.area_queries import Cutoffs
-from satcached.store.jobs import Job
+from satcached.store.jobs.job_rows import Job
+from satcached.store.tiles import area_queries
+from satcached.store.tiles.area_queries import Cutoffs
 
 # A claim is about this long a stretch of work, so that all the nodes finish together.
 CLAIM_S = 1.0
@@ -36,7 +36,7 @@ class SharedPass(FetchPass):
         self,
         job: Job,
         cutoffs: Cutoffs,
-        place: Place,
+        place: QueueEntry,
         order: JobOrder,
         layers: Layers,
         prefetch: PeerPrefetch,

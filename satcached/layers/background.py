@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from satcached.base.errors import StoreError, Unreachable
 from satcached.base.tasks import wait_for_event
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.layers.fetcher import Fetcher
 from satcached.layers.in_flight import Fetch
 from satcached.layers.origin import Origin
 from satcached.links.link import Urgency
-from satcached.store import tiles
-from satcached.store.keys import key_of
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles import tile_rows
 
 MAX_QUEUED = 1024
 MAX_REMEMBERED = 4096
@@ -92,10 +92,10 @@ class Background:
     def _is_stale(self, tile: Tile) -> bool:
         """Only an explicit refresh replaces an imported tile, which may be the better one."""
         try:
-            info = self._read(tiles.info, tile)
+            info = self._read(tile_rows.info, tile)
             age_s = self._node.time.age(info.checked_at) if info else 0
             is_old = age_s > (self._lifetime_s(key_of(tile)) or self._origin.config.max_age)
-            return is_old and not self._read(tiles.is_imported, key_of(tile))
+            return is_old and not self._read(tile_rows.is_imported, key_of(tile))
         except (StoreError, TypeError):  # a damaged row may hold anything
             return False
 
@@ -110,6 +110,6 @@ class Background:
         if self._node.clock.monotonic() > self._probe_until:
             return False
         try:
-            return self._read(tiles.info, tile) is None
+            return self._read(tile_rows.info, tile) is None
         except StoreError:
             return True

@@ -13,20 +13,20 @@ from satcached.base.errors import (
     Unavailable,
     Unreachable,
 )
-from satcached.base.tile_data import Absent, Answer, TileData, Validators
 from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches
 from satcached.layers.origin import Origin
 from satcached.layers.peer_lookup import PeerLookup, PeerOffer
 from satcached.layers.source_monitor import SourceMonitor
 from satcached.links.choice import literal_addresses
-from satcached.links.health import Health
+from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.links import Links
-from satcached.sources.source import Batch, Source, Wanted
-from satcached.store import whole_tile
-from satcached.store.batch_write import WriteResult
+from satcached.media.tile_data import Absent, Answer, TileData, Validators
+from satcached.sources.source import Source, SourceBatch, Wanted
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles import whole_tile
+from satcached.store.tiles.batch_write import WriteResult
 
 MAX_IN_FLIGHT = 1024
 # A client normally finds its tile stored, but is never kept waiting for a slow disk.
@@ -35,7 +35,7 @@ STORE_GRACE_S = 0.25
 
 class Fetcher:
     def __init__(self, store: TileStore, origin: Origin, links: Links, peers: PeerLookup) -> None:
-        self.health = Health()
+        self.health = SourceHealth()
         self.flow = links.add_flow(self.health, self.abort)
         self.in_flight = InFlightFetches()
         self.peers = peers
@@ -197,7 +197,7 @@ class Fetcher:
         permit: Permit,
         is_lacking: Callable[[Tile], bool],
         validators: Callable[[Tile], Validators | None],
-    ) -> Batch | None:
+    ) -> SourceBatch | None:
         first, extent, is_refresh = fetch.tile, self._origin.extent, fetch.may_be_stored
         if not extent.contains(first):
             return None
@@ -216,7 +216,7 @@ class Fetcher:
         return None
 
     async def _ask_for_batch(
-        self, monitor: SourceMonitor, batch: Batch, waiting: dict[Tile, Fetch], permit: Permit
+        self, monitor: SourceMonitor, batch: SourceBatch, waiting: dict[Tile, Fetch], permit: Permit
     ) -> None:
         """An error counts against one tile. The job asks for the rest again."""
 

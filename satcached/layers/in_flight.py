@@ -8,10 +8,10 @@ from typing import Any
 import structlog
 
 from satcached.base.errors import BadTile, Unavailable, Unreachable
-from satcached.base.tile_data import Answer, Validators
 from satcached.geo.tile import Tile
 from satcached.links.link import Permit
-from satcached.store.batch_write import WriteResult
+from satcached.media.tile_data import Answer, Validators
+from satcached.store.tiles.batch_write import WriteResult
 
 log = structlog.get_logger()
 

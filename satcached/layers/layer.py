@@ -6,9 +6,9 @@ from collections.abc import Coroutine
 from typing import Any
 
 from satcached.base.errors import JobDeferred, NoSuchTile, Unavailable, Unreachable
-from satcached.base.tile_data import Absent, Answer, TileData
 from satcached.config.settings import LayerConfig, StoreConfig
 from satcached.geo.extent import Extent
+from satcached.geo.keys import key_of, tile_of
 from satcached.geo.tile import Tile
 from satcached.layers.background import Background
 from satcached.layers.fetcher import Fetcher
@@ -19,9 +19,9 @@ from satcached.layers.peer_lookup import PeerLookup
 from satcached.layers.served import Found, ServedLayer
 from satcached.links.link import Urgency
 from satcached.links.links import Links
-from satcached.store import metadata
-from satcached.store.keys import key_of, tile_of
+from satcached.media.tile_data import Absent, Answer, TileData
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles import metadata
 
 RECHECK_AGE_S = 5  # a reload may shorten max_age
 

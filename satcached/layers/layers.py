@@ -25,9 +25,10 @@ from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.sources.factory import open_source
 from satcached.sources.source import Source
-from satcached.store import job_layers, schema
-from satcached.store.memory_cache import MemoryCache
+from satcached.store.db import schema
+from satcached.store.jobs import job_layers
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles.memory_cache import MemoryCache
 
 log = structlog.get_logger()
 
@@ -204,7 +205,7 @@ def _with_preset(name: str, config: LayerConfig) -> LayerConfig:
 
 def _source(name: str, config: LayerConfig, demo: bool) -> Source | None:
     if demo and not config.read_only:
-        from satcached.sources.demo import DemoSource
+        from satcached.sources.kinds.demo import DemoSource
 
         return DemoSource(config)
     try:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from satcached.base.errors import JobDeferred, LinkChanged, Overdue, Unavailable, Unreachable
-from satcached.base.tile_data import Answer
 from satcached.geo.tile import Tile
 from satcached.layers.fetcher import MAX_IN_FLIGHT, STORE_GRACE_S, Fetcher
 from satcached.layers.in_flight import Fetch
 from satcached.links.link import Permit, Urgency
 from satcached.links.peer_links import Need
+from satcached.media.tile_data import Answer
 from satcached.store.tile_store import TileStore
 
 # When the vehicle should ask again. Someone may change a rule at any time, so it is never long.

@@ -12,10 +12,11 @@ from satcached.config.settings import UpstreamConfig
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box
 from satcached.sources.source import Source
-from satcached.store import absent, metadata, state, tileset
-from satcached.store.absent import AbsenceRules
+from satcached.store.db import state
 from satcached.store.tile_store import TileStore
-from satcached.store.tileset import Tileset, TilesetCheck
+from satcached.store.tiles import absent, metadata, tileset
+from satcached.store.tiles.absent import AbsenceRules
+from satcached.store.tiles.tileset import Tileset, TilesetCheck
 
 log = structlog.get_logger()
 

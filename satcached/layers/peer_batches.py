@@ -4,13 +4,12 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 
 from satcached.base.errors import BadTile
-from satcached.base.tile_data import Absent, TileData
-from satcached.formats import batch
+from satcached.base.meter import Meter
 from satcached.geo.tile import Tile
-from satcached.sources import batch_client
-from satcached.sources.source import Meter
+from satcached.media.tile_data import Absent, TileData
+from satcached.sources import batch_client, frames
 
-Deliver = Callable[[batch.Head, Tile, TileData | Absent], Awaitable[None]]
+Deliver = Callable[[frames.Head, Tile, TileData | Absent], Awaitable[None]]
 
 
 async def copy(
@@ -23,7 +22,7 @@ async def copy(
     """Returns the tiles that did not fit in the answer. The timeout is for each tile."""
     left, loop = dict.fromkeys(tiles), asyncio.get_running_loop()
 
-    async def take(head: batch.Head, tile: Tile, answer: TileData | Absent | None) -> None:
+    async def take(head: frames.Head, tile: Tile, answer: TileData | Absent | None) -> None:
         if tile in left:
             del left[tile]
             timeout.reschedule(None)  # our own disk may be the slow one
@@ -33,8 +32,8 @@ async def copy(
 
     try:
         async with asyncio.timeout(timeout_s) as timeout:
-            some = tiles[: batch.MAX_TILES]
-            await batch_client.copy_stored(endpoint, some, batch.MAX_ANSWER_BYTES, meter, take)
+            some = tiles[: frames.MAX_TILES]
+            await batch_client.copy_stored(endpoint, some, frames.MAX_ANSWER_BYTES, meter, take)
     except TimeoutError:
         raise BadTile(f"It took over {timeout_s:g} s.") from None
     if len(left) == len(tiles):

@@ -43,7 +43,7 @@ class Claim:
 
 
 @dataclass
-class Claims:
+class TileClaims:
     """One layer's. `node` is new at each start, so copies of one disk image differ too."""
 
     node: str = field(default_factory=lambda: secrets.token_hex(8))

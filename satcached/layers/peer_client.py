@@ -10,12 +10,12 @@ import msgspec
 from msgspec import Meta, Struct
 
 from satcached.base.errors import BadTile, CredentialsRefused, Denied, LinkChanged, Unreachable
-from satcached.base.tile_data import CacheRules, TileData, Validators
+from satcached.base.meter import Meter
 from satcached.config.settings import DEFAULT_LAYER, UpstreamConfig
 from satcached.geo.tile import Tile
+from satcached.http.client import HttpClient, Reply
 from satcached.layers.peer_claims import ClaimAnswer, ClaimRequest
-from satcached.sources.http import HttpClient, Reply
-from satcached.sources.source import Meter
+from satcached.media.tile_data import CacheRules, TileData, Validators
 
 if TYPE_CHECKING:
     from satcached.layers.peer_batches import Deliver
@@ -26,7 +26,7 @@ SLOW_TIMEOUT_S = 60.0
 Validator = Annotated[str, Meta(pattern=r"^[ -~]*\Z", max_length=200)]
 
 
-class InventoryEntry(Struct, rename="camel"):
+class PeerInventoryEntry(Struct, rename="camel"):
     present: bool
     absent: bool = False
     sha256: str | None = None
@@ -36,13 +36,13 @@ class InventoryEntry(Struct, rename="camel"):
     upstream_date: Validator | None = None
 
 
-class Inventory(Struct, rename="camel"):
-    results: list[InventoryEntry]
+class PeerInventory(Struct, rename="camel"):
+    results: list[PeerInventoryEntry]
     tileset: Annotated[str, Meta(max_length=500)] | None
     absence_rules: str | None = None  # release 1.0.0 sends none
 
 
-class Terms(NamedTuple):
+class RequestOptions(NamedTuple):
     meter: Meter
     is_slow: bool  # a job's request over a metered link, where giving up early wastes its bytes
 
@@ -57,21 +57,21 @@ class PeerClient:
         self._clients: dict[tuple[str, str], HttpClient] = {}
 
     async def inventory(
-        self, peer: str, layer: str, tiles: Sequence[Tile], terms: Terms
-    ) -> Inventory:
+        self, peer: str, layer: str, tiles: Sequence[Tile], terms: RequestOptions
+    ) -> PeerInventory:
         body = msgspec.json.encode({"tiles": [tile._asdict() for tile in tiles]})
         prefix = "/api/satellite/tiles" if layer == DEFAULT_LAYER else f"/layers/{layer}"
         reply = await self._ask(layer, peer, f"{prefix}/inventory", terms, body)
         if reply.status == 404 and layer != DEFAULT_LAYER:
             raise BadTile(f"It has no layer {layer} to share.")
         _require_ok(reply)
-        inventory = msgspec.json.decode(reply.plain_body(), type=Inventory)
+        inventory = msgspec.json.decode(reply.plain_body(), type=PeerInventory)
         if len(inventory.results) != len(tiles):
             raise BadTile("Its inventory is not of the tiles asked for.")
         return inventory
 
     async def claims(
-        self, peer: str, layer: str, request: ClaimRequest, terms: Terms
+        self, peer: str, layer: str, request: ClaimRequest, terms: RequestOptions
     ) -> str | None:
         """A state for each tile. None if the peer does not know this message."""
         body = msgspec.json.encode(request)
@@ -85,7 +85,7 @@ class PeerClient:
         return states
 
     async def download(
-        self, peer: str, layer: str, tile: Tile, entry: InventoryEntry, terms: Terms
+        self, peer: str, layer: str, tile: Tile, entry: PeerInventoryEntry, terms: RequestOptions
     ) -> TileData | None:
         prefix = "" if layer == DEFAULT_LAYER else f"/layers/{layer}"
         reply = await self._ask(layer, peer, f"{prefix}/tiles/{tile}?fetch=false", terms)
@@ -127,7 +127,7 @@ class PeerClient:
             await client.close()
 
     async def _ask(
-        self, layer: str, peer: str, path: str, terms: Terms, body: bytes | None = None
+        self, layer: str, peer: str, path: str, terms: RequestOptions, body: bytes | None = None
     ) -> Reply:
         timeout_s = SLOW_TIMEOUT_S if terms.is_slow else TIMEOUT_S
         try:

@@ -12,17 +12,23 @@ import structlog
 
 from satcached.base.clock import Clock
 from satcached.base.errors import Unavailable, Unreachable
-from satcached.base.tile_data import Absent, CacheRules, TileData, Validators
 from satcached.geo.tile import Tile
 from satcached.layers.origin import Origin
-from satcached.layers.peer_claims import ClaimRequest, Claims
-from satcached.layers.peer_client import TIMEOUT_S, Inventory, InventoryEntry, PeerClient, Terms
+from satcached.layers.peer_claims import ClaimRequest, TileClaims
+from satcached.layers.peer_client import (
+    TIMEOUT_S,
+    PeerClient,
+    PeerInventory,
+    PeerInventoryEntry,
+    RequestOptions,
+)
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.links.peer_links import MISS, HeldBack, Need, PeerLinks
+from satcached.media.tile_data import Absent, CacheRules, TileData, Validators
 
 if TYPE_CHECKING:
-    from satcached.formats.batch import Head
+    from satcached.sources.frames import Head
 
 log = structlog.get_logger()
 
@@ -38,7 +44,7 @@ TILES_PER_INVENTORY = 64
 
 class PeerOffer(NamedTuple):
     peer: str
-    entry: InventoryEntry
+    entry: PeerInventoryEntry
     need: Need
 
     @property
@@ -55,7 +61,7 @@ class PeerLookup:
         self.batch_lock = asyncio.Lock()  # the peers serve one job's batch at a time
         self._client, self._origin, self._now = client, origin, clock.monotonic
         self.links = PeerLinks(links, clock, partial(client.disconnect, layer))
-        self.claims = Claims()
+        self.claims = TileClaims()
         self._skipped_until: dict[str, float] = {}
         self._unreachable: set[str] = set()
         self._no_claims_until: dict[str, float] = {}
@@ -152,7 +158,7 @@ class PeerLookup:
             self._require_same(head.tileset)
             await keep(tile, answer)
 
-        async def ask(terms: Terms) -> list[Tile] | None:
+        async def ask(terms: RequestOptions) -> list[Tile] | None:
             if terms.is_slow:  # its route has changed, and a batch is too large for such a link
                 raise HeldBack("The peer is now on a metered link.")
             return await self._client.copy(peer, self._layer, tiles, deliver, terms.meter)
@@ -201,12 +207,17 @@ class PeerLookup:
         return best
 
     async def _send(
-        self, peer: str, need: Need, ask: Callable[[Terms], Awaitable[T]], *, is_tile: bool = False
+        self,
+        peer: str,
+        need: Need,
+        ask: Callable[[RequestOptions], Awaitable[T]],
+        *,
+        is_tile: bool = False,
     ) -> T:
         return await self.links.send(
             peer,
             need,
-            lambda meter: ask(Terms(meter, need != MISS and self.links.is_metered(peer))),
+            lambda meter: ask(RequestOptions(meter, need != MISS and self.links.is_metered(peer))),
             patience_s=TIMEOUT_S if need == MISS else None,
             is_tile=is_tile,
         )
@@ -228,8 +239,8 @@ class PeerLookup:
         return {}
 
     def _useful(
-        self, tiles: Sequence[Tile], inventory: Inventory, absent: bool
-    ) -> dict[Tile, InventoryEntry]:
+        self, tiles: Sequence[Tile], inventory: PeerInventory, absent: bool
+    ) -> dict[Tile, PeerInventoryEntry]:
         entries = dict(zip(tiles, inventory.results, strict=True))
         origin, zooms = self._origin, set[int]()  # the zooms at which its absences are believed
         if origin.source is None and inventory.absence_rules is None:

@@ -14,16 +14,16 @@ import structlog
 
 from satcached.base.clock import Clock
 from satcached.base.errors import Invalid, StoreError, Unreachable
-from satcached.base.media import sniff
-from satcached.base.tile_data import TileData
 from satcached.config.settings import RASTER_LAYER, LayerConfig
+from satcached.geo.keys import tile_of
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
-from satcached.layers.archive import ArchiveChanged, TileArchive, open_archive
 from satcached.layers.served import Found, ServedLayer
-from satcached.store.keys import tile_of
-from satcached.store.memory_cache import MemoryCache
-from satcached.store.read_queue import Done, Read, ReadQueue
+from satcached.media.media import sniff
+from satcached.media.tile_data import TileData
+from satcached.store.tiles.memory_cache import MemoryCache
+from satcached.store.tiles.read_queue import Done, Read, ReadQueue
+from satcached.tilefiles.archive import ArchiveChanged, TileArchive, open_archive
 
 if TYPE_CHECKING:
     from satcached.layers.on_behalf import OnBehalf

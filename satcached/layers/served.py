@@ -6,14 +6,14 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from satcached.base import media
 from satcached.base.errors import Unavailable, Unreachable
-from satcached.base.tile_data import TileData
 from satcached.config.settings import LayerConfig
+from satcached.geo.keys import key_of
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
-from satcached.store.keys import key_of
-from satcached.store.read_queue import Done, Read
+from satcached.media import media
+from satcached.media.tile_data import TileData
+from satcached.store.tiles.read_queue import Done, Read
 
 if TYPE_CHECKING:
     from satcached.layers.on_behalf import OnBehalf

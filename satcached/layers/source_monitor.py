@@ -21,17 +21,17 @@ from satcached.base.errors import (
     Unconfirmed,
     Unreachable,
 )
-from satcached.base.tile_data import Absent, Answer, TileData
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Tile
+from satcached.http.client import HandshakeFailed
 from satcached.layers.absences import Absences
 from satcached.links.flow import Flow
 from satcached.links.link import Permit, Urgency
 from satcached.links.links import Links
-from satcached.sources.http import HandshakeFailed
+from satcached.media.tile_data import Absent, Answer, TileData
 from satcached.sources.source import Source
-from satcached.store.known_good import KnownGoodTiles
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles.known_good import KnownGoodTiles
 
 IDLE_POLL_S = 0.05
 # Bad tiles in a row before a check. It doubles with each check that passes.

@@ -10,7 +10,7 @@ from msgspec import Struct, field
 
 from satcached.base.clock import EARLIEST_PLAUSIBLE, is_date
 from satcached.config.settings import LinkConfig
-from satcached.store.node_state import NodeState, link_key
+from satcached.store.db.node_state import NodeState, link_key
 
 DAY_S = 86400
 DAYS_KEPT = 62
@@ -22,7 +22,7 @@ OTHERS = "(others)"
 Purpose = Literal["jobs", "misses", "renewal", "overhead", "follow"]
 
 
-class Period(Struct):
+class BudgetPeriod(Struct):
     used: int = 0
     ends_at: float = 0
     used_by_follow: int = 0
@@ -52,8 +52,8 @@ class Day(Struct, array_like=True):
 
 
 class Usage(Struct):
-    day: Period = field(default_factory=Period)
-    month: Period = field(default_factory=Period)
+    day: BudgetPeriod = field(default_factory=BudgetPeriod)
+    month: BudgetPeriod = field(default_factory=BudgetPeriod)
     total: int = 0
     days: list[Day] = []  # those with any traffic, the oldest first
 
@@ -117,7 +117,7 @@ class Budget:
         ends = (period.ends_at for period, limit in self._limited(limits) if period.used >= limit)
         return max(ends, default=self.usage.day.ends_at) - self._now()
 
-    def _limited(self, limits: LinkConfig) -> list[tuple[Period, float]]:
+    def _limited(self, limits: LinkConfig) -> list[tuple[BudgetPeriod, float]]:
         usage = self.usage
         pairs = ((usage.day, limits.daily_budget), (usage.month, limits.monthly_budget))
         return [(period, limit) for period, limit in pairs if limit is not None]

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from satcached.config.settings import DEFAULT_LINK, LinkConfig, NamedLinkConfig, UpstreamConfig
 
 if TYPE_CHECKING:
-    from satcached.links.routes import Route
+    from satcached.links.routes import NetworkRoute
 
 
 class Choice(NamedTuple):
@@ -21,7 +21,7 @@ class Choice(NamedTuple):
     background: bool = True
 
 
-def choose(links: Mapping[str, LinkConfig], routes: "Sequence[Route]") -> Choice:
+def choose(links: Mapping[str, LinkConfig], routes: "Sequence[NetworkRoute]") -> Choice:
     """With no route, the next one to appear may be any link's."""
     possible = {name for route in routes for name in links_of(links, route)} or set(links)
     name = max((name for name in links if name in possible), key=lambda n: _strictness(links[n]))
@@ -31,7 +31,7 @@ def choose(links: Mapping[str, LinkConfig], routes: "Sequence[Route]") -> Choice
     return Choice(name, "strictest", all(r.live for r in rules), all(r.background for r in rules))
 
 
-def links_of(links: Mapping[str, LinkConfig], route: "Route") -> Iterator[str]:
+def links_of(links: Mapping[str, LinkConfig], route: "NetworkRoute") -> Iterator[str]:
     """The first that matches, and before it each that matches but for an unknown metered flag."""
     if route.interface == "lo":  # NetworkManager may not know it, but it is never metered
         route = route._replace(metered=False)
@@ -52,7 +52,7 @@ def literal_addresses(config: UpstreamConfig) -> list[str]:
         return []
 
 
-def _may_match(link: NamedLinkConfig, route: "Route") -> bool:
+def _may_match(link: NamedLinkConfig, route: "NetworkRoute") -> bool:
     gateway = route.gateway and ip_address(route.gateway.partition("%")[0])
     return (
         link.is_found_by_route

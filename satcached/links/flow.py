@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from satcached.links.health import Health
+from satcached.links.health import SourceHealth
 from satcached.links.window import Timing, Window
 
 FIRST_GUESS_BYTES = 16_000
@@ -18,7 +18,9 @@ CloseConnections = Callable[[], Coroutine[Any, Any, None]]
 
 
 class Flow:
-    def __init__(self, health: Health, close_connections: CloseConnections | None = None) -> None:
+    def __init__(
+        self, health: SourceHealth, close_connections: CloseConnections | None = None
+    ) -> None:
         self.health = health
         self.link_name = ""
         self.may_be_live = self.may_renew = True  # false if it may be on a link that forbids it

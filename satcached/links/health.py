@@ -20,7 +20,7 @@ DAY_S = 86400
 CLOCK_STEP_S = 60
 
 
-class Health:
+class SourceHealth:
     def __init__(self) -> None:
         self.fault: Unreachable | None = None
         self.closed: Unreachable | None = None  # by its settings, so no probe can help

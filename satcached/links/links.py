@@ -12,13 +12,13 @@ from satcached.config.settings import DEFAULT_LINK, Config, LinkConfig
 from satcached.links.budget import Budget
 from satcached.links.choice import Choice, choose
 from satcached.links.flow import CloseConnections, Flow
-from satcached.links.health import Health
+from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.overrides import Overrides, Value
-from satcached.store.node_state import NodeState
+from satcached.store.db.node_state import NodeState
 
 if TYPE_CHECKING:
-    from satcached.links.routes import Route, RouteWatcher
+    from satcached.links.routes import NetworkRoute, RouteWatcher
 
 log = structlog.get_logger()
 
@@ -127,7 +127,7 @@ class Links(Mapping[str, Link]):
                 if watching:
                     watching.cancel()
 
-    def add_flow(self, health: Health, close_connections: CloseConnections) -> Flow:
+    def add_flow(self, health: SourceHealth, close_connections: CloseConnections) -> Flow:
         flow = Flow(health, close_connections)
         self._flows.append(flow)
         self._follow(flow)
@@ -200,13 +200,13 @@ class Links(Mapping[str, Link]):
             if before:
                 before.remove_flow(flow)
 
-    def _routes_to(self, addresses: list[str]) -> "list[Route]":
+    def _routes_to(self, addresses: list[str]) -> "list[NetworkRoute]":
         if self.watcher is None:
             return []
         lookup = self.watcher.lookup
         return [r for address in addresses for r in lookup(address)] if addresses else lookup(None)
 
-    def _choose(self, routes: "list[Route]") -> Choice:
+    def _choose(self, routes: "list[NetworkRoute]") -> Choice:
         if self.chosen_by_hand:
             return Choice(self.chosen_by_hand, "hand")
         if self.watcher is None:

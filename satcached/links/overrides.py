@@ -7,7 +7,7 @@ import msgspec
 
 from satcached.config.settings import LinkConfig
 from satcached.config.units import Rate, Size
-from satcached.store.node_state import NodeState, link_key
+from satcached.store.db.node_state import NodeState, link_key
 
 Value = float | bool | None
 

@@ -16,12 +16,12 @@ from satcached.config.settings import DEFAULT_LINK, LinkConfig, NamedLinkConfig
 from satcached.links.budget import Purpose
 from satcached.links.choice import choose, links_of
 from satcached.links.flow import Flow
-from satcached.links.health import Health
+from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.links import MAX_ADDRESSES, Links
 
 if TYPE_CHECKING:
-    from satcached.links.routes import Route
+    from satcached.links.routes import NetworkRoute
 
 T = TypeVar("T")
 
@@ -119,7 +119,7 @@ class PeerLinks:
         self, link: Link, need: Need, patience_s: float | None, is_tile: bool
     ) -> Permit:
         if (flow := self._flows.get((link, is_tile))) is None:
-            flow = self._flows[link, is_tile] = Flow(Health())
+            flow = self._flows[link, is_tile] = Flow(SourceHealth())
             flow.link_name = link.name
             link.add_flow(flow)
         try:
@@ -225,7 +225,7 @@ class PeerLinks:
         strictest = choose(limits, [])
         return _Way(links[strictest.name], hops, strictest.live)
 
-    def _names_of(self, route: "Route", internet: "list[Route]") -> list[str]:
+    def _names_of(self, route: "NetworkRoute", internet: "list[NetworkRoute]") -> list[str]:
         """The links that this route may belong to. None, if it is local."""
         if route.interface == "lo":
             return []

@@ -37,7 +37,7 @@ RTNH_F_DEAD = 1
 GROUPS = (1, 5, 7, 8, 9, 11, 19, 32)
 
 
-class Route(NamedTuple):
+class NetworkRoute(NamedTuple):
     interface: str
     gateway: str | None
     metered: bool | None  # None: not known
@@ -48,7 +48,7 @@ class RouteWatcher:
         self._wants_metered = wants_metered
         self._metered: dict[str, bool] = {}  # by interface
 
-    def lookup(self, address: str | None) -> list[Route]:
+    def lookup(self, address: str | None) -> list[NetworkRoute]:
         """Each hop by which an IP address may be reached; for None, the internet at large.
 
         The list is empty if there is no route, or if the kernel does not say.
@@ -57,7 +57,7 @@ class RouteWatcher:
         for target in INTERNET if address is None else (address,):
             with contextlib.suppress(OSError, ValueError, struct.error):
                 routes += [
-                    Route(interface, gateway, self._metered.get(interface))
+                    NetworkRoute(interface, gateway, self._metered.get(interface))
                     for interface, gateway in _hops(_ask_kernel(target))
                 ]
         return list(dict.fromkeys(routes))

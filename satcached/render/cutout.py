@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from satcached.base import media
 from satcached.base.errors import Invalid
 from satcached.geo.grid import Affine, position_of, square_to_map
 from satcached.geo.tile import EARTH_RADIUS_M, MAX_LATITUDE, LonLat
+from satcached.media import media
 from satcached.render import encode as pictures
 from satcached.render import geotiff
 

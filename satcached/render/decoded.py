@@ -2,9 +2,9 @@
 
 from PIL import Image
 
-from satcached.base import media
 from satcached.base.errors import BadTile
-from satcached.base.tile_data import TileData
+from satcached.media import media
+from satcached.media.tile_data import TileData
 
 MAX_CACHE_BYTES = 16_000_000
 BYTES_A_PIXEL = 4  # as Pillow holds them

@@ -6,18 +6,18 @@ from typing import NamedTuple
 from PIL import Image, ImageChops
 from PIL.Image import Resampling, Transform
 
-from satcached.base.tile_data import TileData
 from satcached.geo.grid import Affine, Block, Grid
 from satcached.geo.tile import Tile, box_within
+from satcached.media.tile_data import TileData
 from satcached.render.decoded import DecodedTiles
 from satcached.render.height_encoding import known_mask
-from satcached.render.layout import Layout, margin_of, tile_ranges
+from satcached.render.layout import PictureLayout, margin_of, tile_ranges
 
 _REAL, _STAND_IN = 255, 1
 
 
 class LayerTiles(NamedTuple):
-    layout: Layout
+    layout: PictureLayout
     encoding: str | None
     tiles: dict[Tile, TileData]
     ancestors: dict[Tile, tuple[Tile, TileData]]  # for missing tiles, if fallback is asked for

@@ -5,9 +5,9 @@ import io
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-from satcached.base import media
 from satcached.geo.tile import Tile, box_within
 from satcached.layers.served import ServedLayer
+from satcached.media import media
 from satcached.render.gather import nearest_ancestor
 
 _painter = ThreadPoolExecutor(1, "fallback")  # one picture's memory at a time

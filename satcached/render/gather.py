@@ -6,15 +6,15 @@ from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple
 
 from satcached.base.errors import NoSuchTile, Unavailable, miss_reason
-from satcached.base.tile_data import TileData
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile, ancestor
 from satcached.layers.served import ServedLayer
-from satcached.store.keys import key_of
+from satcached.media.tile_data import TileData
 
 READS_AT_ONCE = 8  # between two pauses for the event loop
 
 
-class Patience(NamedTuple):
+class Deadline(NamedTuple):
     """A fetch that has begun goes on after `wait_s`, so that a later request finds its tile."""
 
     wait_s: float
@@ -27,7 +27,7 @@ class Gathered(NamedTuple):
     reasons: dict[Tile, str]  # for each of the others, as X-Tile-Status would say it
 
 
-async def gather(layer: ServedLayer, wanted: Sequence[Tile], patience: Patience) -> Gathered:
+async def gather(layer: ServedLayer, wanted: Sequence[Tile], patience: Deadline) -> Gathered:
     found, missing = Gathered({}, {}), []
     began = asyncio.get_running_loop().time()
     async for tile in _with_pauses(wanted):
@@ -73,7 +73,7 @@ async def _with_pauses(tiles: Sequence[Tile]) -> AsyncIterator[Tile]:
             await asyncio.sleep(0)
 
 
-async def _get(layer: ServedLayer, tile: Tile, patience: Patience, found: Gathered) -> None:
+async def _get(layer: ServedLayer, tile: Tile, patience: Deadline, found: Gathered) -> None:
     try:
         found.tiles[tile] = (await layer.get_missing(tile, patience.miss_deadline_s))[0]
         found.reasons.pop(tile, None)

@@ -6,7 +6,7 @@ from array import array
 
 from PIL import Image, ImageMath
 
-from satcached.base import media
+from satcached.media import media
 
 # Red, green and blue are one 24-bit number. These are its step and its zero, in metres.
 ENCODINGS = {"terrarium": (1 / 256, -32768.0), "mapbox": (0.1, -10000.0)}

@@ -7,12 +7,12 @@ from functools import partial
 from typing import NamedTuple
 
 from satcached.base.errors import Invalid, Unavailable
-from satcached.base.media import USUAL_PIXELS
 from satcached.geo.line_buffer import Piece, pieces_by_tile, rows_within
 from satcached.geo.shapes import Path
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM, LonLat, Tile, column_of, row_of, tile_at
 from satcached.layers.layer import Layer
 from satcached.layers.served import ServedLayer
+from satcached.media.media import USUAL_PIXELS
 from satcached.render.gather import missing_of
 from satcached.render.painter import Painter
 

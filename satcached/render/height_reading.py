@@ -8,13 +8,13 @@ from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
-from satcached.base import media
 from satcached.base.errors import BadTile
-from satcached.base.tile_data import TileData
 from satcached.geo.line_buffer import touched_pixels
 from satcached.geo.tile import MAX_LATITUDE, LonLat, Tile, latitude_of, longitude_of, tile_at
 from satcached.layers.served import ServedLayer
-from satcached.render.gather import Patience, gather, missing_of, nearest_ancestor
+from satcached.media import media
+from satcached.media.tile_data import TileData
+from satcached.render.gather import Deadline, gather, missing_of, nearest_ancestor
 from satcached.render.height_encoding import is_lossy
 from satcached.render.height_plan import HeightPlan, Question, plan_at
 from satcached.render.painter import Painter
@@ -41,7 +41,7 @@ class Reading:
         self._sums, self._weights = [0.0] * len(self._places), [0.0] * len(self._places)
         self._on_known_pixel: set[int] = set()
 
-    async def read(self, patience: Patience) -> None:
+    async def read(self, patience: Deadline) -> None:
         tiles = list(self._plan.pieces | self._plan.places)
         missing = await missing_of(self._layer, tiles)
         stored = [tile for tile in tiles if tile not in missing]
@@ -71,7 +71,7 @@ class Reading:
             plan = await self._painter.run(partial(plan_at, question, zoom, self.tile_pixels))
             assert plan, "only lines can be over the limits"
             coarser = Reading(self._painter, self._layer, question, plan)
-            await coarser.read(Patience(0, 0, fetch=False))
+            await coarser.read(Deadline(0, 0, fetch=False))
             for index, height in zip(indexes, coarser.heights(), strict=True):
                 if height.metres is not None:
                     heights[index] = height._replace(reason=heights[index].reason)

@@ -16,7 +16,7 @@ ZOOM_SLACK = 0.25
 EDGE_PIXELS = 1e-3  # a tile that is touched by less is not needed
 
 
-class Layout(NamedTuple):
+class PictureLayout(NamedTuple):
     zoom: int
     tile_pixels: int  # the side at which its tiles are decoded
     blocks: list[Block]
@@ -33,7 +33,7 @@ def zoom_for(grid: Grid, tile_pixels: int) -> int:
     return max(0, math.ceil(-math.log2(step * tile_pixels) - ZOOM_SLACK))
 
 
-def lay_out(grid: Grid, zoom: int, tile_pixels: int) -> Layout:
+def lay_out(grid: Grid, zoom: int, tile_pixels: int) -> PictureLayout:
     """Raises Invalid for a picture that cannot be drawn, or needs too many tiles."""
     if grid.fault:
         raise Invalid(grid.fault)
@@ -64,7 +64,7 @@ def lay_out(grid: Grid, zoom: int, tile_pixels: int) -> Layout:
             raise _too_many(zoom)
     order = {tile: abs(n - len(needed) / 2) for n, tile in enumerate(needed)}
     border = [tile for tile in touched if tile not in needed]
-    return Layout(zoom, tile_pixels, blocks, sorted(order, key=order.__getitem__), border)
+    return PictureLayout(zoom, tile_pixels, blocks, sorted(order, key=order.__getitem__), border)
 
 
 def margin_of(block: Block, scale: int) -> int:

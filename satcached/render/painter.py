@@ -15,9 +15,9 @@ from satcached.geo.grid import Grid
 from satcached.layers.served import ServedLayer
 from satcached.render.decoded import MAX_CACHE_BYTES, DecodedTiles
 from satcached.render.draw import Drawn, LayerTiles, draw
-from satcached.render.gather import Patience
+from satcached.render.gather import Deadline
 from satcached.render.height_encoding import known_mask
-from satcached.render.plan import Plan
+from satcached.render.plan import PicturePlan
 
 T = TypeVar("T")
 
@@ -32,10 +32,10 @@ BAND_ROWS = 64  # layers are joined in bands, so that no whole picture is copied
 _HALF = 0.5
 
 
-class Request(NamedTuple):
+class PictureRequest(NamedTuple):
     grid: Grid
     layers: Sequence[ServedLayer]  # the first is drawn lowest
-    patience: Patience
+    patience: Deadline
     fallback: bool = False
     zoom: int | None = None  # by default, the one that suits the grid's scale
     is_wanted: Callable[[], bool] = lambda: True  # asked only if it had to queue
@@ -66,13 +66,15 @@ class Painter:
         self._turn = asyncio.Lock()  # only one picture has its tiles and pixels in memory
         self._forgetting: asyncio.TimerHandle | None = None
 
-    async def paint(self, request: Request, finish: Callable[[Image.Image], T]) -> Picture[T]:
+    async def paint(
+        self, request: PictureRequest, finish: Callable[[Image.Image], T]
+    ) -> Picture[T]:
         """`finish` runs on the thread too. It gets RGB or RGBA, or F for one layer of heights."""
         require_size(request.grid.width, request.grid.height)
         if not 0 < len(request.layers) <= MAX_LAYERS:
             raise Invalid(f"A picture has 1 to {MAX_LAYERS} layers.")
         with self.place_in_queue():
-            plans = [Plan(layer, request.grid, request.zoom) for layer in request.layers]
+            plans = [PicturePlan(layer, request.grid, request.zoom) for layer in request.layers]
             await asyncio.gather(*(plan.fetch(request.patience) for plan in plans))
             must_queue = self._turn.locked()
             async with self._turn:
@@ -109,7 +111,9 @@ class Painter:
         self.decoded.clear()
         trim_heap()
 
-    async def _add(self, canvas: "_Canvas", plan: Plan, request: Request) -> list[float]:
+    async def _add(
+        self, canvas: "_Canvas", plan: PicturePlan, request: PictureRequest
+    ) -> list[float]:
         """Draws one layer. Returns the dates of the tiles that it shows."""
         layer = await plan.read(request.patience, fallback=request.fallback)
         await self.run(lambda: canvas.add(layer))

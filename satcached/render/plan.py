@@ -7,21 +7,21 @@ import asyncio
 import contextlib
 from typing import NamedTuple
 
-from satcached.base import media
 from satcached.base.errors import BadTile, Invalid, Unavailable
-from satcached.base.tile_data import TileData
 from satcached.geo.grid import Grid
 from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
 from satcached.layers.layer import Layer
 from satcached.layers.served import ServedLayer
+from satcached.media import media
+from satcached.media.tile_data import TileData
 from satcached.render.draw import LayerTiles
-from satcached.render.gather import Patience, gather, missing_of, nearest_ancestor, stored_of
-from satcached.render.layout import Layout, lay_out, zoom_for
+from satcached.render.gather import Deadline, gather, missing_of, nearest_ancestor, stored_of
+from satcached.render.layout import PictureLayout, lay_out, zoom_for
 
 MAX_FILLER_BYTES = 1000  # a larger one is found out when it is decoded
 
 
-class Plan:
+class PicturePlan:
     def __init__(self, layer: ServedLayer, grid: Grid, zoom: int | None) -> None:
         """With no `zoom`, the one that suits the grid's scale. Raises Invalid or Unavailable."""
         if reason := layer.why_unavailable():
@@ -38,7 +38,7 @@ class Plan:
         self.reasons: dict[Tile, str] = {}  # why each missing tile is missing
         self._unstored: dict[Tile, TileData] = {}  # fetched, but the store did not take them
 
-    async def fetch(self, patience: Patience) -> None:
+    async def fetch(self, patience: Deadline) -> None:
         """The next finer zoom is real ground too. It serves if more of it is on board."""
         now = asyncio.get_running_loop().time
         deadline = now() + patience.wait_s
@@ -59,7 +59,7 @@ class Plan:
                 }
                 self.layout, self._unstored = finer.layout, {}
 
-    async def read(self, patience: Patience, *, fallback: bool) -> LayerTiles:
+    async def read(self, patience: Deadline, *, fallback: bool) -> LayerTiles:
         layer, layout = self.layer, self.layout
         stored = [t for t in layout.tiles if t not in self.reasons and t not in self._unstored]
         tiles, evicted = await gather(layer, stored, patience._replace(wait_s=0))
@@ -87,7 +87,7 @@ class Plan:
 
 
 class _Finer(NamedTuple):
-    layout: Layout
+    layout: PictureLayout
     missing: list[Tile]
 
 

@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from satcached.base import media
 from satcached.base.errors import NotFound
+from satcached.geo.keys import key_of
 from satcached.geo.span import Span, frame
 from satcached.geo.tile import EQUATOR_M, Tile, mercator_corner
-from satcached.store import jobs, metadata, tiles
-from satcached.store.connections import connect_for_reading
-from satcached.store.keys import key_of
+from satcached.media import media
+from satcached.store.db.connections import connect_for_reading
+from satcached.store.jobs import job_rows
+from satcached.store.tiles import metadata, tile_rows
 
 # Pillow holds 4 bytes a pixel: with the interpreter, this stays under 100 MB.
 MAX_PIXELS = 4096 * 4096
@@ -66,7 +67,7 @@ class Canvas(NamedTuple):
 
 
 def stitch(db: Connection, job_id: str, path: Path) -> str:
-    spans, canvas = _choose(db, jobs.get(db, job_id))
+    spans, canvas = _choose(db, job_rows.get(db, job_id))
     picture = Image.new("RGB", canvas.size, NO_TILE)
     for tile, data in _stored(db, spans):
         left, top, right, bottom = canvas.cell(tile)
@@ -86,11 +87,11 @@ def stitch(db: Connection, job_id: str, path: Path) -> str:
     return f"{path.name}, {width} x {height} pixels, zoom {canvas.corner.z}, {scale}, EPSG:3857"
 
 
-def _choose(db: Connection, job: jobs.Job) -> tuple[list[Span], Canvas]:
+def _choose(db: Connection, job: job_rows.Job) -> tuple[list[Span], Canvas]:
     """The finest zoom that fits at full size; failing that, the coarsest, scaled down."""
     chosen = None
-    for z, _ in reversed(jobs.tiles_by_zoom(db, job.seq)):
-        spans = jobs.spans(db, job.seq, z)
+    for z, _ in reversed(job_rows.tiles_by_zoom(db, job.seq)):
+        spans = job_rows.spans(db, job.seq, z)
         sample = next(_stored(db, spans), None)
         if sample is None:
             continue
@@ -113,8 +114,8 @@ def _choose(db: Connection, job: jobs.Job) -> tuple[list[Span], Canvas]:
 def _stored(db: Connection, spans: list[Span]) -> Iterator[tuple[Tile, bytes]]:
     for span in spans:
         for tile in span.tiles():
-            with contextlib.suppress(tiles.ChecksumError):
-                if row := tiles.read(db, key_of(tile)):
+            with contextlib.suppress(tile_rows.ChecksumError):
+                if row := tile_rows.read(db, key_of(tile)):
                     yield tile, row.data
 
 

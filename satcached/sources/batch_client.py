@@ -5,16 +5,15 @@ import hashlib
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from satcached.base import media
 from satcached.base.errors import BadTile, NoAnswer
-from satcached.base.tile_data import Absent, CacheRules, TileData, Validators
+from satcached.base.meter import Meter
 from satcached.config.settings import UpstreamConfig
-from satcached.formats import batch
-from satcached.formats.batch import Content, End, Frame, Head, NoTile, NotNow, Request
 from satcached.geo.tile import Tile
-from satcached.sources import response
-from satcached.sources.http import HttpClient, Reply
-from satcached.sources.source import Meter
+from satcached.http.client import HttpClient, Reply
+from satcached.media import media
+from satcached.media.tile_data import Absent, CacheRules, TileData, Validators
+from satcached.sources import frames, response
+from satcached.sources.frames import BatchRequest, Content, End, Frame, Head, NoTile, NotNow
 
 MAX_REPEATED_TILE_BYTES = 64_000
 MAX_DIGESTS_REMEMBERED = 256
@@ -46,7 +45,7 @@ class Repeats:
             self.known.pop(body.digest, None)
             self.known[body.digest] = body
         self._seen[body.digest] = None
-        for kept, most in ((self.known, batch.MAX_KNOWN), (self._seen, MAX_DIGESTS_REMEMBERED)):
+        for kept, most in ((self.known, frames.MAX_KNOWN), (self._seen, MAX_DIGESTS_REMEMBERED)):
             if len(kept) > most:
                 del kept[next(iter(kept))]
 
@@ -61,7 +60,7 @@ class Endpoint(NamedTuple):
 
 async def exchange(
     endpoint: Endpoint,
-    request: Request,
+    request: BatchRequest,
     meter: Meter,
     take: Callable[[Frame, Body | None], Awaitable[None]],
 ) -> None:
@@ -69,15 +68,15 @@ async def exchange(
     repeats = endpoint.repeats or Repeats()
     bodies = dict(repeats.known)
     request.known = list(bodies)
-    reader = batch.AnswerReader(sum(run[3] for run in request.runs), endpoint.max_tile_bytes)
-    limit = min(request.max_bytes, batch.MAX_ANSWER_BYTES) + endpoint.max_tile_bytes
+    reader = frames.AnswerReader(sum(run[3] for run in request.runs), endpoint.max_tile_bytes)
+    limit = min(request.max_bytes, frames.MAX_ANSWER_BYTES) + endpoint.max_tile_bytes
 
     # aiohttp drops what it has buffered when a connection breaks. So the answer, whose size is
     # limited, is read as fast as it comes, while its frames are checked here.
     pieces: asyncio.Queue[bytes] = asyncio.Queue()
 
     async def sink(reply: Reply, piece: bytes) -> None:
-        if reply.headers.get("Content-Type") != batch.CONTENT_TYPE:
+        if reply.headers.get("Content-Type") != frames.CONTENT_TYPE:
             raise NotOffered("Its answer is not a batch of tiles.")
         pieces.put_nowait(piece)
 
@@ -86,7 +85,7 @@ async def exchange(
             endpoint.url,
             {**endpoint.headers, "Accept-Encoding": "identity"},
             meter,
-            batch.write_request(request),
+            frames.write_request(request),
             limit=limit + _FRAMING_BYTES,
             sink=sink,
         )
@@ -107,7 +106,7 @@ async def exchange(
     reply = asking.result()
     if reader.has_ended:
         return
-    if reader.has_begun or reply.headers.get("Content-Type") == batch.CONTENT_TYPE:
+    if reader.has_begun or reply.headers.get("Content-Type") == frames.CONTENT_TYPE:
         raise NoAnswer("The batch of tiles was cut off.")
     if reply.status in (401, 429, 500, 502, 503, 504):
         response.raise_unless_ok(reply)
@@ -121,7 +120,7 @@ def _body_of(frame: Content, bodies: dict[bytes, Body]) -> Body:
             raise ValueError("a frame repeats a tile that was never sent")
         return body._replace(stored=body.stored or media.unpacked(body.sent))
     stored = media.unpacked(frame.data) if frame.is_packed else frame.data
-    body = Body(frame.data, stored, hashlib.sha256(stored).digest()[: batch.DIGEST_BYTES])
+    body = Body(frame.data, stored, hashlib.sha256(stored).digest()[: frames.DIGEST_BYTES])
     bodies[body.digest] = body._replace(stored=b"") if frame.is_packed else body
     return body
 
@@ -138,7 +137,7 @@ async def copy_stored(
     `deliver` gets None for a tile that the peer lacks, and may raise an Unavailable to stop.
     Tiles beyond `max_bytes` are not delivered. Raises as `exchange`.
     """
-    head = Head(batch.VERSION)
+    head = Head(frames.VERSION)
 
     async def take(frame: Frame, body: Body | None) -> None:
         nonlocal head
@@ -153,7 +152,7 @@ async def copy_stored(
         elif not isinstance(frame, End):
             raise ValueError("it compares tiles, which was not asked for")
 
-    request = Request(batch.VERSION, batch.runs_of(tiles), max_bytes, as_peer=True)
+    request = BatchRequest(frames.VERSION, frames.runs_of(tiles), max_bytes, as_peer=True)
     await exchange(endpoint, request, meter, take)
 
 

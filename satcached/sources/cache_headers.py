@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from email.utils import mktime_tz, parsedate_tz
 
 from satcached.base.clock import EARLIEST_PLAUSIBLE
-from satcached.base.tile_data import CacheRules
+from satcached.media.tile_data import CacheRules
 
 LONGEST_LIFETIME_S = 365 * 86400.0
 

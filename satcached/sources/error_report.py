@@ -40,7 +40,7 @@ _LIKE_A_SECRET = re.compile(
 )
 
 
-class Report(NamedTuple):
+class ErrorReport(NamedTuple):
     code: str = ""
     text: str = ""  # may quote the request: only `shown` is fit to pass on
     status: int | None = None  # the HTTP status that a JSON error stands for
@@ -69,7 +69,7 @@ class _JsonBody(msgspec.Struct):
     error: _JsonError
 
 
-def read(body: bytes) -> Report | None:
+def read(body: bytes) -> ErrorReport | None:
     """None for any other body. XML is only searched, since it is often malformed."""
     start = body[:MAX_BYTES].removeprefix(b"\xef\xbb\xbf").lstrip()
     if start.startswith(b"{"):
@@ -84,16 +84,16 @@ def read(body: bytes) -> Report | None:
         code, text = _S3_CODE.search(xml), _S3_TEXT.search(xml)
     else:
         return None
-    return Report(code[1] if code else "", html.unescape(text[1]).strip() if text else "")
+    return ErrorReport(code[1] if code else "", html.unescape(text[1]).strip() if text else "")
 
 
-def _read_json(body: bytes) -> Report | None:
+def _read_json(body: bytes) -> ErrorReport | None:
     try:
         error = msgspec.json.decode(body, type=_JsonBody).error
     except (ValueError, RecursionError):
         return None
     status = int(str(error.code)) if re.fullmatch("[45][0-9][0-9]", str(error.code)) else None
-    return Report("", error.message or "", status)
+    return ErrorReport("", error.message or "", status)
 
 
 def _secrets_of(config: UpstreamConfig) -> Iterator[str]:

@@ -9,10 +9,11 @@ from msgspec.structs import replace
 from satcached.base.errors import ConfigError, CredentialsRefused
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.extent import Extent
-from satcached.sources import placeholders, urls
+from satcached.http import urls
+from satcached.sources.kinds import placeholders
+from satcached.sources.kinds.template import TemplateSource
 from satcached.sources.secret import SecretFile
 from satcached.sources.source import Source
-from satcached.sources.template import TemplateSource
 
 _ONE_TILE = re.compile(r"(/\d+){3}(@2x)?(\.\w+)?$|\.(png|jpe?g|webp|gif|avif|pbf|mvt)$")
 _PMTILES = re.compile(r"pmtiles://|[^?#]*\.pmtiles([?#]|$)", re.I)
@@ -27,7 +28,7 @@ def open_source(config: UpstreamConfig) -> Source | None:
     """Raises ConfigError. None if the table only describes the store's tiles."""
     _check(config)
     if config.preset == "google":
-        from satcached.sources.google import GoogleSource
+        from satcached.sources.kinds.google import GoogleSource
 
         return GoogleSource(config)
     if config.preset:
@@ -46,7 +47,7 @@ def url_source(url: str, config: UpstreamConfig) -> Source:
     """Tells the kind of source from its address. Raises ConfigError."""
     pasted = placeholders.unwrap(url)
     if _PMTILES.match(pasted.url):
-        from satcached.sources.pmtiles import PmtilesSource
+        from satcached.sources.kinds.pmtiles import PmtilesSource
 
         return PmtilesSource(pasted.url, config)
     urls.require_http("url", placeholders.PLACEHOLDER.sub("1", pasted.url))
@@ -68,7 +69,7 @@ def url_source(url: str, config: UpstreamConfig) -> Source:
 def _template_source(template: placeholders.Template, config: UpstreamConfig) -> Source:
     source = TemplateSource(template, config)
     if placeholders.BBOX in placeholders.names_in(template.text):
-        from satcached.sources import wms
+        from satcached.sources.kinds import wms
 
         wms.check(template.text)
         source.origin = wms.origin(template.text, None)
@@ -79,7 +80,7 @@ def _service_source(
     template: placeholders.Template, kind: str | None, config: UpstreamConfig
 ) -> Source:
     """For an address that does not name single tiles."""
-    from satcached.sources import wms
+    from satcached.sources.kinds import wms
 
     url = template.mirrors[0]
     path, given = urlsplit(url).path, urls.parameters(url)
@@ -104,7 +105,7 @@ def _service_source(
         url = urls.with_parameters(
             url, SERVICE="WMS" if is_wms else "WMTS", REQUEST="GetCapabilities"
         )
-    from satcached.sources.described import DescribedSource
+    from satcached.sources.kinds.described import DescribedSource
 
     source = DescribedSource(url, config)
     if is_wms:

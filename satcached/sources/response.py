@@ -7,7 +7,6 @@ import re
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 
-from satcached.base import media
 from satcached.base.errors import (
     BadGateway,
     BadStatus,
@@ -18,11 +17,12 @@ from satcached.base.errors import (
     Throttled,
     Unreachable,
 )
-from satcached.base.tile_data import Absent, Answer, TileData, Unchanged, Validators
 from satcached.config.settings import UpstreamConfig
+from satcached.http.client import Reply
+from satcached.media import media
+from satcached.media.tile_data import Absent, Answer, TileData, Unchanged, Validators
 from satcached.sources import cache_headers, error_report
-from satcached.sources.error_report import Report
-from satcached.sources.http import Reply
+from satcached.sources.error_report import ErrorReport
 
 # A job's request to another satcached has it, from 0 to 100. A refusal of the job repeats it.
 PRIORITY_HEADER = "X-Job-Priority"
@@ -89,7 +89,7 @@ def raise_unless_ok(reply: Reply, config: UpstreamConfig | None = None) -> None:
     _raise_if_error(reply, report_of(reply), config)
 
 
-def report_of(reply: Reply) -> Report | None:
+def report_of(reply: Reply) -> ErrorReport | None:
     return error_report.read(_error_body(reply))
 
 
@@ -125,7 +125,7 @@ def _meaning(reply: Reply, config: UpstreamConfig) -> Answer:
     return _absence_or_error(reply, report, config)
 
 
-def _absence_or_error(reply: Reply, report: Report | None, config: UpstreamConfig) -> Absent:
+def _absence_or_error(reply: Reply, report: ErrorReport | None, config: UpstreamConfig) -> Absent:
     status, refusal = _status_meant(reply, report), None
     if status in (204, 404, 410):
         if report and report.code not in ("", "NoSuchKey", "TileOutOfRange"):
@@ -137,18 +137,20 @@ def _absence_or_error(reply: Reply, report: Report | None, config: UpstreamConfi
     return Absent(is_doubtful=reply.is_other_page, refusal=refusal)
 
 
-def _words(reply: Reply, report: Report, config: UpstreamConfig | None) -> str:
+def _words(reply: Reply, report: ErrorReport, config: UpstreamConfig | None) -> str:
     return report.shown(config, error_report.secrets_in(reply.url))
 
 
-def _status_meant(reply: Reply, report: Report | None) -> int:
+def _status_meant(reply: Reply, report: ErrorReport | None) -> int:
     """ArcGIS sends its errors inside a 200."""
     inner = report.status if report else None
     is_meant = reply.status in _OK or inner in _ARCGIS_TOKEN_REFUSED
     return inner if inner and is_meant else reply.status
 
 
-def _raise_if_error(reply: Reply, report: Report | None, config: UpstreamConfig | None) -> None:
+def _raise_if_error(
+    reply: Reply, report: ErrorReport | None, config: UpstreamConfig | None
+) -> None:
     status = _status_meant(reply, report)
     if status in _OK and report is None:
         return
@@ -185,7 +187,7 @@ def _raise_if_relayed_miss(reply: Reply) -> None:
     raise kind(f"The upstream satcached cannot get the tile ({reason[:40]}).")
 
 
-def _refusal_of_one_tile(reply: Reply, report: Report | None) -> str | None:
+def _refusal_of_one_tile(reply: Reply, report: ErrorReport | None) -> str | None:
     """How S3 and WMTS answer for a tile outside their area."""
     if report and report.code == "TileOutOfRange":
         return f"{reply.status} TileOutOfRange"
@@ -195,7 +197,7 @@ def _refusal_of_one_tile(reply: Reply, report: Report | None) -> str | None:
     return None
 
 
-def _is_expired_address(report: Report | None) -> bool:
+def _is_expired_address(report: ErrorReport | None) -> bool:
     """For a signed address that is too old, S3 gives the code that it gives for a missing tile."""
     return report is not None and report.code == "AccessDenied" and "expired" in report.text
 

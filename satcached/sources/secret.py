@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote, urlsplit
 
+from satcached.auth.tokens import FLEET_KEY_HEADING
 from satcached.base import text
 from satcached.base.clock import Clock
 from satcached.base.errors import ConfigError, CredentialsRefused, Invalid
-from satcached.base.tokens import FLEET_KEY_HEADING
 from satcached.config.settings import UpstreamConfig
 
 if TYPE_CHECKING:
-    from satcached.base.fleet_keys import FleetKey
+    from satcached.auth.fleet_keys import FleetKey
 
 MAX_BYTES = 8000
 _PRINTABLE = re.compile(r"[!-~]+")
@@ -38,7 +38,7 @@ class SecretFile:
         if not self._value.startswith(FLEET_KEY_HEADING):
             return self.read()
         if self._fleet_key is None:
-            from satcached.base import fleet_keys
+            from satcached.auth import fleet_keys
 
             try:
                 self._fleet_key = fleet_keys.FleetKey(self._value)

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from satcached.base.errors import BadTile
-from satcached.base.tile_data import Answer, Validators
+from satcached.base.meter import Meter
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Tile
+from satcached.media.tile_data import Answer, Validators
 
-# Told of bytes as they cross the link, in either direction. A local source need not call it.
-Meter = Callable[[int], None]
 # Told of each tile of a batch as it arrives. An Absent is believed with no check.
 Deliver = Callable[[Tile, Answer | BadTile], Awaitable[None]]
 
@@ -31,7 +30,7 @@ class Wanted(NamedTuple):
 
 
 @dataclass
-class Batch:
+class SourceBatch:
     """Tiles for one request. A source adds what it needs to make that request."""
 
     tiles: list[Tile]  # `Wanted.first` comes first
@@ -60,11 +59,11 @@ class Source(ABC):
         """As `get`. Only another satcached is told the priority."""
         return await self.get(tile, validators, meter)
 
-    def plan_batch(self, wanted: Wanted) -> Batch | None:
+    def plan_batch(self, wanted: Wanted) -> SourceBatch | None:
         """Makes no request. None if the first tile is best fetched alone."""
         return None
 
-    async def get_batch(self, batch: Batch, meter: Meter, deliver: Deliver) -> None:
+    async def get_batch(self, batch: SourceBatch, meter: Meter, deliver: Deliver) -> None:
         """Tiles that are not delivered are asked for again, so it must progress, or else raise.
 
         It is called only with a batch from `plan_batch`, so a source overrides both or neither.

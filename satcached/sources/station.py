@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from satcached.base import media
 from satcached.base.errors import (
     BadTile,
     CredentialsRefused,
@@ -16,16 +15,17 @@ from satcached.base.errors import (
     Unavailable,
     Unreachable,
 )
-from satcached.base.tile_data import Absent, Answer, Unchanged, Validators
+from satcached.base.meter import Meter
 from satcached.config.settings import UpstreamConfig
-from satcached.formats import batch
-from satcached.formats.batch import Content, Differs, Frame, NoTile, NotNow, Request, Same
 from satcached.geo.tile import Tile
-from satcached.sources import batch_client, cache_headers, response
+from satcached.http.client import HttpClient, Reply
+from satcached.media import media
+from satcached.media.tile_data import Absent, Answer, Unchanged, Validators
+from satcached.sources import batch_client, cache_headers, frames, response
 from satcached.sources.batch_client import Body, Endpoint, NotOffered, Repeats
-from satcached.sources.http import HttpClient, Reply
+from satcached.sources.frames import BatchRequest, Content, Differs, Frame, NoTile, NotNow, Same
 from satcached.sources.secret import Credentials
-from satcached.sources.source import MAX_BATCH_TILES, Batch, Deliver, Meter, Wanted
+from satcached.sources.source import MAX_BATCH_TILES, Deliver, SourceBatch, Wanted
 
 GROUP = 16  # tiles under one digest
 MAX_COMPARED = 512
@@ -44,9 +44,9 @@ _OUR_ETAG = re.compile(r'(?:W/)?"([0-9a-f]{24})(?:-gzip)?"')
 
 
 @dataclass
-class StationBatch(Batch):
+class StationBatch(SourceBatch):
     asked: list[Tile]  # in the order of the request
-    request: Request
+    request: BatchRequest
     priority: int | None
 
 
@@ -72,7 +72,7 @@ class Station:
     def note_single_answer(self) -> None:
         self._is_working = True
 
-    def plan(self, wanted: Wanted) -> Batch | None:
+    def plan(self, wanted: Wanted) -> SourceBatch | None:
         if wanted.first in self._failed or not self._is_working or self._now() < self._rests_until:
             self._failed.pop(wanted.first, None)
             return None
@@ -96,12 +96,14 @@ class Station:
             digests = [held[tile] for tile in asked]
         if group > 1:
             groups = (digests[at : at + group] for at in range(0, len(digests), group))
-            digests = [batch.digest_of_group(filter(None, each)) for each in groups]
+            digests = [frames.digest_of_group(filter(None, each)) for each in groups]
             max_bytes, size = 0, len(tiles) * BYTES_PER_COMPARED_TILE
         else:
             size = int(min(room, len(tiles) * max(tile_bytes, FIRST_GUESS_BYTES) * 2))
             max_bytes = max(0, size - len(tiles) * BYTES_PER_TILE)
-        request = Request(batch.VERSION, batch.runs_of(asked), max_bytes, held=digests, group=group)
+        request = BatchRequest(
+            frames.VERSION, frames.runs_of(asked), max_bytes, held=digests, group=group
+        )
         return StationBatch(tiles, size + BYTES_PER_REQUEST, asked, request, wanted.priority)
 
     def _like_first(
@@ -132,14 +134,14 @@ class Station:
                 if plan.request.group == 1:
                     raise ValueError("it compares a group, which was not asked for")
                 has_narrowed = True
-                for index in batch.indexes_of(frame):
+                for index in frames.indexes_of(frame):
                     _remember(self._suspects, plan.asked[index])
             elif isinstance(frame, NotNow) and frame.reason not in response.MISSES_OF_ONE_TILE:
                 refusals.append(frame)
             elif isinstance(frame, Content | NoTile | NotNow | Same):
                 answer = await self._meaning(frame, body, plan.request)
                 size += len(frame.data) if isinstance(frame, Content) else 0
-                for index in batch.indexes_of(frame):
+                for index in frames.indexes_of(frame):
                     tile, delivered = plan.asked[index], delivered + 1
                     self._suspects.pop(tile, None)
                     if isinstance(answer, BadTile):
@@ -169,7 +171,7 @@ class Station:
             self._count_failure(is_lasting=True)
 
     async def _meaning(
-        self, frame: Content | NoTile | NotNow | Same, body: Body | None, request: Request
+        self, frame: Content | NoTile | NotNow | Same, body: Body | None, request: BatchRequest
     ) -> Answer | BadTile:
         """A frame means just what the answer to a single request would."""
         if isinstance(frame, NoTile):
@@ -197,7 +199,7 @@ class Station:
             return error
         return answer if body.sent else BadTile("The upstream sent an empty tile.")
 
-    def _learn(self, request: Request, count: int, size: int) -> None:
+    def _learn(self, request: BatchRequest, count: int, size: int) -> None:
         weight = min(1, count / GROUP) / 2
         if count and not request.held:
             self._new_bytes += (size / count - self._new_bytes) * max(weight, 0.25)

@@ -13,12 +13,12 @@ from sqlite3 import Connection, DatabaseError
 import structlog
 from aiohttp import web
 
-from satcached.api.routes import pages
-from satcached.api.routing import Call, Route
+from satcached.api.routes.system import pages
+from satcached.api.server.routing import Call, HttpRoute
 from satcached.api.services import Services
 from satcached.base.errors import StoreError
-from satcached.store import schema, state
-from satcached.store.connections import connect_for_reading
+from satcached.store.db import schema, state
+from satcached.store.db.connections import connect_for_reading
 from satcached.store.tile_store import TileStore
 
 log = structlog.get_logger()
@@ -35,8 +35,8 @@ def refuse_newer_data(path: Path, names: Sequence[str]) -> None:
 
 
 @contextlib.asynccontextmanager
-async def running(services: Services) -> AsyncIterator[list[Route]]:
-    routes: list[Route] = []
+async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
+    routes: list[HttpRoute] = []
     async with contextlib.AsyncExitStack() as stack:
         for name in dict.fromkeys(services.config.station.enable):
             feature = importlib.import_module(f"{__name__}.{name}")
@@ -65,7 +65,7 @@ async def _migrate(store: TileStore, name: str) -> None:
         await store.db.write(migrate)
 
 
-def _page_route(name: str) -> Route:
+def _page_route(name: str) -> HttpRoute:
     async def page_module(call: Call) -> web.StreamResponse:
         return pages.send(FOLDER / name / "page.js")
 

@@ -1,1 +1,1 @@
-"""The one SQLite file: tiles, jobs and state. Rows are flipped between XYZ and TMS only here."""
+"""A layer's SQLite file: tiles, jobs and state."""

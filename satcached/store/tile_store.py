@@ -12,30 +12,23 @@ import structlog
 from satcached.base.clock import Clock
 from satcached.base.errors import NoRoom, NotStorable, StoreDamaged, StoreError
 from satcached.base.heap import trim_heap
-from satcached.base.tile_data import Absent, Answer, TileData, Validators
 from satcached.config.settings import StoreConfig
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
-from satcached.store import (
-    absent,
-    batch_write,
-    expiry,
-    jobs,
-    metadata,
-    schema,
-    space,
-    tiles,
-    whole_tile,
-)
-from satcached.store.batch_write import PendingWrite, WriteResult
-from satcached.store.database import Database, Work
-from satcached.store.housekeeping import Housekeeping
-from satcached.store.keys import key_of
-from satcached.store.lock import StoreLock
-from satcached.store.memory_cache import MemoryCache
-from satcached.store.node_state import NodeState
-from satcached.store.space import Space
-from satcached.store.tile_reader import TileReader
-from satcached.store.write_queue import WriteQueue
+from satcached.media.tile_data import Absent, Answer, TileData, Validators
+from satcached.store.db import schema
+from satcached.store.db.database import Database, Work
+from satcached.store.db.lock import StoreLock
+from satcached.store.db.node_state import NodeState
+from satcached.store.jobs import job_rows
+from satcached.store.maintenance import space
+from satcached.store.maintenance.housekeeping import Housekeeping
+from satcached.store.maintenance.space import Space
+from satcached.store.tiles import absent, batch_write, expiry, metadata, tile_rows, whole_tile
+from satcached.store.tiles.batch_write import PendingWrite, WriteResult
+from satcached.store.tiles.memory_cache import MemoryCache
+from satcached.store.tiles.tile_reader import TileReader
+from satcached.store.tiles.write_queue import WriteQueue
 
 log = structlog.get_logger()
 
@@ -133,7 +126,7 @@ class TileStore:
         """How long ago the source said that it has no such tile; None if it did not."""
         since = None
         with contextlib.suppress(StoreError):
-            since = self.db.read_on_loop(tiles.absent_since, tile)
+            since = self.db.read_on_loop(tile_rows.absent_since, tile)
         since = since or self._unstored_absent.get(tile)
         return self.node.time.age(since) if isinstance(since, float) else None
 
@@ -217,7 +210,7 @@ async def _prepare(db: Database, clock: Clock) -> None:
         defaults = {"name": db.path.stem, "format": "jpg", "type": "baselayer"}
         metadata.update(connection, defaults | metadata.read(connection))
         metadata.follow_tiles(connection)
-        jobs.end_imports(connection, clock.wall())
+        job_rows.end_imports(connection, clock.wall())
 
     await db.look_for_damage()
     try:

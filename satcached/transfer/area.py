@@ -9,10 +9,10 @@ import msgspec
 from msgspec import Meta, Struct
 
 from satcached.base.errors import Invalid
+from satcached.geo.keys import column_of, key_range
 from satcached.geo.span import Span, join_columns
 from satcached.geo.tile import Tile
-from satcached.jobs.plan import MAX_JOB_COLUMNS, MAX_JOB_TILES
-from satcached.store.keys import column_of, key_range
+from satcached.jobs.planning.plan import MAX_JOB_COLUMNS, MAX_JOB_TILES
 
 METADATA_NAME = "satcached_area"
 MAX_SPANS = 100_000  # of each kind; together they fit the 8 MB that is read of PMTiles metadata

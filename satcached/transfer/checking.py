@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 from time import thread_time
 
 from satcached.base.errors import BadTile
-from satcached.base.tile_data import TileData
 from satcached.geo.tile import Tile
+from satcached.media.tile_data import TileData
 from satcached.transfer.header import TileRow
 
 CheckedBatch = list[tuple[Tile, TileData]]

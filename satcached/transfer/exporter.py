@@ -8,12 +8,12 @@ from sqlite3 import Connection
 
 import msgspec
 
-from satcached.base import media
 from satcached.base.errors import Invalid, NotFound
+from satcached.geo.keys import ROW_MASK, flip, key_range, tile_of
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
-from satcached.store import metadata, tiles, tileset
-from satcached.store.keys import ROW_MASK, flip, key_range, tile_of
+from satcached.media import media
+from satcached.store.tiles import metadata, tile_rows, tileset
 from satcached.transfer.area import METADATA_NAME, ExportedArea
 from satcached.transfer.draft import draft_of
 from satcached.transfer.header import MAX_BATCH_TILES
@@ -63,7 +63,7 @@ class Export:
             raise Invalid(f"{path}: the name must end in {' or '.join(SUFFIXES)}, or in .tif.")
         with draft_of(path) as draft:
             if path.suffix.lower() == ".mbtiles":
-                from satcached.formats.tiles import mbtiles
+                from satcached.tilefiles import mbtiles
 
                 with read_ahead(self._batches("key", on_tiles)) as batches:
                     rows = (
@@ -75,7 +75,7 @@ class Export:
             else:
                 from pmtiles.tile import zxy_to_tileid
 
-                from satcached.formats.tiles import pmtiles_writer
+                from satcached.tilefiles import pmtiles_writer
 
                 self._db.create_function("id_of", 1, lambda key: zxy_to_tileid(*tile_of(key)))
                 with read_ahead(self._batches("id_of(key)", on_tiles)) as batches:
@@ -88,8 +88,8 @@ class Export:
         size = 0
         for place, key in self._db.execute(f"SELECT {rank}, key FROM chosen ORDER BY 1"):
             try:
-                row = tiles.read(self._db, key)
-            except tiles.ChecksumError:
+                row = tile_rows.read(self._db, key)
+            except tile_rows.ChecksumError:
                 row = None
             if row is None:
                 self.corrupt += 1

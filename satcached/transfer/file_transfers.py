@@ -17,12 +17,12 @@ import msgspec
 from satcached.base.errors import Conflict, Invalid, NoRoom, NotFound, SatcachedError, StoreError
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_count, format_size
-from satcached.formats.tiles.source import Scheme
 from satcached.jobs import coverage
 from satcached.jobs.service import JobService
 from satcached.layers.layer import Layer
-from satcached.store import space
-from satcached.store.jobs import Job
+from satcached.store.jobs.job_rows import Job
+from satcached.store.maintenance import space
+from satcached.tilefiles.source import Scheme
 from satcached.transfer import worker_messages as said
 from satcached.transfer.service import ImportService
 
@@ -86,10 +86,10 @@ class FileTransfers:
             job = await importer.begin(header)
             try:
                 while not isinstance(message := await receive(), said.Done):
-                    if isinstance(message, said.Batch):
+                    if isinstance(message, said.TilesMessage):
                         await importer.add(job.id, message.rows)
                         sent += len(message.rows)
-                    elif isinstance(message, said.Area):
+                    elif isinstance(message, said.AreaMessage):
                         await importer.add_area(job.id, message.part)
                     await on_progress("importing", sent, header.tiles)
                 job = await importer.finish(job.id)

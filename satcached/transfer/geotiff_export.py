@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from satcached.base import media
 from satcached.base.errors import Invalid, NotFound
-from satcached.base.tile_data import TileData
+from satcached.geo.keys import key_of
 from satcached.geo.span import Span, frame
 from satcached.geo.tile import EQUATOR_M, Tile, mercator_corner
-from satcached.layers.archive import TileArchive
+from satcached.media import media
+from satcached.media.tile_data import TileData
 from satcached.render import geotiff
 from satcached.render.decoded import DecodedTiles
-from satcached.store import area_queries, metadata, tiles
-from satcached.store.keys import key_of
+from satcached.store.tiles import area_queries, metadata, tile_rows
+from satcached.tilefiles.archive import TileArchive
 from satcached.transfer.area import size_of
 from satcached.transfer.draft import draft_of
 
@@ -26,7 +26,7 @@ MAX_TILES = 1_000_000  # in the picture's rectangle; the file's index is kept in
 TIFF_TILE_STEP = 16  # TIFF allows only multiples of this as a tile's side
 
 
-class TileReader(NamedTuple):
+class ExportTiles(NamedTuple):
     """One layer's tiles, from a store or from a read-only file."""
 
     read: Callable[[Tile], TileData | None]
@@ -35,16 +35,16 @@ class TileReader(NamedTuple):
     is_vector: bool
 
     @classmethod
-    def of_store(cls, db: Connection) -> "TileReader":
+    def of_store(cls, db: Connection) -> "ExportTiles":
         return cls(
-            lambda tile: tiles.read(db, key_of(tile)),
+            lambda tile: tile_rows.read(db, key_of(tile)),
             lambda spans: sum(each.stored for each in area_queries.count(db, spans).values()),
             metadata.tile_pixels(db),
             metadata.tile_format(db) == metadata.VECTOR,
         )
 
     @classmethod
-    def of_archive(cls, archive: TileArchive) -> "TileReader":
+    def of_archive(cls, archive: TileArchive) -> "ExportTiles":
         def read(tile: Tile) -> TileData | None:
             data = archive.read(tile)
             return (
@@ -64,7 +64,7 @@ class TileReader(NamedTuple):
         return cls(read, count, archive.tile_pixels, is_vector)
 
 
-def finest_zoom_held(reader: TileReader, spans: list[Span]) -> list[Span]:
+def finest_zoom_held(reader: ExportTiles, spans: list[Span]) -> list[Span]:
     """The finest zoom that has half of its tiles, so that a few stray ones do not decide.
 
     If there is none, it is the finest that has any.
@@ -83,7 +83,7 @@ def finest_zoom_held(reader: TileReader, spans: list[Span]) -> list[Span]:
 class GeoTiffExport:
     """`spans` are of one zoom. The rest of the rectangle around them is left empty."""
 
-    def __init__(self, reader: TileReader, spans: list[Span], encoding: str | None) -> None:
+    def __init__(self, reader: ExportTiles, spans: list[Span], encoding: str | None) -> None:
         if reader.is_vector:
             raise Invalid("It has vector tiles, which make no picture.")
         if not spans:
@@ -136,7 +136,7 @@ class GeoTiffExport:
                 return None
             # Each tile is used once, so no cache is kept.
             image = DecodedTiles().get(data, self._side, self._encoding)
-        except tiles.ChecksumError:
+        except tile_rows.ChecksumError:
             image = None
         if image is None:
             self.corrupt += 1

@@ -9,8 +9,9 @@ from satcached.base.errors import Conflict, Invalid, NoRoom
 from satcached.config.settings import DEFAULT_LAYER, StoreConfig
 from satcached.config.units import format_size
 from satcached.geo.span import Span
-from satcached.jobs.plan import MAX_JOB_TILES
-from satcached.store import area_queries, metadata, space, tileset
+from satcached.jobs.planning.plan import MAX_JOB_TILES
+from satcached.store.maintenance import space
+from satcached.store.tiles import area_queries, metadata, tileset
 from satcached.transfer.area import Bbox, Count, are_valid
 
 MAX_BATCH_TILES = 1000

@@ -14,13 +14,15 @@ from satcached.base.errors import (
     NotFound,
     SatcachedError,
 )
-from satcached.base.tile_data import TileData
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Box
-from satcached.jobs.plan import MAX_JOB_TILES
-from satcached.store import area_queries, imports, jobs, metadata, space, tiles, tileset
-from satcached.store.jobs import Job, Status
-from satcached.store.keys import key_of
+from satcached.jobs.planning.plan import MAX_JOB_TILES
+from satcached.media.tile_data import TileData
+from satcached.store.jobs import imports, job_rows
+from satcached.store.jobs.job_rows import Job, Status
+from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles import area_queries, metadata, tile_rows, tileset
 from satcached.transfer.area import AreaPart, size_of
 from satcached.transfer.checking import CheckedBatch, whole_tiles
 from satcached.transfer.header import (
@@ -78,11 +80,11 @@ class Importer:
         """What has arrived stays pinned. A job that is not importing is left as it is."""
 
         def write(db: Connection) -> Job | None:
-            job, now = jobs.find(db, job_id), self._clock.wall()
+            job, now = job_rows.find(db, job_id), self._clock.wall()
             if job is None or job.status is not Status.IMPORTING:
                 return job
             ending = {"status": Status.FAILED, "error": BROKEN_OFF, "finished_at": now}
-            return jobs.update(
+            return job_rows.update(
                 db, job, now, tiles_total=max(job.tiles_total, _size(db, job)), **ending
             )
 
@@ -124,7 +126,7 @@ class Importer:
             started_at=now,
             **(Box(*area.bbox) if area.bbox else finest.box)._asdict(),
         )
-        return jobs.insert(db, record, None, [])
+        return job_rows.insert(db, record, None, [])
 
     def _add(self, db: Connection, job_id: str, batch: CheckedBatch) -> Job:
         """Each statement covers many tiles, because it competes for the GIL."""
@@ -144,23 +146,23 @@ class Importer:
             metadata.update(db, {"format": tile_format})
         imports.mark_imported(db, keys)
         size = sum(len(new.data) for _, new in fresh)
-        jobs.credit(db, job.seq, "tiles_downloaded", len(fresh), size, now)
-        jobs.credit(db, job.seq, "tiles_reused", len(same), 0, now)
+        job_rows.credit(db, job.seq, "tiles_downloaded", len(fresh), size, now)
+        job_rows.credit(db, job.seq, "tiles_reused", len(same), 0, now)
         if metadata.tile_format(db) == metadata.VECTOR:
             metadata.note_layers(db, (layer for _, new in batch for layer in new.vector_layers))
         metadata.follow_tiles(db)
-        return jobs.get(db, job_id)
+        return job_rows.get(db, job_id)
 
     def _put(self, db: Connection, fresh: CheckedBatch, now: float) -> None:
         room = self._store.space(db)
         rows = [(tile, new, next(self._store.uses)) for tile, new in fresh]
         if room.make_room_for_batch([len(new.data) for _, new in fresh]):
-            tiles.put(db, rows, now)
+            tile_rows.put(db, rows, now)
             return
         for row in rows:  # one by one, so that no more is evicted than must be
             if not room.make_room(len(row[1].data)):
                 raise NoRoom(room.why_full())
-            tiles.put(db, [row], now)
+            tile_rows.put(db, [row], now)
 
     def _add_area(self, db: Connection, job_id: str, part: AreaPart, state: _UnderWay) -> Job:
         job, room, held = _importing(db, job_id), self._store.space(db), tileset.load(db)
@@ -180,7 +182,7 @@ class Importer:
     def _finish(self, db: Connection, job_id: str, area: AreaSize | None) -> Job:
         """The job is `completed` only if the store now answers for all of its area."""
         job, now, area = _importing(db, job_id), self._clock.wall(), area or AreaSize(0)
-        zooms = [z for z, _ in jobs.tiles_by_zoom(db, job.seq)] or [job.min_zoom, job.max_zoom]
+        zooms = [z for z, _ in job_rows.tiles_by_zoom(db, job.seq)] or [job.min_zoom, job.max_zoom]
         total = max(_size(db, job), area.tiles) + area.unlisted
         stored, absent = area_queries.count_job(db, job.seq, area_queries.Cutoffs())
         missing, error = total - stored - absent, None
@@ -188,7 +190,7 @@ class Importer:
             error = f"The file lacks {missing:,} of the {total:,} tiles of its area."
             error += "" if area.unlisted else " `satcached jobs retry` fetches them."
         downloaded = min(job.tiles_downloaded, stored)
-        return jobs.update(
+        return job_rows.update(
             db,
             job,
             now,
@@ -206,18 +208,18 @@ class Importer:
 
 
 def _size(db: Connection, job: Job) -> int:
-    return sum(count for _, count in jobs.tiles_by_zoom(db, job.seq))
+    return sum(count for _, count in job_rows.tiles_by_zoom(db, job.seq))
 
 
 def _is_held(db: Connection, key: int, new: TileData) -> bool:
-    with contextlib.suppress(tiles.ChecksumError):
-        held = tiles.read(db, key)
+    with contextlib.suppress(tile_rows.ChecksumError):
+        held = tile_rows.read(db, key)
         return held is not None and held.data == new.data
     return False
 
 
 def _importing(db: Connection, job_id: str) -> Job:
-    return refuse_unless_importing(jobs.get(db, job_id))
+    return refuse_unless_importing(job_rows.get(db, job_id))
 
 
 def refuse_unless_importing(job: Job) -> Job:

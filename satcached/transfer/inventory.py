@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from sqlite3 import Connection
 
-from satcached.base import media
 from satcached.base.errors import Conflict
-from satcached.store import tiles, tileset
-from satcached.transfer.inventory_file import DIGEST_BYTES, Entry, Header
+from satcached.media import media
+from satcached.store.tiles import tile_rows, tileset
+from satcached.transfer.inventory_file import DIGEST_BYTES, Entry, InventoryHeader
 
 
 class Theirs(Enum):
@@ -21,7 +21,7 @@ class Theirs(Enum):
     UNCOMPARED = auto()  # ours is damaged
 
 
-class Inventory:
+class StoreInventory:
     """The tiles that pass their checksum. A damaged one is left out, so that it is sent again."""
 
     def __init__(self, db: Connection) -> None:
@@ -37,12 +37,12 @@ class Inventory:
                 self.damaged += 1
 
 
-def header_of(db: Connection, layer: str) -> Header:
+def header_of(db: Connection, layer: str) -> InventoryHeader:
     held = tileset.load(db)
-    return Header(layer, held.name if held else None)
+    return InventoryHeader(layer, held.name if held else None)
 
 
-def check_tileset(ours: Header, theirs: Header) -> str | None:
+def check_tileset(ours: InventoryHeader, theirs: InventoryHeader) -> str | None:
     """Raises for other imagery. Returns a warning if that cannot be told."""
     if ours.tileset == theirs.tileset:
         return None
@@ -59,13 +59,13 @@ def check_tileset(ours: Header, theirs: Header) -> str | None:
 def entry_of(db: Connection, key: int) -> Entry | None:
     """The digest is of the bytes as an export writes them, which is what an import stores."""
     try:
-        held = tiles.read(db, key)
-    except tiles.ChecksumError:
+        held = tile_rows.read(db, key)
+    except tile_rows.ChecksumError:
         return None
     if held is None:
         return None
     digest = hashlib.sha256(media.without_zlib(held.data)).digest()[:DIGEST_BYTES]
-    return Entry(key, digest, int(held.checked_at), tiles.is_imported(db, key))
+    return Entry(key, digest, int(held.checked_at), tile_rows.is_imported(db, key))
 
 
 def compare(ours: Entry, theirs: Entry) -> Theirs:

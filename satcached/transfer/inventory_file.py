@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from satcached.base.errors import Invalid
-from satcached.store.keys import tile_of
+from satcached.geo.keys import tile_of
 
 MAGIC = b"\x89SATINV\n"
 VERSION = 1
@@ -27,7 +27,7 @@ _END = b"\0"
 _BLOCK_BYTES = 65536
 
 
-class Header(Struct):
+class InventoryHeader(Struct):
     layer: Annotated[str, Meta(min_length=1, max_length=40)]
     tileset: Annotated[str, Meta(max_length=5000)] | None
 
@@ -39,7 +39,7 @@ class Entry(NamedTuple):
     is_imported: bool  # then `checked_at` may be the time of the import, not the tile's age
 
 
-def write(file: BinaryIO, header: Header, entries: Iterable[Entry]) -> None:
+def write(file: BinaryIO, header: InventoryHeader, entries: Iterable[Entry]) -> None:
     """`entries` are in the order of their keys."""
     text = msgspec.json.encode(header)
     start = _START.pack(MAGIC, VERSION, len(text))
@@ -53,7 +53,7 @@ def write(file: BinaryIO, header: Header, entries: Iterable[Entry]) -> None:
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[tuple[Header, Iterator[Entry]]]:
+def reading(path: Path) -> Iterator[tuple[InventoryHeader, Iterator[Entry]]]:
     """The checksum is tested before anything is given. Raises Invalid, naming the file."""
     if not path.is_file():
         raise Invalid(f"{path} is not a file; `satcached inventory` writes the list.")
@@ -77,7 +77,7 @@ def reading(path: Path) -> Iterator[tuple[Header, Iterator[Entry]]]:
             raise _damaged(path)
         file.seek(_START.size)
         try:
-            header = msgspec.json.decode(file.read(header_bytes), type=Header)
+            header = msgspec.json.decode(file.read(header_bytes), type=InventoryHeader)
         except (ValueError, RecursionError):
             raise _damaged(path) from None
         yield header, _entries(file, path, size - _CHECKSUM_BYTES)

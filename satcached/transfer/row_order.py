@@ -1,11 +1,11 @@
 """Deciding whether a file's rows count from the north or the south, or that it cannot be told."""
 
 from satcached.base.errors import Invalid
-from satcached.formats.tiles.bounds import INSIDE, OUTSIDE, fit_of, overrules, stated_bounds
-from satcached.formats.tiles.source import RowOrder, Scheme, TileSource
+from satcached.geo.keys import flip
 from satcached.geo.span import Span
 from satcached.geo.tile import Box
-from satcached.store.keys import flip
+from satcached.tilefiles.bounds import INSIDE, OUTSIDE, fit_of, overrules, stated_bounds
+from satcached.tilefiles.source import RowOrder, Scheme, TileSource
 
 
 def as_xyz(extent: Span, scheme: Scheme) -> Span:

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator
 
 import msgspec
 
-from satcached.base import media
 from satcached.base.errors import BadTile, Invalid
 from satcached.base.jsontext import load_json
-from satcached.formats.tiles.source import MAX_TILE_BYTES, RawTile, RowOrder, Scheme, TileSource
+from satcached.geo.keys import flip
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import Box, Tile
-from satcached.jobs.plan import MAX_JOB_TILES
-from satcached.store.keys import flip
-from satcached.store.metadata import MAX_VECTOR_LAYERS
-from satcached.store.tileset import METADATA_NAME
+from satcached.jobs.planning.plan import MAX_JOB_TILES
+from satcached.media import media
+from satcached.store.tiles.metadata import MAX_VECTOR_LAYERS
+from satcached.store.tiles.tileset import METADATA_NAME
+from satcached.tilefiles.source import MAX_TILE_BYTES, RawTile, RowOrder, Scheme, TileSource
 from satcached.transfer import area, row_order
 from satcached.transfer.header import (
     MAX_BATCH_TILES,

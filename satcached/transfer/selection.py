@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from satcached.geo.span import Span
 from satcached.geo.tile import Box
-from satcached.jobs.plan import AreaSpec, make_plan
-from satcached.store import area_queries, jobs
-from satcached.store.jobs import Job
+from satcached.jobs.planning.plan import AreaSpec, make_plan
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job
+from satcached.store.tiles import area_queries
 from satcached.transfer import area
 from satcached.transfer.area import ExportedArea
 
@@ -24,7 +25,7 @@ class Selection(NamedTuple):
 
 def of_job(db: Connection, job: Job, zooms: Zooms, only_layer: str | None = None) -> Selection:
     """Some zooms or one layer of a job get their own name, so they never pass for all of it."""
-    every = jobs.spans(db, job.seq)
+    every = job_rows.spans(db, job.seq)
     columns = [span for span in every if zooms[0] <= span.z <= zooms[1]]
     name, limits = job.name, [f"layer {only_layer}"] if only_layer else []
     if columns and len(columns) < len(every):
@@ -67,9 +68,9 @@ def without_absent_above(wanted: ExportedArea, max_zoom: int) -> None:
 
 
 def _pinned_columns(db: Connection, zooms: Zooms) -> Iterator[Span]:
-    for job in jobs.page(db, None, None, -1):
+    for job in job_rows.page(db, None, None, -1):
         for z in range(zooms[0], zooms[1] + 1) if job.pinned else ():
-            yield from jobs.spans(db, job.seq, z)
+            yield from job_rows.spans(db, job.seq, z)
 
 
 def _describe(db: Connection, spans: list[Span]) -> ExportedArea:

@@ -13,8 +13,8 @@ from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.jobs.parts import JobParts
 from satcached.layers.layer import Layer
-from satcached.store import jobs
-from satcached.store.jobs import Job
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job
 from satcached.transfer.area import AreaPart
 from satcached.transfer.header import ImportHeader, TileRow
 from satcached.transfer.importer import Importer, refuse_unless_importing
@@ -74,12 +74,12 @@ class ImportService:
     async def add(self, job_id: str, rows: list[TileRow]) -> Job:
         with self._importer(self._heard(job_id)) as importer:
             await importer.add(job_id, rows)
-        return self._db.read_on_loop(jobs.get, job_id)
+        return self._db.read_on_loop(job_rows.get, job_id)
 
     async def add_area(self, job_id: str, part: AreaPart) -> Job:
         with self._importer(self._heard(job_id)) as importer:
             await importer.add_area(job_id, part)
-        return self._db.read_on_loop(jobs.get, job_id)
+        return self._db.read_on_loop(job_rows.get, job_id)
 
     async def finish(self, job_id: str) -> Job:
         layer = self._heard(job_id)
@@ -101,7 +101,7 @@ class ImportService:
 
     def _heard(self, job_id: str) -> Layer:
         """Asks the job itself, because a cancel may not have reached the layer's file."""
-        refuse_unless_importing(self._db.read_on_loop(jobs.get, job_id))
+        refuse_unless_importing(self._db.read_on_loop(job_rows.get, job_id))
         if state := self._under_way.get(job_id):
             state.heard_at = self._clock.monotonic()
         return self._layer_of(job_id)

@@ -13,17 +13,17 @@ import msgspec
 
 from satcached.base.errors import Invalid, NoRoom, SatcachedError
 from satcached.config.units import format_count
-from satcached.formats.tiles import open_tiles
 from satcached.geo.tile import MAX_ZOOM
-from satcached.store import jobs, space
-from satcached.store.backup import snapshot
+from satcached.store.jobs import job_rows
+from satcached.store.maintenance import space
+from satcached.store.maintenance.backup import snapshot
+from satcached.tilefiles import open_tiles
 from satcached.transfer import area, selection
 from satcached.transfer.exporter import Export
 from satcached.transfer.scan import ImportScan
 from satcached.transfer.worker_messages import (
     LENGTH_BYTES,
-    Area,
-    Batch,
+    AreaMessage,
     Done,
     Failed,
     Message,
@@ -31,6 +31,7 @@ from satcached.transfer.worker_messages import (
     ReadFile,
     Scanned,
     Task,
+    TilesMessage,
     WriteFile,
 )
 
@@ -56,9 +57,9 @@ def _read(task: ReadFile) -> Done:
         )
     _send(Scanned(scan.header, scan.bad_rows, warnings))
     for batch in scan.batches():
-        _send(Batch(batch))
+        _send(TilesMessage(batch))
     for part in area.parts(scan.area) if scan.area else ():
-        _send(Area(part))
+        _send(AreaMessage(part))
     return Done()
 
 
@@ -66,7 +67,7 @@ def _write(task: WriteFile) -> Done:
     path = Path(task.path)
     with snapshot(Path(task.store)) as db:
         spans, wanted = selection.of_job(
-            db, jobs.get(db, task.job_id), (0, MAX_ZOOM), task.only_layer
+            db, job_rows.get(db, task.job_id), (0, MAX_ZOOM), task.only_layer
         )
         assert wanted
         selection.without_absent_above(wanted, task.max_zoom)

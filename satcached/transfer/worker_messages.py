@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from satcached.formats.tiles.source import Scheme
+from satcached.tilefiles.source import Scheme
 from satcached.transfer.area import AreaPart
 from satcached.transfer.header import ImportHeader, TileRow
 
@@ -35,11 +35,11 @@ class Scanned(Struct, tag=True):
     warnings: list[str]
 
 
-class Batch(Struct, tag=True):
+class TilesMessage(Struct, tag=True):
     rows: list[TileRow]
 
 
-class Area(Struct, tag=True):
+class AreaMessage(Struct, tag=True):
     part: AreaPart
 
 
@@ -54,4 +54,4 @@ class Failed(Struct, tag=True):
 
 
 Task = ReadFile | WriteFile
-Message = Progress | Scanned | Batch | Area | Done | Failed
+Message = Progress | Scanned | TilesMessage | AreaMessage | Done | Failed

@@ -1,7 +1,7 @@
 import jwt
 import pytest
 
-from satcached.api.access import is_local_peer
+from satcached.api.server.access import is_local_peer
 from satcached.base.errors import ConfigError
 
 

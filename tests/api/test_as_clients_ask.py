@@ -6,7 +6,7 @@ from email.utils import parsedate_to_datetime
 import pytest
 from msgspec import Struct
 
-from satcached.api.query import decode_query
+from satcached.api.server.query import decode_query
 from satcached.base.errors import Invalid
 from tests.api.test_fastpath import fast_answers  # noqa: F401
 from tests.support import tiles

@@ -6,13 +6,13 @@ import contextlib
 import msgspec
 import pytest
 
-from satcached.api.routes import batch as route
-from satcached.base.tile_data import Absent
+from satcached.api.routes.peers import batch as route
 from satcached.config.settings import UpstreamConfig
-from satcached.formats import batch
 from satcached.geo.tile import Tile
+from satcached.http.client import HttpClient
+from satcached.media.tile_data import Absent
+from satcached.sources import frames
 from satcached.sources.batch_client import Endpoint, copy_stored
-from satcached.sources.http import HttpClient
 from tests.support import tiles
 from tests.support.node import until
 from tests.support.upstream import Reply
@@ -81,7 +81,7 @@ async def test_a_bad_request_is_refused_with_its_cause(node, fields, cause):
 
 async def test_only_so_many_batches_are_answered_at_once(node, upstream, monkeypatch):
     monkeypatch.setattr(route, "MAX_BATCHES", 1)
-    body = batch.write_request(batch.Request(1, [(0, 0, 0, 1)], 0))
+    body = frames.write_request(frames.BatchRequest(1, [(0, 0, 0, 1)], 0))
     upstream.hold()
     first = asyncio.create_task(node.post("/tiles/batch", body))
     await until(lambda: upstream.asked)
@@ -92,6 +92,9 @@ async def test_only_so_many_batches_are_answered_at_once(node, upstream, monkeyp
 
 
 async def test_it_needs_what_a_tile_needs(start_member):
-    node, body = await start_member(), batch.write_request(batch.Request(1, [(0, 0, 0, 1)], 0))
+    node, body = (
+        await start_member(),
+        frames.write_request(frames.BatchRequest(1, [(0, 0, 0, 1)], 0)),
+    )
     assert (await node.post("/tiles/batch", body, token=None)).status == 401
     assert (await node.post("/tiles/batch", body, token=node.token(tiles_only=True))).status == 200

@@ -4,7 +4,7 @@ import pytest
 from PIL import Image
 
 from satcached.geo.tile import Tile
-from satcached.sources import demo
+from satcached.sources.kinds import demo
 from tests.support import tile_files
 from tests.support.node import Process
 

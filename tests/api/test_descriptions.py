@@ -9,10 +9,10 @@ from xml.etree import ElementTree
 import mercantile
 import pytest
 
+from satcached.geo.keys import pack
 from satcached.geo.span import Span
 from satcached.sources import presets
-from satcached.store.centre import centre_on_tile
-from satcached.store.keys import pack
+from satcached.store.tiles.centre import centre_on_tile
 from tests.support import tile_files, tiles
 from tests.support.programs import gdal_colour, run
 from tests.support.upstream import Reply

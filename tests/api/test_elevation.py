@@ -11,9 +11,9 @@ import pytest
 from PIL import Image
 from pyproj import Geod
 
-from satcached.base.tile_data import TileData
 from satcached.geo.line_buffer import pieces_by_tile, touched_pixels
 from satcached.geo.tile import LonLat
+from satcached.media.tile_data import TileData
 from satcached.render.decoded import DecodedTiles
 from tests.support.heights import ZOOM, height_tile, layer_of, line, place, tiles_of
 from tests.support.node import Process

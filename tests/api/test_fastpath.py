@@ -6,9 +6,9 @@ import random
 import pytest
 from aiohttp import web
 
-from satcached.api.app import make_app
 from satcached.api.routes.core import CORE_ROUTES
-from satcached.api.transport.fastpath import FastPath
+from satcached.api.server.app import make_app
+from satcached.api.server.transport.fastpath import FastPath
 from tests.support import tiles
 from tests.support.soak import rounds
 from tests.support.upstream import Reply

@@ -5,9 +5,9 @@ import re
 
 import pytest
 
-from satcached.api.transport.server import HttpServer
+from satcached.api.server.transport.server import HttpServer
+from satcached.auth.fleet_keys import FleetKey, Issuer
 from satcached.base.errors import ConfigError, Invalid, Unauthorized
-from satcached.base.fleet_keys import FleetKey, Issuer
 from satcached.config import config_file
 from tests.support.clock import NOON
 from tests.support.node import WORLD, Node, Process, run_command, until

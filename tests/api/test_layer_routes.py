@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from satcached.api.routes.status import headline
+from satcached.api.routes.system.status import headline
 from satcached.jobs import overview
 from tests.api.test_fastpath import fast_answers, responses_to  # noqa: F401
 from tests.support import tile_files, tiles

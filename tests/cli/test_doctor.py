@@ -19,7 +19,7 @@ from PIL import Image
 from satcached.base.clock import Clock
 from satcached.cli import main
 from satcached.cli.doctor import secrets
-from satcached.cli.doctor.report import Report
+from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.tiles import MAX_TILES
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.tile import LonLat, tile_at
@@ -363,7 +363,7 @@ def test_secrets_that_a_server_repeats_are_hidden(tmp_path):
         headers={"Authorization": "Token in-header"},
         proxy="http://name:for-proxy@h:3128",
     )
-    report = Report("default", secrets.secrets_of(config), 0)
+    report = SourceReport("default", secrets.secrets_of(config), 0)
     report.add("tiles", "failed", "No from%2Ffile in-url a+b+c in-header for-proxy")
     assert report.findings[0].detail == "No" + " ***" * 5
 

@@ -6,7 +6,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from satcached.api import tile_files
+from satcached.api.routes.transfer import tile_files
 from satcached.base.errors import NoRoom
 from satcached.cli import main
 from satcached.transfer.file_transfers import FileTransfers
@@ -18,7 +18,9 @@ from tests.support.upstream import Reply
 def laptop(tmp_path, monkeypatch):
     (folder := tmp_path / "laptop").mkdir()
     monkeypatch.chdir(folder)
-    monkeypatch.setattr("satcached.cli.export._exit_cleanly_on_sigterm", lambda: None)  # a thread
+    monkeypatch.setattr(
+        "satcached.cli.commands.export._exit_cleanly_on_sigterm", lambda: None
+    )  # a thread
     return folder
 
 

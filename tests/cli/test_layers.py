@@ -10,7 +10,7 @@ import pytest
 from satcached.base.errors import Conflict, StoreError
 from satcached.config import config_file
 from satcached.config.units import format_size
-from satcached.store import backup, backup_folder
+from satcached.store.maintenance import backup, backup_folder
 from satcached.transfer.service import ABANDONED_AFTER_S
 from tests.support import tiles
 from tests.support.node import run_command, until

@@ -5,10 +5,10 @@ import json
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from satcached.cli.display import money
-from satcached.cli.link import _show_days
+from satcached.cli.commands.link import _show_days
+from satcached.cli.support.display import money
 from satcached.config.units import format_size
-from satcached.links.routes import Route, RouteWatcher
+from satcached.links.routes import NetworkRoute, RouteWatcher
 from tests.support.node import WORLD
 from tests.support.release import Release
 
@@ -108,7 +108,9 @@ async def test_a_link_cannot_go_online_while_the_node_is_offline(at_sea):
 async def test_a_layer_on_another_link_is_priced_there(start, monkeypatch):
     def lookup(_, address):
         is_far = address == "127.0.0.2"
-        return [Route("eth0", "192.0.2.1", None) if is_far else Route("wlan0", None, None)]
+        return [
+            NetworkRoute("eth0", "192.0.2.1", None) if is_far else NetworkRoute("wlan0", None, None)
+        ]
 
     monkeypatch.setattr(RouteWatcher, "lookup", lookup)
     node = await start(links=LINKS, layers={"chart": {"url": "http://127.0.0.2/{z}/{x}/{y}.png"}})

@@ -5,7 +5,7 @@ import json
 from satcached.base import disk
 from satcached.base.errors import StoreError
 from satcached.jobs import coverage
-from satcached.store import batch_write
+from satcached.store.tiles import batch_write
 from tests.cli.test_readiness import WARNING, make_gaps
 from tests.support.upstream import Reply
 

@@ -6,7 +6,8 @@ import socket
 import pytest
 from click.testing import CliRunner
 
-from satcached.cli import client, main
+from satcached.cli import main
+from satcached.cli.support import client
 
 
 class Pauses:

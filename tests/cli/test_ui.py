@@ -5,7 +5,7 @@ import zxingcpp
 from click.testing import CliRunner
 from PIL import Image
 
-from satcached.cli import phone_link, ui
+from satcached.cli.commands import phone_link, ui
 
 HALVES = {" ": (0, 0), "▀": (255, 0), "▄": (0, 255), "█": (255, 255)}
 

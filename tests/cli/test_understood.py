@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from satcached.geo.tile import Box
-from satcached.jobs import place
+from satcached.jobs.planning import place
 
 ISTRIA = Box(13.7, 45.2, 13.8, 45.3)
 SWAPPED = Box(45.2, 13.7, 45.3, 13.8)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from satcached.store import schema
-from satcached.store.check import check
-from satcached.store.connections import connect_for_reading
+from satcached.store.db import schema
+from satcached.store.db.connections import connect_for_reading
+from satcached.store.maintenance.check import check
 from tests.support.node import Process, until
 from tests.support.soak import rounds
 from tests.support.upstream import Reply

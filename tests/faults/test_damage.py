@@ -6,9 +6,9 @@ import re
 
 import pytest
 
-from satcached.jobs.recovery import recover_jobs
-from satcached.store.check import check
-from satcached.store.repair import repair
+from satcached.jobs.running.recovery import recover_jobs
+from satcached.store.maintenance.check import check
+from satcached.store.maintenance.repair import repair
 from tests.support.node import WORLD, until
 from tests.support.soak import rounds
 

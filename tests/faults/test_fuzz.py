@@ -7,12 +7,12 @@ import random
 
 import pytest
 
-from satcached.api.transport.framing import RequestReader, Unreadable
-from satcached.base import media
+from satcached.api.server.transport.framing import RequestReader, Unreadable
 from satcached.base.errors import BadTile, ConfigError, Invalid
 from satcached.base.jsontext import load_json
 from satcached.config import config_file
-from satcached.jobs.plan import AreaSpec, make_plan
+from satcached.jobs.planning.plan import AreaSpec, make_plan
+from satcached.media import media
 from tests.config.test_config import EXAMPLE
 from tests.support import tiles
 from tests.support.mutation import mutants

@@ -10,10 +10,10 @@ from pathlib import Path
 import aiohttp
 import pytest
 
-from satcached.jobs.recovery import recover_jobs
-from satcached.store.check import check
-from satcached.store.connections import connect_for_reading
-from satcached.store.repair import repair
+from satcached.jobs.running.recovery import recover_jobs
+from satcached.store.db.connections import connect_for_reading
+from satcached.store.maintenance.check import check
+from satcached.store.maintenance.repair import repair
 from tests.support.node import Process, until
 from tests.support.programs import gdalinfo
 from tests.support.soak import rounds

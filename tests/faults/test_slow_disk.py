@@ -5,11 +5,11 @@ import threading
 
 import pytest
 
-from satcached.base.tile_data import TileData
+from satcached.geo.keys import pack
 from satcached.geo.tile import Tile
-from satcached.layers.mbtiles_reader import MbtilesReader
-from satcached.store import tiles
-from satcached.store.keys import pack
+from satcached.media.tile_data import TileData
+from satcached.store.tiles import tile_rows
+from satcached.tilefiles.mbtiles_reader import MbtilesReader
 from tests.support import tile_files
 from tests.support.wire import Wire, request
 
@@ -38,7 +38,7 @@ class Stall:
 
 @pytest.fixture
 def stall(monkeypatch):
-    return lambda *tile: Stall(monkeypatch, tiles, "read", pack(*tile))
+    return lambda *tile: Stall(monkeypatch, tile_rows, "read", pack(*tile))
 
 
 @pytest.mark.parametrize("fast_path", [True, False])

@@ -8,9 +8,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from shapely.geometry import Point, Polygon
 
 from satcached.base.errors import Invalid
-from satcached.cli import settings
+from satcached.cli.support import settings
 from satcached.follow import demo
-from satcached.formats.shapes.travel import read_travel
+from satcached.shapes.travel import read_travel
 from tests.follow.test_follow import FOLLOW, at, line, report, settled
 from tests.support.browser import button, expect, signed_in
 from tests.support.node import until

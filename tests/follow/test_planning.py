@@ -12,10 +12,10 @@ from satcached.follow.follower import Follower
 from satcached.follow.route import FollowedRoute
 from satcached.follow.sweep import Sweep
 from satcached.follow.tracker import Motion
+from satcached.geo.keys import tile_of
 from satcached.geo.route import Route
 from satcached.geo.tile import LonLat, Tile
 from satcached.layers.in_flight import Fetch
-from satcached.store.keys import tile_of
 from tests.follow.test_follow import FOLLOW, at, corridor, report, settled, tile_at
 from tests.support.node import until
 

@@ -12,7 +12,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
 from satcached.follow.readers import signalk_route, transport
-from satcached.follow.readers.signalk_route import UNREADABLE, Course, Route, way_of
+from satcached.follow.readers.signalk_route import UNREADABLE, Course, SignalKRoute, way_of
 from tests.support.mutation import mutants
 from tests.support.node import until
 from tests.support.positions import POSITION, SELF, delta, followed, point, position, trouble
@@ -83,7 +83,7 @@ def quick(monkeypatch):
     ],
 )
 def test_the_way_is_in_the_order_of_travel(given, expected):
-    found = way_of(msgspec.convert(given, Course), msgspec.convert(ROUTE, Route), POSITION)
+    found = way_of(msgspec.convert(given, Course), msgspec.convert(ROUTE, SignalKRoute), POSITION)
     assert found == expected
 
 
@@ -94,7 +94,10 @@ def test_a_fuzzed_course_or_route_is_refused_or_on_the_globe():
         *((given, m) for m in mutants(route)),
     ]:
         with contextlib.suppress(*UNREADABLE):
-            read = msgspec.json.decode(one, type=Course), msgspec.json.decode(other, type=Route)
+            read = (
+                msgspec.json.decode(one, type=Course),
+                msgspec.json.decode(other, type=SignalKRoute),
+            )
             assert all(abs(lon) <= 180 and abs(lat) <= 90 for lon, lat in way_of(*read, None))
 
 

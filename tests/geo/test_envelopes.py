@@ -8,13 +8,14 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from satcached.formats.shapes import geometry, read_shapes
-from satcached.formats.shapes.sketch import Sketch
 from satcached.geo import cover as covering
 from satcached.geo.area import Area
 from satcached.geo.cover import cover, covers
 from satcached.geo.envelopes import thin
 from satcached.geo.track import Track
+from satcached.shapes import geometry
+from satcached.shapes.collector import ShapeCollector
+from satcached.shapes.reading import read_shapes
 from tests.support.geometry import area_of, degrees, seeded, tiles_of
 
 
@@ -57,9 +58,9 @@ def test_a_thinned_file_has_all_its_tiles_and_few_more(monkeypatch, kind, z, buf
 def test_a_track_is_thinned_across_longitude_180(monkeypatch):
     monkeypatch.setattr(geometry, "MAX_KEPT_POSITIONS", 200)
     path = [(math.remainder(lon, 360), lat) for lon, lat in recording(1, 1000, lon=179.995)]
-    sketch = Sketch()
-    sketch.add_line(path)
-    area = Area.from_geojson({"type": "GeometryCollection", "geometries": sketch.geometries})
+    collector = ShapeCollector()
+    collector.add_line(path)
+    area = Area.from_geojson({"type": "GeometryCollection", "geometries": collector.geometries})
     assert 179.99 < area.box.west < 180 and -180 < area.box.east < -179.9
     assert tiles_of(cover(area_of("MultiPoint", path), 20)) <= tiles_of(cover(area, 20))
 

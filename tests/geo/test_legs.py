@@ -5,10 +5,10 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from satcached.formats.shapes.sketch import Sketch
 from satcached.geo.area import Area
 from satcached.geo.cover import cover
 from satcached.geo.tile import LonLat
+from satcached.shapes.collector import ShapeCollector
 from tests.support.geometry import degrees, destination, distance_m, seeded, tiles_of
 
 LEGS = {
@@ -21,15 +21,15 @@ LEGS = {
 }
 
 
-def tiles(sketch, z, buffer_m=0):
-    geometry = {"type": "GeometryCollection", "geometries": sketch.geometries}
+def tiles(collector, z, buffer_m=0):
+    geometry = {"type": "GeometryCollection", "geometries": collector.geometries}
     return tiles_of(cover(Area.from_geojson(geometry, buffer_m), z))
 
 
 def leg(a, b, z, legs, buffer_m=0):
-    sketch = Sketch()
-    sketch.add_line([LonLat(*a), LonLat(*b)], legs=legs)
-    return tiles(sketch, z, buffer_m)
+    collector = ShapeCollector()
+    collector.add_line([LonLat(*a), LonLat(*b)], legs=legs)
+    return tiles(collector, z, buffer_m)
 
 
 def under(positions, z):
@@ -72,9 +72,9 @@ def test_a_leg_takes_the_tiles_of_its_kind_of_line_and_few_others(name):
 def test_any_leg_is_covered_both_ways(a, east, lat):
     b = (math.remainder(a[0] + east, 360), lat)
     assume(a != b)
-    sketch = Sketch(buffer_m=50_000)
-    sketch.add_line([a, b])
-    assert under([*rhumb(a, b, 97), *great_circle(a, b, 97)], 7) <= tiles(sketch, 7, 100)
+    collector = ShapeCollector(buffer_m=50_000)
+    collector.add_line([a, b])
+    assert under([*rhumb(a, b, 97), *great_circle(a, b, 97)], 7) <= tiles(collector, 7, 100)
 
 
 @pytest.mark.parametrize(
@@ -89,10 +89,10 @@ def test_legs_over_a_pole_and_to_the_antipode_are_drawn(a, b):
     [((179.999, -17), 900, 18), ((10, 70), 900_000, 8), ((30, 88), 900_000, 6)],
 )
 def test_a_circle_holds_its_whole_disc(centre, radius_m, z):
-    sketch = Sketch()
-    sketch.add_circle(LonLat(*centre), radius_m)
+    collector = ShapeCollector()
+    collector.add_circle(LonLat(*centre), radius_m)
     disc = (destination(centre, a, radius_m * r / 4) for a in range(360) for r in range(5))
-    found = tiles(sketch, z)
+    found = tiles(collector, z)
     assert under(disc, z) <= found
     assert not under((destination(centre, a, radius_m * 1.5) for a in range(360)), z) & found
 
@@ -101,8 +101,8 @@ def test_a_polygon_and_its_hole_are_cut_at_longitude_180():
     def holed_square(lon):
         corners = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
         rings = [[(math.remainder(lon + x * r, 360), y * r) for x, y in corners] for r in (20, -10)]
-        sketch = Sketch()
-        sketch.add_polygon(*rings)
-        return tiles(sketch, 6)
+        collector = ShapeCollector()
+        collector.add_polygon(*rings)
+        return tiles(collector, 6)
 
     assert holed_square(180) == {(z, (x + 32) % 64, y) for z, x, y in holed_square(0)}

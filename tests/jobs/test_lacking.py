@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from satcached.store.database import Database
+from satcached.store.db.database import Database
 from tests.support import tiles
 from tests.support.clock import FakeClock
 from tests.support.node import until

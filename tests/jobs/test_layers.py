@@ -9,7 +9,7 @@ import mercantile
 import pytest
 
 from satcached.config import config_file
-from satcached.store.check import check
+from satcached.store.maintenance.check import check
 from tests.support import upstream as faults
 from tests.support.node import WORLD, until
 from tests.support.release import Release

@@ -172,7 +172,9 @@ async def test_a_bad_claim_is_refused(start_member, changes):
 
 @pytest.mark.parametrize("holders", [1, 2])
 async def test_a_copy_needs_no_request_for_each_tile(start_member, upstream, monkeypatch, holders):
-    monkeypatch.setattr("satcached.formats.batch.MAX_ANSWER_BYTES", 9 * len(upstream.tile(3, 0, 0)))
+    monkeypatch.setattr(
+        "satcached.sources.frames.MAX_ANSWER_BYTES", 9 * len(upstream.tile(3, 0, 0))
+    )
     peers = [await start_member() for _ in range(holders)]
     for peer in peers:
         await peer.prefetch(zoom=3)

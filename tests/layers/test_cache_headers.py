@@ -1,7 +1,7 @@
 import pytest
 
-from satcached.jobs.fetch_pass import TRIES
-from satcached.store import tiles
+from satcached.jobs.running.fetch_pass import TRIES
+from satcached.store.tiles import tile_rows
 from tests.support.node import until
 from tests.support.upstream import Reply
 
@@ -83,7 +83,7 @@ async def test_a_clock_that_is_set_back_does_not_lengthen_a_lifetime(start, upst
     send(upstream, "max-age=500")
     node = await start(upstream=OBEY)
     await node.tile(0, 0, 0)
-    await node.services.store.db.write(tiles.clamp_times, node.clock.wall() - 86400)
+    await node.services.store.db.write(tile_rows.clamp_times, node.clock.wall() - 86400)
     query = "SELECT round(expires_at - checked_at) FROM ledger JOIN tile_notes USING (key)"
     assert node.sql(query) == [(500,)]
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from satcached.jobs import source_search
+from satcached.jobs.running import source_search
 from tests.support.node import until
 from tests.support.programs import nginx
 from tests.support.tile_files import mbtiles

@@ -9,11 +9,11 @@ import pytest
 from satcached.base.errors import Invalid
 from satcached.config import config_file
 from satcached.links.choice import choose
-from satcached.links.routes import Route
+from satcached.links.routes import NetworkRoute
 from tests.support.node import until
 
 DAY = 86400
-WIFI, DISH = Route("wlan0", "10.0.0.1", None), Route("eth0", "192.168.100.1", None)
+WIFI, DISH = NetworkRoute("wlan0", "10.0.0.1", None), NetworkRoute("eth0", "192.168.100.1", None)
 LINKS = {
     "harbour": {"interface": "wlan*"},
     "satellite": {"gateway": "192.168.100.1", "monthly_budget": "50MB", "min_priority": 80},
@@ -29,10 +29,10 @@ BY_HAND = {"links.harbour": {}, "links.satellite": {"min_priority": 80}}
         ([WIFI], ("harbour", "route")),
         ([DISH], ("satellite", "route")),
         ([DISH._replace(interface="wlan1")], ("harbour", "route")),
-        ([Route("eth1", None, None)], ("default", "route")),
-        ([Route("wwan0", None, True)], ("cell", "route")),
-        ([Route("wwan0", None, False)], ("default", "route")),
-        ([Route("wwan0", None, None)], ("cell", "strictest")),
+        ([NetworkRoute("eth1", None, None)], ("default", "route")),
+        ([NetworkRoute("wwan0", None, True)], ("cell", "route")),
+        ([NetworkRoute("wwan0", None, False)], ("default", "route")),
+        ([NetworkRoute("wwan0", None, None)], ("cell", "strictest")),
         ([WIFI, DISH], ("satellite", "strictest")),
         ([], ("satellite", "strictest")),
     ],

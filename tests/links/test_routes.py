@@ -8,11 +8,11 @@ import pytest
 
 from bench.namespaces import SERVER_ADDRESS
 from satcached.links import routes
-from satcached.links.routes import Route, RouteWatcher
+from satcached.links.routes import NetworkRoute, RouteWatcher
 from tests.support.node import until
 from tests.support.vessel import GATEWAYS, HARBOUR, SATELLITE
 
-BY_HARBOUR, BY_SATELLITE = (Route(name, gateway, None) for name, gateway in GATEWAYS.items())
+BY_HARBOUR, BY_SATELLITE = (NetworkRoute(name, gateway, None) for name, gateway in GATEWAYS.items())
 lookup = RouteWatcher(wants_metered=False).lookup
 
 
@@ -31,8 +31,8 @@ async def seen(vessel):
 def test_each_kind_of_address_has_its_route_and_no_packet_is_sent(vessel):
     assert lookup(None) == lookup(SERVER_ADDRESS) == [BY_HARBOUR]
     assert lookup(f"::ffff:{SERVER_ADDRESS}") == [BY_HARBOUR]
-    assert lookup("203.0.113.9") == [Route(SATELLITE, None, None)]
-    assert lookup("127.0.0.1") == lookup("192.0.2.2") == [Route("lo", None, None)]
+    assert lookup("203.0.113.9") == [NetworkRoute(SATELLITE, None, None)]
+    assert lookup("127.0.0.1") == lookup("192.0.2.2") == [NetworkRoute("lo", None, None)]
     assert lookup("tiles.example") == lookup("") == lookup("fe80::1%none") == []
     assert vessel.carried(HARBOUR) == vessel.carried(SATELLITE) == 0
 
@@ -59,7 +59,7 @@ def test_the_internet_is_reached_by_both_ip_versions(vessel):
     subprocess.run(["sh", "-c", "echo 0 > /proc/sys/net/ipv6/conf/six/disable_ipv6"], check=True)
     for line in ("link set other up", "link set six up", "route add ::/0 via fe80::1 dev six"):
         vessel.ip(line)
-    assert lookup(None) == [BY_HARBOUR, Route("six", "fe80::1", None)]
+    assert lookup(None) == [BY_HARBOUR, NetworkRoute("six", "fe80::1", None)]
 
 
 @pytest.mark.parametrize(

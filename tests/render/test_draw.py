@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 
 from satcached.base.errors import Invalid
-from satcached.base.tile_data import TileData
 from satcached.geo import grid as grids
 from satcached.geo.tile import LonLat
+from satcached.media.tile_data import TileData
 from satcached.render.decoded import DecodedTiles
 from satcached.render.draw import LayerTiles, draw
 from satcached.render.layout import lay_out, zoom_for

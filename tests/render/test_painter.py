@@ -9,18 +9,18 @@ from types import SimpleNamespace
 import pytest
 from PIL import Image
 
-from satcached.api import pictures
+from satcached.api.routes.pictures import options
 from satcached.base.errors import Invalid, Unavailable
 from satcached.geo import grid as grids
 from satcached.geo.tile import LonLat
-from satcached.render.gather import Patience
+from satcached.render.gather import Deadline
 from satcached.render.layout import lay_out
-from satcached.render.painter import MAX_QUEUED, Painter, Request
+from satcached.render.painter import MAX_QUEUED, Painter, PictureRequest
 from tests.support import tile_files, tiles
 from tests.support.node import until
 from tests.support.upstream import Reply
 
-PATIENT = Patience(30, 30)
+PATIENT = Deadline(30, 30)
 GREEN = (0, 200, 0)
 QUARTERS = [(1, x, y) for x in (0, 1) for y in (0, 1)]
 
@@ -36,7 +36,9 @@ def world(side=512):
 
 
 def paint(layers, grid=None, patience=PATIENT, **options):
-    return Painter().paint(Request(grid or world(), layers, patience, **options), lambda it: it)
+    return Painter().paint(
+        PictureRequest(grid or world(), layers, patience, **options), lambda it: it
+    )
 
 
 @pytest.fixture
@@ -129,7 +131,7 @@ async def test_the_next_finer_zoom_is_used_and_the_link_is_not(node, upstream):
 
 async def test_a_part_of_the_finer_zoom_is_better_than_nothing(node, upstream):
     await node.tile(2, 1, 1)
-    picture = await paint([node.services.layer], patience=Patience(0, 30, fetch=False))
+    picture = await paint([node.services.layer], patience=Deadline(0, 30, fetch=False))
     assert (picture.coverage, picture.zooms) == (1 / 16, [2])
 
 
@@ -137,12 +139,12 @@ async def test_a_part_of_the_finer_zoom_is_better_than_nothing(node, upstream):
 async def test_fetches_go_on_after_a_pictures_wait(node, upstream, wait_s):
     upstream.hold()
     layer = node.services.layer
-    picture = await paint([layer, layer], patience=Patience(wait_s, 30))
+    picture = await paint([layer, layer], patience=Deadline(wait_s, 30))
     assert (picture.coverage, picture.reasons) == (0, {"overdue": 8})
     upstream.release()
     await until(lambda: not layer.fetcher.in_flight)
     assert sorted(upstream.asked) == QUARTERS
-    assert (await paint([layer], patience=Patience(0, 30))).coverage == 1
+    assert (await paint([layer], patience=Deadline(0, 30))).coverage == 1
 
 
 @pytest.mark.parametrize("wait", ["0", "0s", "20ms"])
@@ -175,7 +177,7 @@ async def test_the_oldest_date_is_left_out_if_a_tile_is_dated_ahead(node):
             server_config=SimpleNamespace(miss_deadline=30),
         )
         layers = [node.services.layer]
-        return (await pictures.paint(call, world(), layers, pictures.PictureOptions(), id))[1]
+        return (await options.paint(call, world(), layers, options.PictureOptions(), id))[1]
 
     assert "X-Oldest-Tile" in await headers(node.clock.wall())
     assert "X-Oldest-Tile" not in await headers(node.clock.wall() - 86400)
@@ -183,7 +185,7 @@ async def test_the_oldest_date_is_left_out_if_a_tile_is_dated_ahead(node):
 
 async def test_the_queue_is_bounded_and_skips_clients_that_left(layers_of):
     painter, go, drawn = Painter(), threading.Event(), []
-    request = Request(world(), await layers_of(dict.fromkeys(QUARTERS, png())), PATIENT)
+    request = PictureRequest(world(), await layers_of(dict.fromkeys(QUARTERS, png())), PATIENT)
     left = request._replace(is_wanted=lambda: not go.is_set())
     first = asyncio.create_task(painter.paint(request, lambda _: go.wait(30)))
     rest = [asyncio.create_task(painter.paint(left, drawn.append)) for _ in range(MAX_QUEUED)]
@@ -220,7 +222,7 @@ async def test_a_client_that_stops_sending_loses_only_a_place_in_the_queue(node,
     path = "/cutout?lat=1&lon=1&size_m=500&pixels=64"
     await node.get(path)
     painter, go = node.services.extensions[Painter], threading.Event()
-    request = Request(world(), [node.services.layer], Patience(0, 30, fetch=False))
+    request = PictureRequest(world(), [node.services.layer], Deadline(0, 30, fetch=False))
     first = asyncio.create_task(painter.paint(request, lambda _: is_queued and go.wait(30)))
     await (until(painter._turn.locked) if is_queued else first)
     reader, writer = await asyncio.open_connection(*node.url.removeprefix("http://").split(":"))

@@ -4,9 +4,9 @@ import random
 import pytest
 from PIL import Image
 
-from satcached.base import media
 from satcached.base.errors import BadTile
-from satcached.formats.tiles import open_tiles, pixels
+from satcached.media import media
+from satcached.tilefiles import open_tiles, pixels
 from tests.render.test_stitch import stitched
 from tests.support import tiles
 from tests.support.upstream import Reply

@@ -6,11 +6,12 @@ import brotli
 import pytest
 
 from satcached.base.errors import BadStatus, BadTile, ConfigError, Unreachable
-from satcached.base.tile_data import Absent
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Tile
-from satcached.sources import content_encoding, cookies, mirrors
-from satcached.sources.http import Reply as Received
+from satcached.http import content_encoding, cookies
+from satcached.http.client import Reply as Received
+from satcached.media.tile_data import Absent
+from satcached.sources.kinds import mirrors
 from tests.support import tiles
 from tests.support.programs import free_port
 from tests.support.services import query

@@ -11,12 +11,12 @@ import pytest
 from PIL import Image
 
 from satcached.base.errors import BadStatus, BadTile, CredentialsRefused, Throttled, Unavailable
-from satcached.base.tile_data import Absent, CacheRules
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.tile import Tile
+from satcached.http.client import Reply
+from satcached.media.tile_data import Absent, CacheRules
 from satcached.sources import cache_headers, response
-from satcached.sources.google import GoogleSource
-from satcached.sources.http import Reply
+from satcached.sources.kinds.google import GoogleSource
 from tests.support import tiles
 from tests.support import upstream as served
 

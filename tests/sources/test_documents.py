@@ -3,12 +3,12 @@ import json
 import pytest
 
 from satcached.base.errors import Unreachable
-from satcached.base.tile_data import Absent
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box, Tile
-from satcached.sources import described
-from satcached.sources.description import extent_of
+from satcached.media.tile_data import Absent
+from satcached.sources.kinds import described
+from satcached.sources.kinds.description import extent_of
 from tests.support.services import HALF_M, matrix, query, resource, serve, wmts_document
 from tests.support.sources import TILE, fetch, source_fixture  # noqa: F401
 from tests.support.upstream import Reply

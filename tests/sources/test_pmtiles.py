@@ -10,10 +10,10 @@ from pmtiles import writer
 from pmtiles.tile import Compression, TileType, tileid_to_zxy
 
 from satcached.base.errors import Unreachable
-from satcached.base.tile_data import Absent
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.tile import Tile
-from satcached.sources.pmtiles import PmtilesSource
+from satcached.media.tile_data import Absent
+from satcached.sources.kinds.pmtiles import PmtilesSource
 from tests.support.node import until
 from tests.support.programs import nginx
 from tests.support.tiles import jpeg

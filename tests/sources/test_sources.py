@@ -7,10 +7,10 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from satcached.base.errors import BadTile, ConfigError, CredentialsRefused, Throttled, Unreachable
-from satcached.base.tile_data import Absent
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import Duration
 from satcached.geo.tile import Tile
+from satcached.media.tile_data import Absent
 from satcached.sources.factory import open_source
 from tests.support import tiles
 from tests.support import upstream as faults

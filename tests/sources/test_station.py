@@ -7,9 +7,9 @@ import urllib.request
 
 import pytest
 
-from satcached.formats import batch
 from satcached.geo.span import Span
 from satcached.links.link import Link
+from satcached.sources import frames
 from tests.support import tiles
 from tests.support.node import until
 from tests.support.programs import nginx
@@ -168,7 +168,7 @@ async def test_a_cut_loses_only_the_tile_that_it_falls_in(node, upstream, proxy,
 
     def cut(request, connection):
         proxy.on_batch, body = None, proxy.forward(request).body
-        head = f"HTTP/1.1 200 OK\r\nContent-Type: {batch.CONTENT_TYPE}\r\n"
+        head = f"HTTP/1.1 200 OK\r\nContent-Type: {frames.CONTENT_TYPE}\r\n"
         head += "Transfer-Encoding: chunked\r\n\r\n"
         chunk = b"%x\r\n%b\r\n"
         connection.sendall(head.encode() + chunk % (405_000, body[:405_000]))
@@ -213,7 +213,7 @@ async def test_a_client_is_not_refused_with_the_job_whose_batch_it_joined(start,
     assert [answer.status for answer in await asks] == [200] * 4
 
 
-EMPTY = batch.write_frame(batch.Head(1)) + batch.write_frame(batch.End())
+EMPTY = frames.write_frame(frames.Head(1)) + frames.write_frame(frames.End())
 
 
 @pytest.mark.parametrize(
@@ -224,7 +224,7 @@ EMPTY = batch.write_frame(batch.Head(1)) + batch.write_frame(batch.End())
         Reply(401),
         Reply(502),
         Reply(200, b"<html>"),
-        Reply(200, EMPTY, {"Content-Type": batch.CONTENT_TYPE}),
+        Reply(200, EMPTY, {"Content-Type": frames.CONTENT_TYPE}),
         None,
     ],
 )

@@ -3,7 +3,7 @@
 import asyncio
 import json
 
-from satcached.jobs.runner import JobRunner
+from satcached.jobs.running.runner import JobRunner
 from tests.station.test_devices import devices, discover
 from tests.station.test_readiness import AREA, JOBS, ON, device_ids, states_become
 from tests.support.browser import expect, signed_in

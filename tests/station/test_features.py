@@ -7,7 +7,7 @@ import pytest
 
 from satcached.base.errors import ConfigError
 from satcached.config.settings import Feature
-from satcached.store.repair import repair
+from satcached.store.maintenance.repair import repair
 from tests.support.node import Process
 
 ALL = {"enable": get_args(Feature)}
@@ -29,7 +29,8 @@ async def test_switched_off_there_is_no_import_table_or_route(make_node):
     assert "satcached.store.tile_store" in node.log
     for heavy in (
         "satcached.station",
-        "satcached.formats",
+        "satcached.shapes",
+        "satcached.tilefiles",
         "PIL",
         "rich",
         "prometheus_client",

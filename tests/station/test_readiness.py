@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from satcached.base.tokens import SEND_JOBS
+from satcached.auth.tokens import SEND_JOBS
 from tests.support.browser import button, draw_box, expect, signed_in
 from tests.support.namespaces import enter, unshare
 from tests.support.node import SATCACHED, WORLD, Process, until

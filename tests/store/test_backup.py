@@ -8,8 +8,8 @@ import pytest
 
 from satcached.base.errors import Conflict, NoRoom, StoreDamaged, StoreError
 from satcached.config import config_file
-from satcached.store import backup
-from satcached.store.check import check
+from satcached.store.maintenance import backup
+from satcached.store.maintenance.check import check
 from tests.support.node import Process
 
 

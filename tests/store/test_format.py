@@ -5,7 +5,7 @@ import sqlite3
 import pytest
 
 from satcached.base.errors import ConfigError
-from satcached.store import schema
+from satcached.store.db import schema
 
 
 async def test_a_newer_file_is_refused_untouched(node):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from satcached.store.check import check
+from satcached.store.maintenance.check import check
 from tests.store.release_1_0_0 import make
 from tests.support.clock import FakeClock
 from tests.support.release import Release, unpacked
@@ -94,5 +94,5 @@ async def test_the_old_daemon_of_the_tests_runs_the_old_code(make_node, upstream
     node = await make_node(Release).start()
     assert (await node.tile(0, 0, 0)).body == upstream.tile(0, 0, 0)
     found = await node.command("export", "--help", env={"PYTHONVERBOSE": "1"})
-    assert str(unpacked() / "satcached/cli/export.py") in found.stderr
+    assert str(unpacked() / "satcached/cli/commands/export.py") in found.stderr
     assert Path(f"/proc/{node.process.pid}/cwd").resolve() == unpacked().resolve()

@@ -5,11 +5,11 @@ import sqlite3
 
 import pytest
 
-from satcached.base.tile_data import Absent, TileData
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
-from satcached.store import space
-from satcached.store.check import check
-from satcached.store.keys import key_of
+from satcached.media.tile_data import Absent, TileData
+from satcached.store.maintenance import space
+from satcached.store.maintenance.check import check
 
 SMALL = {"max_size": "1MB"}
 

@@ -6,9 +6,9 @@ import sqlite3
 
 import pytest
 
-from satcached.store import schema, structure
-from satcached.store.connections import connect
-from satcached.store.structure import StructureScan
+from satcached.store.db import schema, structure
+from satcached.store.db.connections import connect
+from satcached.store.db.structure import StructureScan
 from tests.support.clock import FakeClock
 from tests.support.node import WORLD, until
 from tests.support.soak import IS_SOAK, rounds

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from satcached.store import tiles
-from satcached.store.check import check
-from satcached.store.repair import repair
+from satcached.store.maintenance.check import check
+from satcached.store.maintenance.repair import repair
+from satcached.store.tiles import tile_rows
 from tests.support.namespaces import unshare
 from tests.support.node import Process
 
@@ -28,7 +28,7 @@ def with_old_store(node):
 def marked(node):
     with contextlib.closing(sqlite3.connect(node.store_path)) as db:
         keys = db.execute("SELECT key FROM ledger ORDER BY key").fetchall()
-        return [key for (key,) in keys if tiles.is_imported(db, key)]
+        return [key for (key,) in keys if tile_rows.is_imported(db, key)]
 
 
 @pytest.fixture

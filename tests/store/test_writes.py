@@ -4,19 +4,19 @@ import random
 
 import pytest
 
-from satcached.base.tile_data import Absent, TileData
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
-from satcached.store import linger, tiles, write_queue
-from satcached.store.batch_write import PendingWrite, WriteResult
-from satcached.store.keys import key_of
+from satcached.media.tile_data import Absent, TileData
+from satcached.store.tiles import linger, tile_rows, write_queue
+from satcached.store.tiles.batch_write import PendingWrite, WriteResult
 
 
 async def test_a_batch_fills_its_pages_and_each_tile_keeps_its_address(node):
     rng, db = random.Random(1), node.services.store.db
     data = {Tile(9, n % 7, n): rng.randbytes(rng.randrange(500, 9000)) for n in range(301)}
     batch = [(tile, TileData(data[tile], None, bytes(32), 1.0), 0) for tile in data]
-    await db.write(tiles.put, batch, 1.0)
-    assert {tile: db.read_on_loop(tiles.read, key_of(tile)).data for tile in data} == data
+    await db.write(tile_rows.put, batch, 1.0)
+    assert {tile: db.read_on_loop(tile_rows.read, key_of(tile)).data for tile in data} == data
     unused = "SELECT avg(unused) FROM dbstat WHERE name = 'tiles' AND pagetype = 'leaf'"
     assert node.sql(unused)[0][0] < 400  # about 1,000 in a chance order
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 from satcached.config.settings import LinkConfig
 from satcached.links.flow import Flow
-from satcached.links.health import Health
+from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Urgency
 
 PACKET = 1500
@@ -46,7 +46,7 @@ class Simulation:
         )
         clock = SimpleNamespace(monotonic=lambda: self.now)
         self.link = Link("", LinkConfig(rate=rate), budget, clock, lambda flow, address: None)
-        self.flows = [Flow(Health()) for _ in range(layers)]
+        self.flows = [Flow(SourceHealth()) for _ in range(layers)]
         for flow in self.flows:
             flow.too_slow_s = 15
             self.link.add_flow(flow)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import aiohttp
 
+from satcached.auth.tokens import Tokens
 from satcached.base.clock import Clock
-from satcached.base.tokens import Tokens
 from satcached.config import config_file
 from satcached.daemon import daemon
 from tests.support.clock import FakeClock

@@ -5,7 +5,7 @@ import sqlite3
 
 from pmtiles.tile import zxy_to_tileid
 
-from satcached.formats.tiles import open_tiles, pmtiles_writer
+from satcached.tilefiles import open_tiles, pmtiles_writer
 from satcached.transfer.scan import ImportScan
 from tests.support import tiles
 

@@ -7,8 +7,8 @@ import threading
 import msgspec
 import pytest
 
-from satcached.cli import import_sending
-from satcached.store.check import check
+from satcached.cli.commands import import_sending
+from satcached.store.maintenance.check import check
 from satcached.transfer import checking
 from tests.support import tiles
 from tests.support.tile_files import mbtiles, read

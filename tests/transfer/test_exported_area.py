@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from satcached.cli import main
 from satcached.geo.span import Span
-from satcached.store.check import check
+from satcached.store.maintenance.check import check
 from satcached.transfer import area
 from tests.support.upstream import Reply
 

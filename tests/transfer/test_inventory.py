@@ -7,13 +7,13 @@ import zlib
 import pytest
 
 from satcached.base.errors import Invalid
-from satcached.store.keys import pack
+from satcached.geo.keys import pack
 from satcached.transfer import inventory_file
 from satcached.transfer.inventory import Theirs, compare
-from satcached.transfer.inventory_file import Entry, Header
+from satcached.transfer.inventory_file import Entry, InventoryHeader
 from tests.support.mutation import mutants
 
-HEADER = Header("chart", "usgs")
+HEADER = InventoryHeader("chart", "usgs")
 ENTRIES = [
     Entry(pack(0, 0, 0), b"abcd", 1_800_000_000, False),
     Entry(pack(3, 1, 1), b"\0\0\0\0", 5, True),

@@ -6,7 +6,7 @@ import socket
 import struct
 from urllib.parse import unquote
 
-from satcached.store import space
+from satcached.store.maintenance import space
 from satcached.transfer.file_transfers import FileTransfers
 from tests.support import tile_files
 from tests.support.node import until

@@ -7,7 +7,7 @@ import pytest
 from pmtiles.reader import MemorySource, Reader, all_tiles
 
 from satcached.base.errors import Invalid
-from satcached.store.check import check
+from satcached.store.maintenance.check import check
 from tests.support import tiles
 from tests.support.mutation import mutants
 from tests.support.programs import gdal_colour

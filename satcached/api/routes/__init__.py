@@ -1,1 +1,1 @@
-"""The routes, a module for each family."""
+"""The routes, a package for each family."""

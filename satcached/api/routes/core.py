@@ -1,43 +1,24 @@
 """The routes that every daemon serves."""
 
-from satcached.api.routes import (
-    batch,
-    claims,
-    coordinates,
-    cutout,
-    descriptions,
-    elevation,
-    files,
-    imports,
-    job_area,
-    jobs,
-    layers,
-    link,
-    link_usage,
-    metrics,
-    node,
-    pages,
-    planning,
-    ready,
-    satellite,
-    status,
-    system,
-    tiles,
-    wms,
-)
+from satcached.api.routes.jobs import coordinates, job_area, planning, prefetch, ready
+from satcached.api.routes.peers import batch, claims
+from satcached.api.routes.pictures import cutout, elevation, wms_route
+from satcached.api.routes.system import health, link, link_usage, metrics, node, pages, status
+from satcached.api.routes.tiles import descriptions, layers, satellite, xyz
+from satcached.api.routes.transfer import files, imports
 
 _MODULES = (
-    tiles,
+    xyz,
     batch,
     descriptions,
     cutout,
     elevation,
-    wms,
+    wms_route,
     satellite,
     claims,
     layers,
     job_area,
-    jobs,
+    prefetch,
     planning,
     coordinates,
     imports,
@@ -47,7 +28,7 @@ _MODULES = (
     status,
     ready,
     metrics,
-    system,
+    health,
     node,
     pages,
 )

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from satcached.api.bodies import LARGE_BODY
-from satcached.api.error_formats import V1
-from satcached.api.routing import Call, Routes
+from satcached.api.server.bodies import LARGE_BODY
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import StoreError
 from satcached.follow.fix import Fix
 from satcached.follow.follower import Follower
@@ -52,7 +52,7 @@ class RouteView(Struct):
     home: Position | None
 
 
-class ZoomView(Struct):
+class FollowedZoomView(Struct):
     zoom: int
     ready_ahead_m: int
     ready_ahead_s: int | None
@@ -61,7 +61,7 @@ class ZoomView(Struct):
 
 class FollowedLayerView(Struct):
     name: str
-    zooms: list[ZoomView]
+    zooms: list[FollowedZoomView]
     fetching_to_zoom: int | None
     tiles_left: int
     waiting_for: str | None
@@ -123,7 +123,7 @@ async def _layer_view(runner: FollowRunner, way: Way | None) -> FollowedLayerVie
             with contextlib.suppress(StoreError):
                 ready = await ready_ahead(runner.layer, way, z)
             seconds = int(ready.metres / speed) if speed else None
-            zooms.append(ZoomView(z, int(ready.metres), seconds, ready.ends_at))
+            zooms.append(FollowedZoomView(z, int(ready.metres), seconds, ready.ends_at))
     obstacle = runner.obstacle
     reason = obstacle and obstacle.reason
     return FollowedLayerView(

@@ -8,8 +8,8 @@ from itertools import islice
 
 from msgspec import Struct
 
-from satcached.api.error_formats import V1
-from satcached.api.routing import Call, Routes
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
 from satcached.follow.follower import Follower
 from satcached.follow.route import FollowedRoute
 from satcached.follow.sweep import Leg

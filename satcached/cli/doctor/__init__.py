@@ -10,14 +10,14 @@ from msgspec.structs import replace
 
 from satcached.base.clock import Clock
 from satcached.base.errors import Conflict, NotFound, SatcachedError
-from satcached.cli import display, settings
 from satcached.cli.doctor import pasted
 from satcached.cli.doctor.examine import examine
-from satcached.cli.doctor.report import Report
+from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.secrets import secrets_of
 from satcached.cli.doctor.tiles import MAX_TILES
 from satcached.cli.doctor.usage import LinkUsage
-from satcached.cli.options import Position, config_option, json_option, layers_option
+from satcached.cli.support import display, settings
+from satcached.cli.support.options import PositionType, config_option, json_option, layers_option
 from satcached.config.settings import DEFAULT_LAYER, Config, UpstreamConfig
 from satcached.config.units import format_count, format_size
 from satcached.geo.tile import LonLat
@@ -32,7 +32,7 @@ _FILE = click.Path(dir_okay=False, resolve_path=True, path_type=Path)
 @click.argument("urls", nargs=-1, metavar="[URL]")
 @config_option
 @layers_option("Only this layer; repeatable. With URL: the name of the WMS or WMTS layer.")
-@click.option("--at", "place", type=Position(), help="Where to ask for tiles.")
+@click.option("--at", "place", type=PositionType(), help="Where to ask for tiles.")
 @click.option("--key-file", type=_FILE, help="With URL: the file that holds its {key}.")
 @click.option("--ca-file", type=_FILE, help="With URL: the certificate authority to trust.")
 @click.option("--force", is_flag=True, help="Send even if the link is offline or out of budget.")
@@ -70,10 +70,10 @@ def command(
     sources = {DEFAULT_LAYER: source} if urls else _configured(config, layers)
     usage = LinkUsage(config, config_path, clock)
     left = math.inf if force else _bytes_left(usage)
-    reports: list[Report] = []
+    reports: list[SourceReport] = []
     try:
         for name, source in sources.items():
-            report = Report(name, secrets_of(source), min(MAX_BYTES, left))
+            report = SourceReport(name, secrets_of(source), min(MAX_BYTES, left))
             reports.append(report)
             if left <= 0:
                 report.add("limit", "failed", "The link's data budget is used up.", "Use --force.")
@@ -121,7 +121,7 @@ def _count(usage: LinkUsage, size: int) -> str | None:
 
 
 def _print(
-    reports: list[Report], not_counted: str | None, *, is_pasted: bool, as_json: bool
+    reports: list[SourceReport], not_counted: str | None, *, is_pasted: bool, as_json: bool
 ) -> None:
     size, requests = sum(r.bytes for r in reports), sum(r.requests for r in reports)
     if as_json:

@@ -9,23 +9,29 @@ from yarl import URL
 from satcached.base.clock import Clock
 from satcached.base.errors import ConfigError
 from satcached.cli.doctor.network import NetworkCheck
-from satcached.cli.doctor.report import Report
+from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.tile_order import Mistake
 from satcached.cli.doctor.tiles import TileCheck
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box, LonLat, tile_at
+from satcached.http.client import HttpClient
 from satcached.layers.origin import extent_of
-from satcached.sources import placeholders, presets
+from satcached.sources import presets
 from satcached.sources.factory import open_source
-from satcached.sources.http import HttpClient
-from satcached.store import connections, metadata
+from satcached.sources.kinds import placeholders
+from satcached.store.db import connections
+from satcached.store.tiles import metadata
 
 MAX_HOSTS = 4
 
 
 async def examine(
-    config: UpstreamConfig, place: LonLat | None, store: Path | None, report: Report, clock: Clock
+    config: UpstreamConfig,
+    place: LonLat | None,
+    store: Path | None,
+    report: SourceReport,
+    clock: Clock,
 ) -> Mistake | None:
     """Fills in `report`. Returns what is wrong with the order of x and y, if anything."""
     try:
@@ -50,7 +56,7 @@ async def examine(
 
 
 async def _reach_one(
-    servers: list[URL], config: UpstreamConfig, report: Report, clock: Clock
+    servers: list[URL], config: UpstreamConfig, report: SourceReport, clock: Clock
 ) -> bool:
     for server in servers:
         proxy = HttpClient(config).proxy_for(server)

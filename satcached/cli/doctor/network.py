@@ -16,11 +16,11 @@ from yarl import URL
 
 from satcached import __version__
 from satcached.base.clock import Clock
-from satcached.cli.doctor.report import Report
+from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.secrets import basic_credentials
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import format_duration
-from satcached.sources.metered_socket import TLS_HANDSHAKE_BYTES
+from satcached.http.metered_socket import TLS_HANDSHAKE_BYTES
 
 MAX_ADDRESSES = 4
 MAX_HEAD_BYTES = 16_000
@@ -41,7 +41,12 @@ class NetworkCheck:
     _writer: asyncio.StreamWriter
 
     def __init__(
-        self, server: URL, proxy: URL | None, config: UpstreamConfig, report: Report, clock: Clock
+        self,
+        server: URL,
+        proxy: URL | None,
+        config: UpstreamConfig,
+        report: SourceReport,
+        clock: Clock,
     ) -> None:
         self._server, self._proxy = server, proxy
         self._config, self._report, self._clock = config, report, clock

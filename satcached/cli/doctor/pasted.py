@@ -6,7 +6,7 @@ import re
 from satcached.cli.doctor import secrets
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre
-from satcached.sources import placeholders
+from satcached.sources.kinds import placeholders
 
 _ONE_TILE = re.compile(r"/(\d{1,2})/(\d{1,8})/(\d{1,8})(?=(@2x)?(\.\w+)?(\?|$))")
 

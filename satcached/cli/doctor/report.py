@@ -19,7 +19,7 @@ class Finding(Struct):
     config: str | None = None  # the line that does it
 
 
-class Report:
+class SourceReport:
     """All text passes through `add`, which hides the secrets: a server may repeat them."""
 
     def __init__(self, layer: str, secrets: Iterable[str], max_bytes: float) -> None:

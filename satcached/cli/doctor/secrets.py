@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 
 from satcached.base.errors import CredentialsRefused
 from satcached.config.settings import UpstreamConfig
-from satcached.sources import placeholders
+from satcached.sources.kinds import placeholders
 from satcached.sources.secret import SecretFile
 
 SHORTEST_SECRET = 4  # hiding a shorter text would garble the report, and so give it away

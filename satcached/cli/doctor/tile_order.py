@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from satcached.base import media
 from satcached.geo.tile import Tile
+from satcached.media import media
 
 SAMPLE_PIXELS = 16
 # A quarter matches when every other one differs this many times more, and by this many levels.

@@ -2,7 +2,6 @@
 
 import re
 
-from satcached.base import media
 from satcached.base.errors import (
     BadStatus,
     BadTile,
@@ -11,14 +10,15 @@ from satcached.base.errors import (
     SatcachedError,
     Throttled,
 )
-from satcached.base.tile_data import Absent, TileData
 from satcached.cli.doctor import tile_order
-from satcached.cli.doctor.report import Report
+from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.tile_order import Mistake
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import format_size
 from satcached.geo.extent import Extent
 from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, tile_at
+from satcached.media import media
+from satcached.media.tile_data import Absent, TileData
 from satcached.sources.source import Source
 
 MAX_TILES = 16
@@ -35,7 +35,9 @@ class _Stopped(Exception):
 
 
 class TileCheck:
-    def __init__(self, source: Source, url: str, config: UpstreamConfig, report: Report) -> None:
+    def __init__(
+        self, source: Source, url: str, config: UpstreamConfig, report: SourceReport
+    ) -> None:
         self.mistake: Mistake | None = None
         self._source, self._url, self._config, self._report = source, url, config, report
         self._outcomes: dict[Tile, Outcome] = {}

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from satcached.base.clock import Clock
-from satcached.cli.client import Client
+from satcached.cli.support.client import Client
 from satcached.config.settings import Config
 from satcached.links.links import Links
-from satcached.store.lock import StoreInUse
-from satcached.store.memory_cache import MemoryCache
+from satcached.store.db.lock import StoreInUse
 from satcached.store.tile_store import TileStore
+from satcached.store.tiles.memory_cache import MemoryCache
 
 
 class Allowance(NamedTuple):

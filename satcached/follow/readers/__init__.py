@@ -5,10 +5,10 @@ from importlib import import_module
 from satcached.base.clock import Clock
 from satcached.config.position import parse_position
 from satcached.config.settings import FollowConfig
-from satcached.follow.fix import Receiver
+from satcached.follow.fix import FixReceiver
 
 
-async def read(config: FollowConfig, receiver: Receiver, clock: Clock) -> None:
+async def read(config: FollowConfig, receiver: FixReceiver, clock: Clock) -> None:
     """Reads `config.position` for ever, with the `read` of the module that its scheme names."""
     address = parse_position(config.position or "")
     module = import_module(f"{__name__}.{address.scheme.partition('+')[0]}")

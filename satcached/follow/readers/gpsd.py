@@ -5,7 +5,7 @@ import msgspec
 from satcached.base.clock import Clock
 from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
-from satcached.follow.fix import Fix, Receiver
+from satcached.follow.fix import Fix, FixReceiver
 from satcached.follow.readers.selection import FixSelector
 from satcached.follow.readers.transport import Send, Sender, keep_reading
 from satcached.geo.tile import LonLat
@@ -40,7 +40,7 @@ _decode = msgspec.json.Decoder(_Report).decode
 
 
 async def read(
-    address: SourceAddress, config: FollowConfig, receiver: Receiver, clock: Clock
+    address: SourceAddress, config: FollowConfig, receiver: FixReceiver, clock: Clock
 ) -> None:
     selector = FixSelector(receiver, clock)
     await keep_reading(address, lambda send: GpsdSession(send, selector), receiver, clock)

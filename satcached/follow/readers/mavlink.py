@@ -5,7 +5,7 @@ import math
 from satcached.base.clock import Clock
 from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
-from satcached.follow.fix import Receiver
+from satcached.follow.fix import FixReceiver
 from satcached.follow.readers import mavlink_frames as mav
 from satcached.follow.readers.mavlink_mission import MissionReader
 from satcached.follow.readers.mavlink_position import PositionReader
@@ -22,7 +22,7 @@ _NOT_VEHICLES = {5, 6, 18, 26, 27, *range(30, 35), *range(36, 43), 44, 48, 49}
 
 
 async def read(
-    address: SourceAddress, config: FollowConfig, receiver: Receiver, clock: Clock
+    address: SourceAddress, config: FollowConfig, receiver: FixReceiver, clock: Clock
 ) -> None:
     await keep_reading(address, MavlinkSession(config, receiver, clock).opened, receiver, clock)
 
@@ -30,7 +30,7 @@ async def read(
 class MavlinkSession:
     """One serves every connection, so that a new connection follows the same autopilot."""
 
-    def __init__(self, config: FollowConfig, receiver: Receiver, clock: Clock) -> None:
+    def __init__(self, config: FollowConfig, receiver: FixReceiver, clock: Clock) -> None:
         self._config, self._receiver, self._now = config, receiver, clock.monotonic
         self._autopilot: tuple[int, int] | None = None  # system, component
         self._position = PositionReader(receiver)

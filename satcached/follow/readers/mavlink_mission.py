@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import structlog
 
-from satcached.follow.fix import Receiver
+from satcached.follow.fix import FixReceiver
 from satcached.follow.readers import mavlink_frames as mav
 from satcached.follow.readers import mavlink_route as route
 from satcached.follow.readers.mavlink_position import place
@@ -41,7 +41,7 @@ _TRANSFERS = _REQUESTS | _UPLOAD_STARTS | {mav.MISSION_ITEM, mav.MISSION_ITEM_IN
 class MissionReader:
     def __init__(
         self,
-        receiver: Receiver,
+        receiver: FixReceiver,
         send: Callable[[bytes], None],
         heartbeat: mav.Message,
         *,
@@ -57,9 +57,9 @@ class MissionReader:
         # The download under way.
         self._tries = 0  # 0 while there is none
         self._count: int | None = None
-        self._arrived: list[route.Item] = []
+        self._arrived: list[route.MavlinkItem] = []
         # The last whole mission, and what the receiver was given.
-        self._items: list[route.Item] = []
+        self._items: list[route.MavlinkItem] = []
         self._home: LonLat | None = None
         self._given: tuple[list[LonLat], LonLat | None] = [], None
 
@@ -121,7 +121,7 @@ class MissionReader:
                 if index == len(self._arrived):
                     is_placed = command in route.DESTINATIONS and frame in route.GLOBAL_FRAMES
                     jump_to = first if second or command == route.JUMP_TAG else None
-                    item = route.Item(command, place(x, y) if is_placed else None, jump_to)
+                    item = route.MavlinkItem(command, place(x, y) if is_placed else None, jump_to)
                     self._arrived.append(item)
                     self._go_on(self._count)
 

@@ -2,7 +2,7 @@
 
 import math
 
-from satcached.follow.fix import Fix, Receiver
+from satcached.follow.fix import Fix, FixReceiver
 from satcached.follow.readers import mavlink_frames as mav
 from satcached.follow.tracker import STALE_S
 from satcached.geo.tile import LonLat
@@ -20,7 +20,7 @@ def place(lat_e7: int, lon_e7: int) -> LonLat | None:
 
 
 class PositionReader:
-    def __init__(self, receiver: Receiver) -> None:
+    def __init__(self, receiver: FixReceiver) -> None:
         self.heard_at = -math.inf  # a position message, with or without a fix
         self._receiver = receiver
         self._estimate_at = self._gps_fix_at = self._lost_at = -math.inf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from satcached.geo.tile import LonLat
 
-# As in formats/shapes/mission_items.py. Importing that loads every file reader: nearly 3 MB.
+# As in shapes/mission_items.py. Importing that loads every file reader: nearly 3 MB.
 DESTINATIONS = {16, 17, 18, 19, 21, 22, 23, 24, 31, 34, 35, 36, 82, 84, 85, 94, 192, 4001}
 TAKEOFFS = {22, 24, 84}
 RETURN_TO_LAUNCH, DO_JUMP, JUMP_TAG, DO_JUMP_TAG = 20, 177, 600, 601
@@ -13,13 +13,13 @@ GLOBAL_FRAMES = {0, 3, 5, 6, 10, 11}
 MOST_PASSES = 3  # jumps are no longer taken after this many times the mission's items
 
 
-class Item(NamedTuple):
+class MavlinkItem(NamedTuple):
     command: int
     place: LonLat | None
     jump_to: float | None  # an index, or a tag; for JUMP_TAG, the tag itself
 
 
-def flown(items: Sequence[Item], home: LonLat | None, *, is_ardupilot: bool) -> list[LonLat]:
+def flown(items: Sequence[MavlinkItem], home: LonLat | None, *, is_ardupilot: bool) -> list[LonLat]:
     """From home on. Each jump is taken once, which covers the leg that closes a loop."""
     tags = {
         item.jump_to: index

@@ -8,7 +8,7 @@ from operator import xor
 from satcached.base.clock import Clock
 from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
-from satcached.follow.fix import Fix, Receiver
+from satcached.follow.fix import Fix, FixReceiver
 from satcached.follow.readers.selection import HOLD_S, FixSelector, remember
 from satcached.follow.readers.transport import Sender, keep_reading
 from satcached.geo.tile import LonLat
@@ -30,7 +30,7 @@ _MODE_OF_QUALITY = dict(zip("123456789", "ADPRFEMSD", strict=True))
 
 
 async def read(
-    address: SourceAddress, config: FollowConfig, receiver: Receiver, clock: Clock
+    address: SourceAddress, config: FollowConfig, receiver: FixReceiver, clock: Clock
 ) -> None:
     selector = FixSelector(receiver, clock)
     await keep_reading(address, lambda send: NmeaSession(selector), receiver, clock)

@@ -9,7 +9,7 @@ from collections.abc import Hashable
 from typing import TypeVar
 
 from satcached.base.clock import Clock
-from satcached.follow.fix import Fix, Receiver
+from satcached.follow.fix import Fix, FixReceiver
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -29,7 +29,7 @@ def remember(table: dict[K, V], key: K, value: V, most: int = MAX_DEVICES) -> No
 
 
 class FixSelector:
-    def __init__(self, receiver: Receiver, clock: Clock) -> None:
+    def __init__(self, receiver: FixReceiver, clock: Clock) -> None:
         self.now = clock.monotonic
         self._receiver = receiver
         self._first_seen: dict[Hashable, dict[Hashable, float]] = {}

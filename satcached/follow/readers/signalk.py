@@ -14,10 +14,10 @@ from satcached.base.errors import CredentialsRefused
 from satcached.base.tasks import working
 from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
-from satcached.follow.fix import Fix, Receiver
+from satcached.follow.fix import Fix, FixReceiver
 from satcached.follow.readers import transport
 from satcached.follow.readers.selection import HOLD_S, FixSelector, remember
-from satcached.follow.readers.signalk_route import UNREADABLE, Position, RouteReader
+from satcached.follow.readers.signalk_route import UNREADABLE, RouteReader, SignalKPosition
 from satcached.follow.readers.transport import CpuLimit, Trouble
 from satcached.geo.tile import LonLat
 from satcached.sources.secret import SecretFile
@@ -60,7 +60,7 @@ _decode = msgspec.json.Decoder(_Message).decode
 
 
 async def read(
-    address: SourceAddress, config: FollowConfig, receiver: Receiver, clock: Clock
+    address: SourceAddress, config: FollowConfig, receiver: FixReceiver, clock: Clock
 ) -> None:
     await transport.keep_trying(
         address, _Client(address, config, receiver, clock).run, receiver, clock
@@ -104,7 +104,7 @@ class Deltas:
 
     def _fix(self, value: object) -> Fix | None:
         try:
-            self.position = msgspec.convert(value, Position).lon_lat()
+            self.position = msgspec.convert(value, SignalKPosition).lon_lat()
         except msgspec.ValidationError:
             return None
         course, speed = _number(self._recent(COURSE)), _number(self._recent(SPEED))
@@ -121,7 +121,7 @@ def _number(value: object) -> float | None:
 
 class _Client:
     def __init__(
-        self, address: SourceAddress, config: FollowConfig, receiver: Receiver, clock: Clock
+        self, address: SourceAddress, config: FollowConfig, receiver: FixReceiver, clock: Clock
     ) -> None:
         self._url = f"{'https' if address.scheme.endswith('+tls') else 'http'}://{address}"
         self._token = config.token_file and SecretFile("token_file", config.token_file)

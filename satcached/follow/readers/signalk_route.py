@@ -12,7 +12,7 @@ import structlog
 from msgspec import Meta, Struct
 
 from satcached.base.clock import Clock
-from satcached.follow.fix import Receiver
+from satcached.follow.fix import FixReceiver
 from satcached.follow.readers.transport import Trouble
 from satcached.geo.tile import LonLat
 
@@ -32,7 +32,7 @@ UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 _ROUTE_PATH = re.compile(r"/resources/routes/[\w:-]{1,100}$", re.ASCII)
 
 
-class Position(Struct):
+class SignalKPosition(Struct):
     longitude: Longitude
     latitude: Latitude
 
@@ -41,7 +41,7 @@ class Position(Struct):
 
 
 class _Point(Struct):
-    position: Position | None = None
+    position: SignalKPosition | None = None
 
 
 class _ActiveRoute(Struct, rename="camel"):
@@ -69,11 +69,11 @@ class _Feature(Struct):
     geometry: _Geometry
 
 
-class Route(Struct):
+class SignalKRoute(Struct):
     feature: _Feature
 
 
-def way_of(course: Course, route: Route | None, vessel: LonLat | None) -> list[LonLat]:
+def way_of(course: Course, route: SignalKRoute | None, vessel: LonLat | None) -> list[LonLat]:
     """The points in the order of travel. With no route, the leg to the destination."""
     start, goal = _place(course.previous_point), _place(course.next_point)
     if not (route and course.active_route):
@@ -97,7 +97,7 @@ class RouteReader:
     """While the server cannot be read, the last route stays."""
 
     def __init__(
-        self, receiver: Receiver, clock: Clock, vessel: Callable[[], LonLat | None]
+        self, receiver: FixReceiver, clock: Clock, vessel: Callable[[], LonLat | None]
     ) -> None:
         self._receiver, self._now, self._vessel = receiver, clock.monotonic, vessel
         self._course: Course | None = None
@@ -140,11 +140,11 @@ class RouteReader:
             self._receiver.take_route(way)
 
 
-async def _active_route(http: aiohttp.ClientSession, course: Course) -> Route | None:
+async def _active_route(http: aiohttp.ClientSession, course: Course) -> SignalKRoute | None:
     if not (course.active_route and course.active_route.href):
         return None
     path = _ROUTE_PATH.search(course.active_route.href)
-    if not (route := await _get(http, API + path[0], Route) if path else None):
+    if not (route := await _get(http, API + path[0], SignalKRoute) if path else None):
         raise Trouble("the server does not have its active route")
     if len(route.feature.geometry.coordinates) > MAX_POINTS:
         raise Trouble(f"it has more than {MAX_POINTS} points")

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 from satcached.base.clock import Clock
 from satcached.config.position import SourceAddress
-from satcached.follow.fix import Receiver
+from satcached.follow.fix import FixReceiver
 
 CONNECT_S = 10
 SILENCE_S = 30
@@ -57,7 +57,10 @@ class CpuLimit:
 
 
 async def keep_reading(
-    address: SourceAddress, new_session: Callable[[Send], Session], receiver: Receiver, clock: Clock
+    address: SourceAddress,
+    new_session: Callable[[Send], Session],
+    receiver: FixReceiver,
+    clock: Clock,
 ) -> None:
     """For ever. Each connection gets a new session."""
 
@@ -69,7 +72,10 @@ async def keep_reading(
 
 
 async def keep_trying(
-    address: SourceAddress, attempt: Callable[[], Awaitable[None]], receiver: Receiver, clock: Clock
+    address: SourceAddress,
+    attempt: Callable[[], Awaitable[None]],
+    receiver: FixReceiver,
+    clock: Clock,
 ) -> None:
     """Repeats `attempt` with back-off, and reports why each one ended."""
     wait_s = FIRST_RETRY_S
@@ -134,7 +140,7 @@ class _Connection:
         self,
         sock: socket.socket,
         new_session: Callable[[Send], Session],
-        receiver: Receiver,
+        receiver: FixReceiver,
         clock: Clock,
     ) -> None:
         self._sock, self._receiver, self._now = sock, receiver, clock.monotonic

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from satcached.api.routing import Route
+from satcached.api.server.routing import HttpRoute
 from satcached.api.services import Services
 from satcached.base.tasks import working
 from satcached.station.areas import published_routes, review_routes, section_routes
@@ -11,7 +11,7 @@ from satcached.station.areas.job_sync import AreaJobSync
 
 
 @contextlib.asynccontextmanager
-async def running(services: Services) -> AsyncIterator[list[Route]]:
+async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
     job_sync = AreaJobSync(services.config.station, services.db, services.layers, services.jobs)
     services.extensions[AreaJobSync] = job_sync
     async with working([job_sync.run()]):

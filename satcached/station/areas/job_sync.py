@@ -16,16 +16,17 @@ from satcached.base.errors import Invalid, NotFound, SatcachedError, StoreError
 from satcached.config.settings import DEFAULT_LAYER, StationConfig, for_layer
 from satcached.geo.shapes import AreaError, read_geojson
 from satcached.geo.tile import Box
-from satcached.jobs.estimate import Estimate
 from satcached.jobs.parts import Part
-from satcached.jobs.plan import AreaSpec, JobPlan
+from satcached.jobs.planning.estimate import Estimate
+from satcached.jobs.planning.plan import AreaSpec, JobPlan
 from satcached.jobs.service import JobService, JobSpec
 from satcached.layers.layers import Layers
 from satcached.station.areas import published
 from satcached.station.areas.snapshot import Snapshot, is_drawn_across_180
 from satcached.station.rows import insert
-from satcached.store import jobs, metadata
-from satcached.store.database import Database
+from satcached.store.db.database import Database
+from satcached.store.jobs import job_rows
+from satcached.store.tiles import metadata
 
 log = structlog.get_logger()
 
@@ -85,7 +86,7 @@ class AreaJobSync:
         return any(_pins_all(self._parts(each)) for each in newer)
 
     def _parts(self, job_id: str) -> list[Part]:
-        job = self._db.read_on_loop(jobs.find, job_id)
+        job = self._db.read_on_loop(job_rows.find, job_id)
         return self._jobs.parts.of(job) if job else []
 
     def _settings(self, layers: list[str]) -> str:
@@ -142,7 +143,9 @@ def _pins_all(parts: list[Part]) -> bool:
     """False for a job that was refused as too large, or is not yet in each layer's file."""
     needed = [part for part in parts if part.tiles_total]
     return bool(needed) and all(
-        part.layer and part.record and part.layer.db.read_on_loop(jobs.has_spans, part.record.seq)
+        part.layer
+        and part.record
+        and part.layer.db.read_on_loop(job_rows.has_spans, part.record.seq)
         for part in needed
     )
 

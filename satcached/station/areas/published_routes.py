@@ -8,8 +8,8 @@ from sqlite3 import Connection
 from aiohttp import web
 from msgspec import Struct, field
 
-from satcached.api.error_formats import ENVELOPED, Envelope
-from satcached.api.routing import Call, Routes
+from satcached.api.server.error_formats import ENVELOPED, Envelope
+from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Invalid, NotFound
 from satcached.geo.tile import Box
 from satcached.station.areas import published

@@ -6,11 +6,11 @@ import msgspec
 from aiohttp import web
 from msgspec import Struct
 
-from satcached.api.error_formats import ENVELOPED, Envelope
-from satcached.api.routing import Call, Routes
+from satcached.api.server.error_formats import ENVELOPED, Envelope
+from satcached.api.server.routing import Call, Routes
+from satcached.auth.tokens import REVIEW
 from satcached.base.errors import Conflict, Forbidden
-from satcached.base.tokens import REVIEW
-from satcached.jobs.estimate import Estimate
+from satcached.jobs.planning.estimate import Estimate
 from satcached.station.areas import review, sections
 from satcached.station.areas.job_sync import AreaJobSync
 from satcached.station.areas.sections import Actor, ActorFields, Submission, SubmissionStatus

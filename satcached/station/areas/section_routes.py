@@ -9,13 +9,20 @@ import msgspec
 from aiohttp import web
 from msgspec import Raw, Struct
 
-from satcached.api.bodies import LARGE_BODY
-from satcached.api.error_formats import ENVELOPED, Envelope
-from satcached.api.routing import Call, Routes
+from satcached.api.server.bodies import LARGE_BODY
+from satcached.api.server.error_formats import ENVELOPED, Envelope
+from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Invalid, NotFound
 from satcached.base.jsontext import load_json
 from satcached.station.areas import sections
-from satcached.station.areas.sections import ActorFields, Commit, Edit, Section, State, Submission
+from satcached.station.areas.sections import (
+    ActorFields,
+    Commit,
+    Edit,
+    Section,
+    SectionState,
+    Submission,
+)
 from satcached.station.areas.snapshot import Key, Name, Text, text_of, validated
 from satcached.station.areas.wire import History, Page, actor, is_on, listing
 
@@ -42,20 +49,20 @@ class Restore(Edit, kw_only=True):
 
 class Editor(Struct):
     section: Section
-    state: State
+    state: SectionState
     commit: Commit | None
     snapshot: Raw
 
 
 class Committed(Struct):
     commit: Commit
-    state: State
+    state: SectionState
 
 
-class Locking(State):
+class Locking(SectionState):
     """Clients look for the state in either place."""
 
-    state: State
+    state: SectionState
 
 
 @routes.add("GET", "/sections", produces=Envelope[list[Section]])
@@ -162,7 +169,7 @@ async def submit_section(call: Call, body: ActorFields) -> Submission:
     return await call.store.add(sections.submit, call.path("section_id"), by)
 
 
-def _locking(state: State) -> Locking:
+def _locking(state: SectionState) -> Locking:
     return Locking(**msgspec.structs.asdict(state), state=state)
 
 

@@ -29,7 +29,7 @@ class Actor(NamedTuple):
         return timestamp(self.now)
 
 
-class State(Struct):
+class SectionState(Struct):
     section_id: str
     status: Literal["editing", "submitted", "approved", "rejected"]
     head_commit_id: str | None
@@ -47,7 +47,7 @@ class Section(Struct):
     created_by: str
     created_at: str
     updated_at: str
-    state: State | UnsetType = UNSET
+    state: SectionState | UnsetType = UNSET
 
 
 class Commit(Struct):
@@ -98,9 +98,9 @@ class Edit(ActorFields, kw_only=True):
     expected_head_commit_id: Name | UnsetType | None = UNSET
 
 
-def state(db: Connection, section_id: str) -> State:
+def state(db: Connection, section_id: str) -> SectionState:
     query = f"SELECT id AS section_id, * FROM {SECTIONS} WHERE id = ?"
-    if not (found := select(db, State, query, section_id)):
+    if not (found := select(db, SectionState, query, section_id)):
         raise NotFound("Section not found")
     return found[0]
 
@@ -153,21 +153,21 @@ def create(db: Connection, key: str, title: str, description: str | None, by: Ac
     return section(db, key)
 
 
-def lock(db: Connection, section_id: str, by: Actor) -> State:
+def lock(db: Connection, section_id: str, by: Actor) -> SectionState:
     _require_lock_free(state(db, section_id), by)
     expiry = timestamp(by.now + LOCK_S)
     update(db, SECTIONS, section_id, locked_by=by.name, locked_at=by.time, lock_expires_at=expiry)
     return state(db, section_id)
 
 
-def unlock(db: Connection, section_id: str, by: Actor) -> State:
+def unlock(db: Connection, section_id: str, by: Actor) -> SectionState:
     if state(db, section_id).locked_by not in (None, by.name):
         raise Conflict("Section is locked by another user")
     update(db, SECTIONS, section_id, **_UNLOCKED)
     return state(db, section_id)
 
 
-def require_editable(db: Connection, section_id: str, edit: Edit, by: Actor) -> State:
+def require_editable(db: Connection, section_id: str, edit: Edit, by: Actor) -> SectionState:
     current = state(db, section_id)
     # The section's status cannot be used: after a conflict it stays "submitted", with nothing
     # pending.
@@ -183,7 +183,12 @@ def require_editable(db: Connection, section_id: str, edit: Edit, by: Actor) -> 
 
 
 def add_commit(
-    db: Connection, current: State, snapshot: bytes, edit: Edit, by: Actor, source: str | None
+    db: Connection,
+    current: SectionState,
+    snapshot: bytes,
+    edit: Edit,
+    by: Actor,
+    source: str | None,
 ) -> Commit:
     key, version = str(uuid.uuid4()), current.version + 1
     insert(
@@ -230,7 +235,7 @@ def submit(db: Connection, section_id: str, by: Actor) -> Submission:
     return submission(db, key, True)
 
 
-def _require_lock_free(current: State, by: Actor) -> None:
+def _require_lock_free(current: SectionState, by: Actor) -> None:
     """A lock dated in the future counts as expired: the clock was set back."""
     is_live = by.time < (current.lock_expires_at or "") <= timestamp(by.now + 2 * LOCK_S)
     if is_live and current.locked_by != by.name:

@@ -8,9 +8,9 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta, Struct
 
-from satcached.api.error_formats import Envelope
-from satcached.api.routing import Call
-from satcached.api.streams import CHUNK_BYTES, stream
+from satcached.api.server.error_formats import Envelope
+from satcached.api.server.routing import Call
+from satcached.api.server.streams import CHUNK_BYTES, stream
 from satcached.station.areas.sections import Actor, ActorFields
 from satcached.station.areas.snapshot import text_of
 

@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from satcached.api.routes import node
-from satcached.api.routing import Route
+from satcached.api.routes.system import node
+from satcached.api.server.routing import HttpRoute
 from satcached.api.services import Services
 from satcached.base.tasks import working
 from satcached.station.fleet import device_routes, discovery_routes, job_routes, mdns, projections
@@ -15,7 +15,7 @@ from satcached.station.fleet.registry import Registry
 
 
 @contextlib.asynccontextmanager
-async def running(services: Services) -> AsyncIterator[list[Route]]:
+async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
     config, store, links = services.config, services.store, services.links
     registry = Registry(store, services.layer.origin, services.peer_client, config.station.nodes)
     client = NodeClient(links, services.clock, registry, services.peer_token)

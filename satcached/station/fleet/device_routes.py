@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from aiohttp import web
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from satcached.api.bodies import LARGE_BODY
-from satcached.api.error_formats import V1
-from satcached.api.routing import Call, Routes
+from satcached.api.server.bodies import LARGE_BODY
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
 from satcached.base.clock import timestamp
 from satcached.station.fleet import addresses, devices
 from satcached.station.fleet.contacts import State

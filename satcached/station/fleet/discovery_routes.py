@@ -5,9 +5,9 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from satcached.api.app import request_id_of
-from satcached.api.error_formats import V1
-from satcached.api.routing import Call, Routes
+from satcached.api.server.app import request_id_of
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Invalid
 from satcached.station.fleet import addresses, runs
 from satcached.station.fleet.discovery import Discovery

@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from satcached.api.routes.jobs import JobRequest
+from satcached.api.routes.jobs.prefetch import JobRequest
 from satcached.base.clock import timestamp
 from satcached.base.errors import (
     Conflict,

@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from satcached.api.routes.jobs import JobRequest
+from satcached.api.routes.jobs.prefetch import JobRequest
 from satcached.base.errors import Forbidden, NotFound, SatcachedError, Unavailable
 from satcached.station.fleet.devices import Device
 from satcached.station.fleet.dispatch import JOBS, Text

@@ -8,10 +8,10 @@ from aiohttp import web
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from satcached.api.bodies import LARGE_BODY
-from satcached.api.error_formats import V1
-from satcached.api.routes.jobs import JobRequest, plan_of
-from satcached.api.routing import Call, Routes
+from satcached.api.routes.jobs.prefetch import JobRequest, plan_of
+from satcached.api.server.bodies import LARGE_BODY
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Conflict
 from satcached.station.fleet import devices, dispatch, estimates
 from satcached.station.fleet.devices import Device

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import structlog
 
 from satcached import __version__
-from satcached.api.routes import node
+from satcached.api.routes.system import node
 from satcached.api.services import Services
 from satcached.base.errors import ConfigError, Unsupported
 from satcached.station.fleet import addresses

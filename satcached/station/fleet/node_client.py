@@ -6,15 +6,15 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from satcached.auth.tokens import SEND_JOBS
 from satcached.base.clock import Clock
 from satcached.base.errors import Forbidden, Invalid, NotFound, SatcachedError, Unavailable
-from satcached.base.tokens import SEND_JOBS
+from satcached.base.meter import Meter
 from satcached.config.settings import UpstreamConfig
+from satcached.http.client import HttpClient, Reply
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.links.peer_links import Need, PeerLinks
-from satcached.sources.http import HttpClient, Reply
-from satcached.sources.source import Meter
 from satcached.station.fleet.devices import Device
 from satcached.station.fleet.registry import Registry
 

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct, field
 
-from satcached.api.error_formats import V1
-from satcached.api.routing import Call, Routes, checked_uuid
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes, checked_uuid
 from satcached.base.errors import Invalid, InvalidId, NotFound
 from satcached.station.fleet import addresses, devices
 from satcached.station.fleet.devices import Device

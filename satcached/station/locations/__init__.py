@@ -3,11 +3,11 @@
 import contextlib
 from collections.abc import AsyncIterator
 
-from satcached.api.routing import Route
+from satcached.api.server.routing import HttpRoute
 from satcached.api.services import Services
 from satcached.station.locations import jobs, names, routes
 
 
 @contextlib.asynccontextmanager
-async def running(services: Services) -> AsyncIterator[list[Route]]:
+async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
     yield [*routes.routes, *names.routes, *jobs.routes]

@@ -5,11 +5,11 @@ from typing import Annotated
 from msgspec import Meta
 from msgspec.structs import replace
 
-from satcached.api.routes import jobs
-from satcached.api.routes.jobs import JobRequest, JobView
-from satcached.api.routing import Call, Route
+from satcached.api.routes.jobs import prefetch
+from satcached.api.routes.jobs.prefetch import JobRequest, JobView
+from satcached.api.server.routing import Call, HttpRoute
 from satcached.base.errors import Invalid
-from satcached.jobs.estimate import Estimate
+from satcached.jobs.planning.estimate import Estimate
 from satcached.station.locations import names
 from satcached.station.locations.names import Name
 
@@ -20,12 +20,12 @@ class JobAtLocations(JobRequest, kw_only=True):
 
 async def create_job(call: Call, body: JobAtLocations) -> JobView:
     """Queue a job. Its area is `bbox`, `geometry` or `location_ids`, widened by `buffer_m`."""
-    return await jobs.create_job(call, await _with_geometry(call, body))
+    return await prefetch.create_job(call, await _with_geometry(call, body))
 
 
 async def estimate_job(call: Call, body: JobAtLocations) -> Estimate:
     """Where a job is, and what it would cost. Fetches nothing."""
-    return await jobs.estimate_job(call, await _with_geometry(call, body))
+    return await prefetch.estimate_job(call, await _with_geometry(call, body))
 
 
 async def _with_geometry(call: Call, body: JobAtLocations) -> JobRequest:
@@ -41,7 +41,7 @@ async def _with_geometry(call: Call, body: JobAtLocations) -> JobRequest:
     return replace(body, name=name, geometry={"type": "MultiPoint", "coordinates": points})
 
 
-routes: list[Route] = [
-    jobs.routes.handled_by(jobs.create_job, create_job),
-    jobs.routes.handled_by(jobs.estimate_job, estimate_job),
+routes: list[HttpRoute] = [
+    prefetch.routes.handled_by(prefetch.create_job, create_job),
+    prefetch.routes.handled_by(prefetch.estimate_job, estimate_job),
 ]

@@ -14,8 +14,8 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from satcached.api.error_formats import V1
-from satcached.api.routing import Call, Routes
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Conflict, Invalid
 from satcached.base.text import one_line
 from satcached.station.locations import records, wire
@@ -38,7 +38,7 @@ class NamedLocation(Struct):
     created: str
 
 
-class NewName(wire.Position):
+class NewName(wire.LocationPosition):
     name: Name
 
 

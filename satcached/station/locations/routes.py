@@ -7,10 +7,10 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from satcached.api.bodies import LARGE_BODY
-from satcached.api.error_formats import Failure
-from satcached.api.routing import Call, Routes
-from satcached.api.streams import stream
+from satcached.api.server.bodies import LARGE_BODY
+from satcached.api.server.error_formats import Failure
+from satcached.api.server.routing import Call, Routes
+from satcached.api.server.streams import stream
 from satcached.base.errors import Conflict, Invalid, NotFound, StoreError
 from satcached.station.locations import records, wire
 from satcached.station.locations.records import DayCount, Location, Period
@@ -90,7 +90,7 @@ async def get_location(call: Call) -> Location:
 
 
 @routes.add("PUT", ONE)
-async def move_location(call: Call, body: wire.Position) -> Location:
+async def move_location(call: Call, body: wire.LocationPosition) -> Location:
     """Move a location."""
     moved = wire.location(call.path("name"), body, call.now)
     return _found(call, await call.db.write(records.move, [moved]))

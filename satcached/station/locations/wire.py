@@ -9,7 +9,7 @@ from typing import Annotated
 import structlog
 from msgspec import Meta, Struct, field
 
-from satcached.api.error_formats import ErrorFormat, Failure
+from satcached.api.server.error_formats import ErrorFormat, Failure
 from satcached.base.errors import Invalid
 from satcached.station.locations.records import Location, Period
 
@@ -45,16 +45,16 @@ def _logged_error(failure: Failure) -> LocationError:
 LOCATIONS = ErrorFormat("/api/v1.0/locations", _logged_error, LocationError)
 
 
-class Position(Struct):
+class LocationPosition(Struct):
     longitude: Annotated[float, Meta(ge=-180, le=180)]
     latitude: Annotated[float, Meta(ge=-90, le=90)]
 
 
-class NewPosition(Position):
+class NewPosition(LocationPosition):
     created: Timestamp | None = None
 
 
-class Move(Position):
+class Move(LocationPosition):
     id: Id
 
 
@@ -86,7 +86,7 @@ def checked_id(given: str) -> str:
     return given
 
 
-def location(given_id: str, position: Position, now: float) -> Location:
+def location(given_id: str, position: LocationPosition, now: float) -> Location:
     given = getattr(position, "created", None)
     created = datetime.fromtimestamp(now, UTC) if given is None else _parse_time(given, "created")
     written = created.replace(tzinfo=None).isoformat(timespec="microseconds")

@@ -1,0 +1,313 @@
+"""/api/v1/jobs: prefetching any area."""
+
+import uuid
+from typing import Annotated, Any
+
+from aiohttp import web
+from msgspec import Meta, Struct
+
+from satcached.api.server.access import Access
+from satcached.api.server.bodies import LARGE_BODY
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
+from satcached.api.server.streams import attachment, file_chunks, stream
+from satcached.base.clock import timestamp
+from satcached.base.errors import Conflict, Invalid, NotFound
+from satcached.config.settings import MAX_LAYERS, Zoom
+from satcached.jobs.coverage import NO_ZOOM, Coverage, JobSize
+from satcached.jobs.parts import Part
+from satcached.jobs.planning.estimate import Estimate, priority_warnings
+from satcached.jobs.planning.plan import AreaSpec, JobPlan
+from satcached.jobs.products import reports
+from satcached.jobs.products.files import SUMMARY
+from satcached.jobs.running.queue import Wait
+from satcached.jobs.service import DEFAULT_PRIORITY, JobSpec
+from satcached.layers.layer import Layer
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import COUNTS, Job, Status
+
+routes = Routes(V1, "Jobs")
+
+Priority = Annotated[int, Meta(ge=0, le=100)]
+JobName = Annotated[str, Meta(max_length=200)]
+LayerName = Annotated[str, Meta(max_length=40)]
+
+
+class JobRequest(Struct, kw_only=True, omit_defaults=True):
+    id: uuid.UUID | None = None
+    name: JobName | None = None
+    bbox: tuple[float, float, float, float] | None = None
+    geometry: dict[str, Any] | None = None
+    buffer_m: Annotated[float, Meta(ge=0, le=500_000)] = 0
+    min_zoom: Zoom
+    max_zoom: Zoom
+    priority: Priority = DEFAULT_PRIORITY
+    pinned: bool = True
+    layers: Annotated[list[LayerName], Meta(min_length=1, max_length=MAX_LAYERS + 1)] | None = None
+
+
+class JobChange(Struct):
+    name: JobName | None = None
+    priority: Priority | None = None
+    pinned: bool | None = None
+    paused: bool | None = None
+
+
+class JobLayerView(Struct):
+    name: str
+    min_zoom: int | None
+    max_zoom: int | None
+    waiting_for: Wait | None
+    waiting_reason: str | None
+    tiles_total: int
+    tiles_downloaded: int = 0
+    tiles_reused: int = 0
+    tiles_absent: int = 0
+    tiles_failed: int = 0
+    tiles_from_peers: int = 0
+    bytes_downloaded: int = 0
+
+
+class JobView(Struct):
+    """The counts are sums over `layers`."""
+
+    id: str
+    name: str | None
+    kind: str
+    status: Status
+    priority: int
+    pinned: bool
+    paused: bool
+    waiting_for: Wait | None
+    waiting_reason: str | None
+    bbox: tuple[float, float, float, float]
+    min_zoom: int
+    max_zoom: int
+    tiles_total: int
+    tiles_downloaded: int
+    tiles_reused: int
+    tiles_absent: int
+    tiles_failed: int
+    tiles_from_peers: int
+    bytes_downloaded: int
+    eta_s: float | None
+    error: str | None
+    created_at: str
+    updated_at: str
+    started_at: str | None
+    finished_at: str | None
+    layers: list[JobLayerView]
+
+
+class JobFilter(Struct):
+    status: Status | None = None
+    limit: Annotated[int, Meta(ge=1, le=200)] = 50
+    cursor: Annotated[int, Meta(ge=0, le=2**53)] | None = None
+
+
+class JobPage(Struct):
+    jobs: list[JobView]
+    cursor: str | None
+
+
+class Cancelling(Struct):
+    discard: bool = False
+
+
+class LayerChoice(Struct):
+    layer: LayerName | None = None
+
+
+class CoverageFilter(LayerChoice):
+    zoom: Zoom | None = None
+
+
+def view(call: Call, job: Job) -> JobView:
+    queue, job_parts = call.jobs.queue, call.jobs.parts
+    parts, layers = job_parts.of(job), []
+    for part in parts:
+        zooms = part.extent.zooms_for(job.min_zoom, job.max_zoom)
+        first, last = min(zooms, default=None), max(zooms, default=None)
+        counts = {name: getattr(part.record, name) for name in COUNTS} if part.record else {}
+        waits = queue.wait_status(job, [part])[:2]
+        layers.append(JobLayerView(part.name, first, last, *waits, part.tiles_total, **counts))
+    wait_status, job = queue.wait_status(job, parts), job_parts.summed(job, parts)
+    times = ("created_at", "updated_at", "started_at", "finished_at")
+    values = {name: getattr(job, name) for name in JobView.__struct_fields__ if hasattr(job, name)}
+    values |= {name: timestamp(values[name]) for name in times if values[name] is not None}
+    return JobView(
+        **values,
+        bbox=job.box,
+        layers=layers,
+        paused=job.status is Status.PAUSED,
+        waiting_for=wait_status.waiting_for,
+        waiting_reason=wait_status.reason,
+        eta_s=None if wait_status.eta_s is None else round(wait_status.eta_s, 1),
+    )
+
+
+async def plan_of(call: Call, body: JobRequest) -> JobPlan:
+    if (body.bbox is None) == (body.geometry is None):
+        raise Invalid.of({"bbox": "Give either `bbox` or `geometry`."})
+    if body.min_zoom > body.max_zoom:
+        raise Invalid.of({"min_zoom": "`min_zoom` must not be above `max_zoom`."})
+    spec = AreaSpec(body.bbox, body.geometry, body.buffer_m)
+    return await call.jobs.plan(spec, body.min_zoom, body.max_zoom, body.layers)
+
+
+@routes.add(
+    "POST",
+    "/api/v1/jobs",
+    status=201,
+    other_statuses=(200,),
+    max_body=LARGE_BODY,
+    access=Access.JOBS,
+)
+async def create_job(call: Call, body: JobRequest) -> JobView:
+    """Queue a job. The same id and area again returns the job with 200."""
+    plan, job_id = await plan_of(call, body), str(body.id or uuid.uuid4())
+    spec = JobSpec(job_id, plan, name=body.name, priority=body.priority, pinned=body.pinned)
+    job, is_new = await call.jobs.submit(spec)
+    asked = {name: part.tiles_total for name, part in plan.parts.items()}
+    held = {part.name: part.tiles_total for part in _parts(call, job)}
+    if (job.box, job.min_zoom, job.max_zoom, held) != (
+        plan.box,
+        body.min_zoom,
+        body.max_zoom,
+        asked,
+    ):
+        raise Conflict(f"Job {job_id} already exists, for other tiles.")
+    call.status = 201 if is_new else 200
+    call.headers["Location"] = f"/api/v1/jobs/{job_id}"
+    return view(call, job)
+
+
+@routes.add("POST", "/api/v1/jobs/estimate", max_body=LARGE_BODY, access=Access.JOBS)
+async def estimate_job(call: Call, body: JobRequest) -> Estimate:
+    """Where a job is, and what it would cost. Fetches nothing."""
+    found = await call.jobs.estimate(await plan_of(call, body))
+    found.warnings += priority_warnings(found, call.layers, body.priority)
+    return found
+
+
+@routes.add("GET", "/api/v1/jobs")
+async def list_jobs(call: Call, query: JobFilter) -> JobPage:
+    """Jobs, newest first."""
+    found = await call.db.read(job_rows.page, query.cursor, query.status, query.limit + 1)
+    page = found[: query.limit]
+    cursor = str(page[-1].seq) if len(found) > query.limit else None
+    return JobPage([view(call, job) for job in page], cursor)
+
+
+@routes.add("GET", "/api/v1/jobs/{id}", access=Access.JOBS)
+async def get_job(call: Call) -> JobView:
+    """A job's progress."""
+    return view(call, _job(call))
+
+
+@routes.add("PATCH", "/api/v1/jobs/{id}")
+async def change_job(call: Call, body: JobChange) -> JobView:
+    """Rename a job, change its priority, pin or unpin it, pause or resume it."""
+    job = await call.jobs.change(
+        call.uuid(), name=body.name, priority=body.priority, pinned=body.pinned, paused=body.paused
+    )
+    return view(call, job)
+
+
+@routes.add("DELETE", "/api/v1/jobs/{id}")
+async def cancel_job(call: Call, query: Cancelling) -> JobView:
+    """Stop and unpin a job. Its tiles stay, unless `discard` is set and no job pins them."""
+    return view(call, await call.jobs.cancel(call.uuid(), discard=query.discard))
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/size")
+async def job_size(call: Call) -> JobSize:
+    """What the store holds of a job, and how much of that deleting it would free."""
+    from satcached.jobs import deletion
+
+    return await deletion.size_of(call.jobs, _job(call))
+
+
+@routes.add("POST", "/api/v1/jobs/{id}/delete")
+async def delete_job(call: Call) -> JobSize:
+    """Delete a job, and those of its tiles that no other job pins."""
+    from satcached.jobs import deletion
+
+    return await deletion.delete(call.jobs, call.uuid())
+
+
+@routes.add("POST", "/api/v1/jobs/{id}/retry")
+async def retry_job(call: Call) -> JobView:
+    """Fetch whatever a finished job lacks."""
+    return view(call, await call.jobs.retry(call.uuid()))
+
+
+@routes.add("POST", "/api/v1/jobs/{id}/refresh")
+async def refresh_job(call: Call) -> JobView:
+    """Ask the upstream about every tile again, conditionally."""
+    return view(call, await call.jobs.retry(call.uuid(), refresh=True))
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/coverage", access=Access.JOBS)
+async def job_coverage(call: Call, query: CoverageFilter) -> Coverage:
+    """Whether all of a job is on board now, and what is missing."""
+    return await call.jobs.coverage(_job(call), query.zoom, query.layer)
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/manifest", produces="text/csv", unknown=None)
+async def job_manifest(call: Call, query: LayerChoice) -> web.StreamResponse:
+    """A CSV row for each tile of the job's first layer, or of `layer`, as the store is now."""
+    layer, record = part_of(call, _job(call), query.layer)
+    rows = reports.manifest(layer.db, record)
+    return await stream(call, rows, "text/csv", attachment(f"{record.id}.csv"))
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/summary", produces="text/plain")
+async def job_summary(call: Call) -> web.Response:
+    """The job in plain words, and how much of it is on board now."""
+    job, files, parts = _job(call), call.products, call.jobs.parts
+    written = files.finished_path(job, SUMMARY)
+    text = written.read_text("utf-8") if written else reports.summary(parts.summed(job))
+    return web.Response(text=reports.with_readiness(text, await call.jobs.coverage(job, NO_ZOOM)))
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/image", produces="image/jpeg", unknown=None)
+async def job_image(call: Call, query: LayerChoice) -> web.StreamResponse:
+    """A finished job's first layer, or `layer`, as one picture, drawn at the first request."""
+    return await _picture_file(call, query.layer, ".jpg", "image/jpeg")
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/world-file", produces="text/plain", unknown=None)
+async def job_world_file(call: Call, query: LayerChoice) -> web.StreamResponse:
+    """The world file that places the picture, in EPSG:3857."""
+    return await _picture_file(call, query.layer, ".jgw", "text/plain")
+
+
+def _job(call: Call) -> Job:
+    return call.jobs.get(call.uuid())
+
+
+def _parts(call: Call, job: Job) -> list[Part]:
+    job_parts = call.jobs.parts
+    return job_parts.of(job)
+
+
+def part_of(call: Call, job: Job, name: str | None) -> tuple[Layer, Job]:
+    part = next((part for part in _parts(call, job) if name in (None, part.name)), None)
+    if part is None or part.layer is None or part.record is None:
+        raise NotFound(f"The job has no tiles in layer {part.name if part else name}.")
+    return part.layer, part.record
+
+
+async def _picture_file(
+    call: Call, layer_name: str | None, suffix: str, content_type: str
+) -> web.StreamResponse:
+    job, files = _job(call), call.products
+    if not job.status.is_finished:
+        raise Conflict(f"The job is still {job.status}; its picture comes when it has finished.")
+    layer, _ = part_of(call, job, layer_name)
+    picture = files.picture_path(job, layer.name)
+    if not picture.exists():
+        await files.stitch(job, layer.db.path, picture)
+    with picture.with_suffix(suffix).open("rb") as file:
+        return await stream(call, file_chunks(file), content_type, attachment(job.id + suffix))

@@ -1,0 +1,205 @@
+"""The answer to one batch request: what is on board first, and then what has to be fetched."""
+
+import asyncio
+import gzip
+import math
+from collections import deque
+from collections.abc import AsyncGenerator, Awaitable, Callable
+
+from satcached.api.server.tile_answers import STALE_MAX_AGE_S
+from satcached.base.errors import (
+    NoSuchTile,
+    Unavailable,
+    miss_reason,
+)
+from satcached.config.settings import ServerConfig
+from satcached.geo.keys import key_of
+from satcached.geo.tile import Tile
+from satcached.layers.layer import Layer
+from satcached.layers.served import Found, ServedLayer
+from satcached.media import media
+from satcached.media.tile_data import TileData
+from satcached.sources import frames
+from satcached.sources.frames import Content, Differs, End, Head, NoTile, NotNow, Same, TileFrame
+from satcached.store.tiles import tile_rows as stored_tiles
+
+MAX_FETCHES = 32  # of one batch at once
+WRITE_BYTES = 8000  # smaller frames are sent together
+
+Get = Callable[[Tile], Awaitable[Found]]
+
+
+class BatchAnswer:
+    def __init__(
+        self,
+        request: frames.BatchRequest,
+        tiles: list[Tile],
+        layer: ServedLayer,
+        config: ServerConfig,
+        get: Get | None,
+    ) -> None:
+        """Without `get`, nothing is fetched or renewed."""
+        self._request, self._tiles, self._layer, self._config = request, tiles, layer, config
+        self._get = get
+        self._known = set(request.known)
+        self._bytes_left = min(request.max_bytes, frames.MAX_ANSWER_BYTES)
+        self._has_sent_tile = self._is_full = False
+        self._lacking: deque[int] = deque()
+        self._output = bytearray()
+        self._same: Same | None = None  # held back, since the next frame may extend it
+
+    async def chunks(self) -> AsyncGenerator[bytes, None]:
+        self._output += frames.write_frame(self._head())
+        for index in range(0, len(self._tiles), self._request.group):
+            if self._is_full:
+                break
+            is_group = self._request.group > 1
+            self._add(await (self._compare(index) if is_group else self._from_store(index)))
+            if len(self._output) >= WRITE_BYTES:
+                yield self._flush()
+            await asyncio.sleep(0)  # tile reads go between any two tiles
+        fetches: set[asyncio.Task[None]] = set()
+        # After this no fetch is begun, so that the asker can turn to more urgent work.
+        ends_at = asyncio.get_running_loop().time() + self._config.miss_deadline
+        try:
+            while (fetches or self._lacking) and not self._is_full:
+                while self._lacking and len(fetches) < MAX_FETCHES:
+                    fetches.add(asyncio.create_task(self._fetch(self._lacking.popleft())))
+                if chunk := self._flush():
+                    yield chunk
+                done, fetches = await asyncio.wait(fetches, return_when=asyncio.FIRST_COMPLETED)
+                for task in done:
+                    task.result()
+                if asyncio.get_running_loop().time() >= ends_at:
+                    self._lacking.clear()
+        finally:
+            for task in fetches:
+                task.cancel()
+        yield self._flush() + frames.write_frame(End())
+
+    def _head(self) -> Head:
+        if not (self._request.as_peer and isinstance(self._layer, Layer)):
+            return Head(frames.VERSION)
+        origin = self._layer.origin
+        return Head(frames.VERSION, origin.tileset, origin.absence_rules.answers)
+
+    def _add(self, frame: TileFrame | None) -> None:
+        last = self._same
+        if isinstance(frame, Same) and last:
+            if (last.index + last.count, last.lifetime_s) == (frame.index, frame.lifetime_s):
+                last.count += frame.count
+                return
+        elif frame is None:
+            return
+        self._end_same()
+        if isinstance(frame, Same):
+            self._same = frame
+        else:
+            self._output += frames.write_frame(frame)
+
+    def _end_same(self) -> None:
+        if self._same:
+            self._output += frames.write_frame(self._same)
+            self._same = None
+
+    def _flush(self) -> bytes:
+        self._end_same()
+        chunk = bytes(self._output)
+        self._output.clear()
+        return chunk
+
+    async def _stored(self, tile: Tile) -> Found:
+        """As a single request would, this renews a stale tile. Raises Unavailable."""
+        found = await self._layer.get_stored(tile)
+        if self._get and isinstance(self._layer, Layer):
+            self._layer.count_hit(key_of(tile), found[0], self._layer.store.node.clock.monotonic())
+        return found
+
+    async def _compare(self, index: int) -> Same | Differs:
+        group = self._tiles[index : index + self._request.group]
+        digests, lifetimes = [], []
+        for tile in group:
+            try:
+                found = await self._stored(tile)
+            except (NoSuchTile, Unavailable):
+                return Differs(index, len(group))
+            digests.append(found[0].sha256[: frames.DIGEST_BYTES])
+            lifetimes.append(self._client_lifetime_s(found))
+            await asyncio.sleep(0)
+        if frames.digest_of_group(digests) != self._request.held[index // self._request.group]:
+            return Differs(index, len(group))
+        return Same(index, len(group), min(lifetimes))
+
+    async def _from_store(self, index: int) -> TileFrame | None:
+        tile, layer = self._tiles[index], self._layer
+        try:
+            return self._frame_of(index, await self._stored(tile))
+        except (NoSuchTile, Unavailable) as error:
+            if self._get:
+                self._lacking.append(index)
+                return None
+            if self._request.as_peer and isinstance(layer, Layer) and layer.extent.contains(tile):
+                age_s = layer.store.absent_for_s(tile)
+                if age_s is not None:
+                    return NoTile(index, _seconds(age_s))
+            return _miss(index, error)
+
+    async def _fetch(self, index: int) -> None:
+        assert self._get
+        try:
+            self._add(self._frame_of(index, await self._get(self._tiles[index])))
+        except (NoSuchTile, Unavailable) as error:
+            self._add(_miss(index, error))
+
+    def _frame_of(self, index: int, found: Found) -> Content | Same | None:
+        """None if the tile is more than the asker wants."""
+        tile, held = found[0], self._request.held
+        digest = tile.sha256[: frames.DIGEST_BYTES]
+        if held and held[index] == digest:
+            return Same(index, 1, self._client_lifetime_s(found))
+        frame = Content(index, digest, is_repeat=True)
+        if digest not in self._known:
+            is_packed = tile.media is media.VECTOR
+            data = gzip.compress(tile.data, 1, mtime=0) if is_packed else tile.data
+            if self._has_sent_tile and len(data) > self._bytes_left:
+                self._is_full = True
+                return None
+            frame = Content(index, data, is_packed)
+        if self._request.as_peer:
+            self._describe(frame, tile)
+        else:
+            frame.lifetime_s = self._client_lifetime_s(found)
+            is_obeyed = tile.client_limit_s is not None
+            frame.no_store = is_obeyed and bool(tile.rules and tile.rules.no_store)
+        if not frame.is_repeat:
+            self._known.add(digest)
+            self._bytes_left -= len(frame.data)
+            self._has_sent_tile = True
+        return frame
+
+    def _describe(self, frame: Content, tile: TileData) -> None:
+        """A peer's copy keeps its age, its lifetime and the upstream's validators."""
+        layer = self._layer
+        if isinstance(layer, Layer):
+            frame.age_s = _seconds(layer.store.node.time.age(tile.checked_at))
+            if layer.store.obeys_headers:
+                frame.lifetime_s = _seconds(tile.lifetime_s or layer.origin.config.max_age)
+            if info := layer.db.read_on_loop(stored_tiles.info, self._tiles[frame.index]):
+                frame.etag, frame.last_modified = info.upstream_etag, info.upstream_date
+
+    def _client_lifetime_s(self, found: Found) -> int:
+        """The max-age of a single answer."""
+        tile, status = found
+        own = math.inf if tile.client_limit_s is None else tile.client_limit_s
+        stale = STALE_MAX_AGE_S if status == "stale" else math.inf
+        return int(min(self._config.client_max_age, own, stale, 10**10))
+
+
+def _seconds(value: float) -> int:
+    return round(max(0, min(value, 10**10)))
+
+
+def _miss(index: int, error: NoSuchTile | Unavailable) -> NoTile | NotNow:
+    if isinstance(error, NoSuchTile):
+        return NoTile(index)
+    return NotNow(index, miss_reason(error, otherwise="busy"), _seconds(error.retry_after))

@@ -1,0 +1,1 @@
+"""The routes that draw tiles into pictures and heights."""

@@ -1,0 +1,63 @@
+"""The route for a square of ground around a position."""
+
+from typing import Annotated, Literal
+
+from aiohttp import web
+from msgspec import Meta, field
+
+from satcached.api.routes.pictures.options import PictureOptions, TooLittleCovered, paint
+from satcached.api.server.access import Access
+from satcached.api.server.error_formats import ENVELOPED
+from satcached.api.server.routing import Call, Routes
+from satcached.base.errors import Invalid
+from satcached.config.settings import DEFAULT_LAYER
+from satcached.geo.grid import affine_grid
+from satcached.geo.tile import MAX_ZOOM, LonLat
+
+routes = Routes(ENVELOPED, "Tiles", access=Access.TILES)
+
+
+class CutoutQuery(PictureOptions, kw_only=True):
+    """An unknown name is refused: a misspelt heading must not give a picture with north up."""
+
+    lat: Annotated[float, Meta(ge=-90, le=90)]
+    lon: Annotated[float, Meta(ge=-180, le=180)]
+    size_m: Annotated[float, Meta(ge=1, le=1e8, description="The side, in true metres.")]
+    pixels: Annotated[int, Meta(ge=1, description="The side, in pixels.")]
+    heading_deg: Annotated[
+        float, Meta(ge=-360, le=360, description="What is up, clockwise from true north.")
+    ] = 0
+    layer: list[str] = field(default_factory=list)
+    zoom: Annotated[int, Meta(ge=0, le=MAX_ZOOM)] | None = None
+    format: Literal["jpeg", "png", "geotiff", "grey", "rgb", "float32"] = "jpeg"
+    token: str | None = None
+
+
+@routes.add("GET", "/cutout", produces="image/* application/octet-stream", other_statuses=(404,))
+async def cutout(call: Call, query: CutoutQuery) -> web.Response:
+    """A square of ground around a position. The headers say where each pixel lies."""
+    from satcached.render import cutout as cutouts
+    from satcached.render.painter import require_size
+
+    require_size(query.pixels, query.pixels)
+    centre = LonLat(query.lon, query.lat)
+    to_map = cutouts.place(centre, query.size_m, query.pixels, query.heading_deg)
+    names = [name for given in query.layer or [DEFAULT_LAYER] for name in given.split(",")]
+    layers = list(map(call.layers.named, names))
+    if query.format == "float32" and not (len(layers) == 1 and layers[0].config.encoding):
+        raise Invalid.of({"format": "`format=float32` needs one layer, which has an `encoding`."})
+    placement = cutouts.placement_headers(to_map, query.pixels)
+    try:
+        encoded, headers = await paint(
+            call,
+            affine_grid(to_map, query.pixels, query.pixels),
+            layers,
+            query,
+            lambda image: cutouts.encode(image, query.format, to_map),
+            query.zoom,
+        )
+    except TooLittleCovered as error:
+        error.headers |= placement
+        raise
+    headers |= placement | {"X-Pixel-Format": encoded.pixel_format}
+    return web.Response(body=encoded.body, content_type=encoded.content_type, headers=headers)

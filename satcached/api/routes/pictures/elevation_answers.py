@@ -1,0 +1,128 @@
+"""The answers of /elevation."""
+
+import asyncio
+import math
+from itertools import pairwise
+
+from satcached.api.routes.pictures.elevation_types import (
+    Elevation,
+    Ground,
+    HeightOptions,
+    Line,
+    Profile,
+    Sample,
+)
+from satcached.api.routes.pictures.options import painter_of
+from satcached.api.server.routing import Call
+from satcached.base.errors import Invalid, NotFound
+from satcached.geo.line_buffer import farthest_latitude
+from satcached.geo.sampling import places_along
+from satcached.geo.shapes import AreaError, Path, read_geojson
+from satcached.geo.tile import EQUATOR_M, MAX_LATITUDE, LonLat
+from satcached.layers.served import ServedLayer
+from satcached.render.height_plan import Question, choose_plan, zoom_range
+from satcached.render.height_reading import Height, Reading
+
+MAX_POSITIONS = 10_000
+MAX_LENGTH_DEGREES = 720
+
+
+async def elevation_at(call: Call, place: LonLat, options: HeightOptions) -> Elevation:
+    layer = _layer(call, options.layer)
+    with painter_of(call).place_in_queue():
+        reading, [height] = await _read(call, layer, Question([place]), options)
+    return Elevation(
+        elevation_m=_rounded(height.metres),
+        reason=height.reason,
+        layer=layer.name,
+        zoom=height.zoom,
+        max_zoom=zoom_range(layer)[1],
+        resolution_m=_resolution_m(min(abs(place.lat), MAX_LATITUDE), height.zoom, reading),
+    )
+
+
+async def profile_of(call: Call, line: Line, options: HeightOptions) -> Profile:
+    layer, painter = _layer(call, line.layer or options.layer), painter_of(call)
+    with painter.place_in_queue():
+        lines = await painter.run(lambda: _lines(line))
+        along = await painter.run(lambda: places_along(lines, line.samples))
+        question = Question([place for _, place in along], lines, line.buffer_m)
+        reading, heights = await _read(call, layer, question, options)
+    # A sample also draws on pixels beside the buffer, and none may be above the highest ground.
+    known = [(h.metres, h) for h in (reading.highest, *heights) if h and h.metres is not None]
+    top = None
+    if known:
+        metres, height = max(known, key=lambda pair: pair[0])
+        top = Ground(math.ceil(round(metres * 100, 6)) / 100, *_lat_lon(height), height.zoom)
+    return Profile(
+        highest_m=top.elevation_m if top and not reading.gaps else None,
+        reason=reading.gaps.most_common(1)[0][0] if reading.gaps else None,
+        highest_known=top,
+        buffer_m=line.buffer_m,
+        length_m=round(along[-1][0], 1),
+        layer=layer.name,
+        zoom=reading.zoom,
+        max_zoom=zoom_range(layer)[1],
+        resolution_m=_resolution_m(min(abs(h.place.lat) for h in heights), reading.zoom, reading),
+        profile=[
+            Sample(round(distance, 1), *_lat_lon(h), _rounded(h.metres), h.zoom, h.reason)
+            for (distance, _), h in zip(along, heights, strict=True)
+        ],
+    )
+
+
+async def _read(
+    call: Call, layer: ServedLayer, question: Question, options: HeightOptions
+) -> tuple[Reading, list[Height]]:
+    patience, painter = options.patience(call.server_config.miss_deadline), painter_of(call)
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + patience.wait_s
+    plan = await choose_plan(painter, layer, question, options.zoom)
+    reading = Reading(painter, layer, question, plan)
+    await reading.read(patience._replace(wait_s=max(0, deadline - loop.time())))
+    return reading, await reading.heights_with_fallback() if options.fallback else reading.heights()
+
+
+def _layer(call: Call, name: str | None) -> ServedLayer:
+    if name is None:
+        name = next((each for each in call.layers if call.layers[each].config.encoding), None)
+    if name is None:
+        raise NotFound("No layer holds heights. Add one with an `encoding` to the config.")
+    layer = call.layers.named(name)
+    if not layer.config.encoding:
+        raise Invalid.of({"layer": f"Layer {name} holds no heights: it has no `encoding`."})
+    return layer
+
+
+def _lines(line: Line) -> tuple[Path, ...]:
+    if (line.geometry is None) == (line.type is None):
+        raise Invalid("Send either a GeoJSON LineString, or an object with one as `geometry`.")
+    try:
+        geometry = line.geometry or {"type": line.type, "coordinates": line.coordinates}
+        points, lines, polygons = read_geojson(geometry, short_edges=True)
+    except AreaError as error:
+        raise Invalid.of({"geometry": f"`geometry`: {error}"}) from None
+    places = [place for path in lines for place in path]
+    if points or polygons or min(map(len, lines)) < 2:
+        problem = "must hold only lines, each of two positions or more"
+    elif len(places) > MAX_POSITIONS:
+        problem = f"has over {MAX_POSITIONS:,} positions"
+    elif sum(math.dist(*leg) for path in lines for leg in pairwise(path)) > MAX_LENGTH_DEGREES:
+        problem = f"is over {MAX_LENGTH_DEGREES} degrees long"
+    elif farthest_latitude(places, line.buffer_m) > MAX_LATITUDE:
+        problem = f"reaches, with its buffer, beyond the map's edge at latitude {MAX_LATITUDE:.2f}"
+    else:
+        return lines
+    raise Invalid.of({"geometry": f"`geometry` {problem}."})
+
+
+def _resolution_m(lat: float, zoom: int, reading: Reading) -> float:
+    return round(EQUATOR_M * math.cos(math.radians(lat)) / (reading.tile_pixels << zoom), 2)
+
+
+def _rounded(metres: float | None) -> float | None:
+    return None if metres is None else round(metres, 2)
+
+
+def _lat_lon(height: Height) -> tuple[float, float]:
+    return round(height.place.lat, 7), round(height.place.lon, 7)

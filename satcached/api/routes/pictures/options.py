@@ -1,0 +1,101 @@
+"""What the routes for pictures and heights share. Pillow is loaded at the first such request."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+
+from msgspec import Meta, Struct
+
+from satcached.api.server.routing import Call
+from satcached.base.clock import AGREEMENT_S, EARLIEST_PLAUSIBLE, timestamp
+from satcached.base.errors import Invalid, NotFound
+from satcached.config.units import Duration
+from satcached.geo.grid import Grid
+from satcached.layers.served import ServedLayer
+from satcached.render.gather import Deadline
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+    from satcached.render.painter import Painter, Picture
+
+T = TypeVar("T")
+
+
+class TooLittleCovered(NotFound):
+    def __init__(self, message: str, headers: dict[str, str]) -> None:
+        super().__init__(message)
+        self.headers = headers
+
+
+class TileOptions(Struct, kw_only=True):
+    fetch: Annotated[bool, Meta(description="With false, the link is never used.")] = True
+    fallback: Literal["parent"] | None = None
+    wait: Annotated[str, Meta(max_length=20, description="Such as 20ms.")] | None = None
+
+    def patience(self, miss_deadline_s: float) -> Deadline:
+        """`wait` can only shorten the deadline."""
+        try:
+            wait_s = miss_deadline_s if self.wait is None else Duration.parse(self.wait)
+        except ValueError as error:
+            raise Invalid.of({"wait": f"`wait`: {error}"}) from None
+        return Deadline(min(wait_s, miss_deadline_s), miss_deadline_s, self.fetch)
+
+
+class PictureOptions(TileOptions, kw_only=True):
+    min_coverage: Annotated[float, Meta(ge=0, le=1)] = 0
+
+
+def painter_of(call: Call) -> "Painter":
+    from satcached.render.painter import Painter
+
+    extensions = call.services.extensions
+    if Painter not in extensions:
+        extensions[Painter] = Painter()
+    return call.extension(Painter)
+
+
+async def paint(
+    call: Call,
+    grid: Grid,
+    layers: list[ServedLayer],
+    options: PictureOptions,
+    finish: "Callable[[Image], T]",
+    zoom: int | None = None,
+) -> tuple[T, dict[str, str]]:
+    """The picture and its headers. Raises TooLittleCovered, Invalid or Unavailable."""
+    from satcached.render.painter import PictureRequest
+
+    patience = options.patience(call.server_config.miss_deadline)
+    fallback = options.fallback is not None
+    request = PictureRequest(grid, layers, patience, fallback, zoom, lambda: _is_there(call))
+    picture = await painter_of(call).paint(request, finish)
+    headers = _headers(picture, call.now)
+    if picture.coverage < options.min_coverage:
+        raise TooLittleCovered(
+            f"The picture's coverage is {headers['X-Coverage']}, but min_coverage is "
+            f"{options.min_coverage:g}. Missing tiles: {headers.get('X-Missing', 'none')}.",
+            headers,
+        )
+    return picture.content, headers
+
+
+def _is_there(call: Call) -> bool:
+    """A client that has closed looks the same as one that has only stopped sending."""
+    transport = call.request.transport
+    return bool(transport and not getattr(transport.get_protocol(), "has_stopped_sending", False))
+
+
+def _headers(picture: "Picture[Any]", now: float) -> dict[str, str]:
+    """The coverage is rounded down, so 1 means every pixel."""
+    headers = {
+        "X-Coverage": f"{math.floor(picture.coverage * 10_000) / 10_000:g}",
+        "X-Zoom": ",".join(map(str, picture.zooms)),
+    }
+    # A tile with a date ahead may be of any age. An unset clock cannot tell that.
+    is_ahead = EARLIEST_PLAUSIBLE <= now < picture.newest - AGREEMENT_S
+    if picture.oldest and picture.oldest >= EARLIEST_PLAUSIBLE and not is_ahead:
+        headers["X-Oldest-Tile"] = timestamp(picture.oldest)
+    if picture.reasons:
+        headers["X-Missing"] = ", ".join(f"{why}={n}" for why, n in picture.reasons.most_common())
+    return headers

@@ -1,0 +1,90 @@
+"""GetMap: a picture of a box."""
+
+import re
+from collections.abc import Callable
+from typing import cast
+
+from aiohttp import web
+from PIL.Image import Image
+
+from satcached.api.routes.pictures.options import PictureOptions, paint
+from satcached.api.routes.pictures.wms.boxes import MapBox, box_of
+from satcached.api.routes.pictures.wms.protocol import V1_1_1, V1_3_0, Parameters, WmsError
+from satcached.api.server.query import decode_query
+from satcached.api.server.routing import Call
+from satcached.base.errors import Invalid
+from satcached.layers.served import ServedLayer
+from satcached.render import encode
+from satcached.render.geotiff import geotiff
+from satcached.render.painter import require_size
+
+JPEG, PNG, TIFF = "image/jpeg", "image/png", "image/tiff"
+_FORMATS = {JPEG: JPEG, "image/jpg": JPEG, PNG: PNG, TIFF: TIFF, "image/geotiff": TIFF}
+
+
+async def get_map(call: Call, parameters: Parameters) -> web.Response:
+    # The version decides the order of the axes, so it is never guessed.
+    if parameters.required("version") not in ("1.1.0", V1_1_1, V1_3_0):
+        raise Invalid(f"VERSION must be {V1_1_1} or {V1_3_0}.")
+    layers = _layers(call, parameters)
+    box = box_of(parameters, parameters.negotiated_version())
+    width, height = _pixels(parameters, "width"), _pixels(parameters, "height")
+    require_size(width, height)
+    content_type = _content_type(parameters, layers)
+    finish = _encoder(content_type, parameters, box)
+    options = cast(PictureOptions, decode_query(parameters.items(), PictureOptions, None))
+    body, headers = await paint(call, box.grid(width, height), layers, options, finish)
+    return web.Response(body=body, content_type=content_type, headers=headers)
+
+
+def _layers(call: Call, parameters: Parameters) -> list[ServedLayer]:
+    if set(parameters.get("styles", "").lower().split(",")) - {"", "default"}:
+        raise WmsError("StyleNotDefined", "Layers have no styles. Leave STYLES empty.")
+    if "layers" not in parameters:
+        return [call.layer]
+    offered = {layer.config.wms_name or layer.name: layer for layer in call.layers.values()}
+    known = {layer.name: layer for layer in offered.values()} | offered
+    try:
+        return [known[name.strip()] for name in parameters["layers"].split(",")]
+    except KeyError as error:
+        message = f"There is no layer {error.args[0][:80]!r}. The layers: {', '.join(offered)}."
+        raise WmsError("LayerNotDefined", message) from None
+
+
+def _pixels(parameters: Parameters, name: str) -> int:
+    if not (match := re.fullmatch(r"([0-9]{1,12})(\.0*)?", parameters.required(name))):
+        raise Invalid(f"{name.upper()} must be a whole number of pixels.")
+    return int(match[1])
+
+
+def _content_type(parameters: Parameters, layers: list[ServedLayer]) -> str:
+    asked = parameters.required("format").partition(";")[0].strip().lower()
+    if asked not in _FORMATS:
+        raise WmsError("InvalidFormat", f"FORMAT must be {JPEG}, {PNG} or, for heights, {TIFF}.")
+    if _FORMATS[asked] == TIFF and not (len(layers) == 1 and layers[0].config.encoding):
+        raise WmsError("InvalidFormat", f"{TIFF} is for one layer of heights alone.")
+    return _FORMATS[asked]
+
+
+def _encoder(content_type: str, parameters: Parameters, box: MapBox) -> Callable[[Image], bytes]:
+    """The standard's white could pass as snow, and OWSLib names it unasked. So it is ignored."""
+    transparent = parameters.get("transparent", "false").lower()
+    if transparent not in ("true", "false"):
+        raise Invalid("TRANSPARENT must be TRUE or FALSE.")
+    background = _background(parameters)
+    if content_type == TIFF:
+        return lambda image: geotiff(image, box.geotransform(*image.size), box.epsg)
+    save = encode.jpeg if content_type == JPEG else encode.png
+    if background is None or (content_type == PNG and transparent == "true"):
+        return save
+    # Among heights, any colour would be read as a height.
+    return lambda image: save(image if image.mode == "F" else encode.flattened(image, background))
+
+
+def _background(parameters: Parameters) -> tuple[int, int, int] | None:
+    if "bgcolor" not in parameters:
+        return None
+    if not (match := re.fullmatch(r"(?:0x|#)?([0-9a-f]{6})", parameters["bgcolor"].lower())):
+        raise Invalid("BGCOLOR must be a colour such as 0xFF00FF.")
+    red, green, blue = bytes.fromhex(match[1])
+    return None if red == green == blue == 255 else (red, green, blue)

@@ -1,0 +1,1 @@
+"""The routes about the node itself: status, links, metrics and the page."""

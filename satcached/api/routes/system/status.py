@@ -1,0 +1,214 @@
+"""/api/v1/status: the whole picture. Every figure is a running total, so it is quick."""
+
+import contextlib
+from sqlite3 import Connection
+from typing import Literal
+
+from msgspec import Struct
+
+from satcached import __version__
+from satcached.api.routes.system import link, node
+from satcached.api.routes.system.link import LinkView
+from satcached.api.routes.tiles import layers
+from satcached.api.routes.tiles.layers import LayerView
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
+from satcached.api.services import Services
+from satcached.base.errors import StoreError
+from satcached.config.settings import for_layer
+from satcached.config.units import format_size
+from satcached.jobs.readiness import JobCheck
+from satcached.store.jobs import job_rows
+from satcached.store.maintenance import space
+from satcached.store.tiles import metadata
+
+routes = Routes(V1, "Link and status")
+
+Verdict = Literal["ready", "gaps", "not-ready"]
+
+
+class Health(Struct):
+    status: Literal["ok", "degraded"]
+    version: str
+    node_id: str
+
+
+class ZoomView(Struct):
+    zoom: int
+    tiles: int
+    bytes: int
+
+
+class StoreView(Struct):
+    tileset: str | None
+    max_size: int
+    format: str | None = None
+    tiles: int = 0
+    bytes: int = 0
+    pinned_bytes: int = 0
+    file_bytes: int = 0
+    wal_bytes: int = 0
+    free_disk_bytes: int = 0
+    zooms: list[ZoomView] = []
+
+
+class QueueView(Struct):
+    jobs: dict[str, int] = {}
+    tiles_left: int = 0
+    stale_tiles: int = 0
+
+
+class ReadsView(Struct):
+    hits: int
+    misses: int
+    hit_rate: float | None
+    hot_bytes: int
+
+
+class PeerView(Struct):
+    url: str
+    trouble: str | None
+
+
+class StatusView(Struct):
+    name: str
+    version: str
+    status: Literal["ok", "degraded"]
+    problems: list[str]
+    uptime_s: float
+    features: list[str]
+    store: StoreView
+    link: LinkView
+    peers: list[PeerView]
+    queue: QueueView
+    reads: ReadsView
+    layers: list[LayerView] = []
+
+
+class DiskCheck(Struct):
+    """`file_bytes` and `max_size` are sums over the layers."""
+
+    free_bytes: int
+    file_bytes: int
+    max_size: int
+
+
+class Departure(Struct):
+    """With the verdict `gaps`, `ready` is true only if `allow_gaps` was given."""
+
+    ready: bool
+    verdict: Verdict
+    summary: str
+    name: str
+    problems: list[str]
+    warnings: list[str]
+    jobs: list[JobCheck]
+    unpinned_jobs: int
+    disk: DiskCheck
+    link: LinkView
+
+
+def problems_of(services: Services) -> list[str]:
+    """What needs a person. A link that is down does not: that is ordinary life."""
+    return services.layers.problems() + _config_problems(services)
+
+
+def _config_problems(services: Services) -> list[str]:
+    found = list(services.config_problems.values())
+    if services.config.follow is None:
+        return found
+    from satcached.follow.follower import Follower
+
+    return found + [f"follow.layers: {each}" for each in services.extensions[Follower].problems]
+
+
+def health_of(services: Services) -> Health:
+    node_id = node.id_of(services.config.store.path)
+    return Health("degraded" if problems_of(services) else "ok", __version__, node_id)
+
+
+def snapshot(services: Services) -> StatusView:
+    store, writable = services.store, services.layers.writable.values()
+    held = StoreView(services.layer.origin.tileset, int(store.config.max_size))
+    held.wal_bytes = store.db.wal_size()
+    queue = QueueView(
+        tiles_left=services.jobs.queue.tiles_left,
+        stale_tiles=sum(len(layer.background.renewals) for layer in writable),
+    )
+
+    def fill(db: Connection) -> None:
+        zooms = metadata.totals(db)
+        held.zooms = [ZoomView(zoom.extent.z, zoom.tiles, zoom.bytes) for zoom in zooms]
+        held.tiles = sum(zoom.tiles for zoom in zooms)
+        held.bytes = sum(zoom.bytes for zoom in zooms)
+        held.pinned_bytes = sum(zoom.pinned_bytes for zoom in zooms)
+        held.format = metadata.tile_format(db)
+        held.file_bytes = space.file_bytes(db)
+        with contextlib.suppress(OSError):
+            held.free_disk_bytes = space.free_disk(store.config.path)
+        queue.jobs = job_rows.count_by_status(db)
+
+    unreadable = []
+    try:
+        with store.db.treating_errors_as_damage():
+            store.db.read_on_loop(fill)
+    except StoreError as error:
+        unreadable.append(str(error))
+    problems = (services.layers.problems() or unreadable) + _config_problems(services)
+    views = list(map(layers.view, services.layers.values()))
+    hits, misses = sum(view.hits for view in views), sum(view.misses for view in views)
+    return StatusView(
+        name=node.name_of(services),
+        version=__version__,
+        status="degraded" if problems else "ok",
+        problems=problems,
+        uptime_s=round(store.node.clock.monotonic() - services.started, 1),
+        features=services.features,
+        store=held,
+        link=link.view(services),
+        peers=_peers(services),
+        queue=queue,
+        reads=ReadsView(
+            hits, misses, hits / (hits + misses) if hits + misses else None, services.memory.bytes
+        ),
+        layers=views,
+    )
+
+
+def _peers(services: Services) -> list[PeerView]:
+    troubles: dict[str, list[str]] = {}
+    for name, layer in services.layers.writable.items():
+        for url in layer.peers.known():
+            found = troubles.setdefault(url, [])
+            if trouble := layer.peers.troubles.get(url):
+                found.append(for_layer(name, trouble))
+    return [PeerView(url, "; ".join(found) or None) for url, found in troubles.items()]
+
+
+def headline(services: Services) -> str:
+    """The state of things in one line."""
+    status = snapshot(services)
+    tiles = sum(layer.tiles or 0 for layer in status.layers)
+    size = format_size(sum(layer.bytes or 0 for layer in status.layers))
+    parts = [f"{tiles:,} tiles ({size})"]
+    if services.config.layers:
+        files = sum(layer.kind == "read-only" for layer in status.layers)
+        parts[0] += f" in {sum(layer.kind == 'store' for layer in status.layers)} layer(s)"
+        parts[0] += f", and {files} read-only" if files else ""
+    parts.append(f"link: {status.link.state}")
+    if job := services.jobs.queue.current:
+        wait = None
+        with contextlib.suppress(StoreError):
+            job = services.jobs.get(job.id)
+            wait = services.jobs.queue.wait_status(job).waiting_for
+            job = services.jobs.parts.summed(job)
+        done = job.tiles_total - job.tiles_left
+        parts.append(f"{job.name or job.id}: {done:,} of {job.tiles_total:,} tiles")
+        parts += [f"waiting for {wait}"] if wait else []
+    return "; ".join([*(f"DEGRADED: {problem}" for problem in status.problems), *parts])
+
+
+@routes.add("GET", "/api/v1/status")
+async def get_status(call: Call) -> StatusView:
+    """Store, layers, link, queue and hit rate. `store` is the default layer's."""
+    return snapshot(call.services)

@@ -1,0 +1,1 @@
+"""The routes for single tiles, and the descriptions of their layers."""

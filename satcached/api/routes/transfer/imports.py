@@ -1,0 +1,66 @@
+"""/api/v1/imports: how `satcached import` hands tiles to a running daemon."""
+
+from typing import Annotated
+
+import msgspec
+
+from satcached.api.routes.jobs.prefetch import JobView, view
+from satcached.api.server.bodies import LARGE_BODY
+from satcached.api.server.error_formats import V1
+from satcached.api.server.routing import Call, Routes
+from satcached.base.errors import Invalid
+from satcached.transfer.area import AreaPart
+from satcached.transfer.header import MAX_BATCH_TILES, ImportHeader, TileRow
+
+routes = Routes(V1, "Imports")
+
+_Batch = Annotated[list[TileRow], msgspec.Meta(max_length=MAX_BATCH_TILES)]
+
+
+class ImportCheck(msgspec.Struct):
+    possible: bool
+
+
+@routes.add("POST", "/api/v1/imports/check", max_body=LARGE_BODY)
+async def check_import(call: Call, body: ImportHeader) -> ImportCheck:
+    """Change nothing, but give the error that beginning this import would give."""
+    await call.importer.check(body)
+    return ImportCheck(possible=True)
+
+
+@routes.add("POST", "/api/v1/imports", status=201, max_body=LARGE_BODY)
+async def begin_import(call: Call, body: ImportHeader) -> JobView:
+    """Begin an import, or be told why it cannot work."""
+    return view(call, await call.importer.begin(body))
+
+
+@routes.add("POST", "/api/v1/imports/{id}/tiles", max_body=LARGE_BODY)
+async def add_tiles(call: Call, body: bytes) -> JobView:
+    """Add a batch: a MessagePack array of up to 1,000 `[z, x, y, bytes]`."""
+    try:
+        rows = msgspec.msgpack.decode(body, type=_Batch)
+    except msgspec.DecodeError as error:
+        raise Invalid(f"Not a batch of tiles: {error}.") from None
+    return view(call, await call.importer.add(call.uuid(), rows))
+
+
+@routes.add("POST", "/api/v1/imports/{id}/area", max_body=LARGE_BODY)
+async def add_area(call: Call, body: bytes) -> JobView:
+    """After the tiles, add a part of the area: MessagePack `{spans, absent, absent_at}`."""
+    try:
+        part = msgspec.msgpack.decode(body, type=AreaPart)
+    except msgspec.DecodeError as error:
+        raise Invalid(f"Not a part of an area: {error}.") from None
+    return view(call, await call.importer.add_area(call.uuid(), part))
+
+
+@routes.add("POST", "/api/v1/imports/{id}/abort")
+async def abort_import(call: Call) -> JobView:
+    """Say that no more will be sent. The job fails, and keeps the tiles that came."""
+    return view(call, await call.importer.abort(call.uuid()))
+
+
+@routes.add("POST", "/api/v1/imports/{id}/finish")
+async def finish_import(call: Call) -> JobView:
+    """Say that every batch has been sent."""
+    return view(call, await call.importer.finish(call.uuid()))

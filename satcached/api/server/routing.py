@@ -1,0 +1,112 @@
+"""Declaring routes. A handler's annotations say what it takes and gives, here and in OpenAPI.
+
+async def create(call: Call, body: NewThing, query: Options) -> Thing: ...
+"""
+
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from aiohttp import web
+
+from satcached.api.server.access import Access
+from satcached.api.server.bodies import SMALL_BODY
+from satcached.api.server.error_formats import ErrorFormat
+from satcached.api.services import Services
+from satcached.auth.tokens import TokenClaims
+from satcached.base.errors import InvalidId
+from satcached.config import strict
+from satcached.config.settings import DEFAULT_LAYER
+from satcached.layers.served import ServedLayer
+
+Handler = Callable[..., Awaitable[Any]]
+T = TypeVar("T")
+H = TypeVar("H", bound=Handler)
+
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+
+
+@dataclass
+class Call:
+    """One request, with the objects that most handlers need."""
+
+    request: web.Request
+    services: Services
+    claims: TokenClaims | None
+    status: int
+    headers: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        services = self.services
+        self.db, self.store, self.layer = services.db, services.store, services.layer
+        self.layers, self.jobs, self.importer = services.layers, services.jobs, services.importer
+        self.links, self.products = services.links, services.jobs.products
+        self.time = services.node.time
+        self.store_config = services.config.store
+        self.server_config, self.station_config = services.config.server, services.config.station
+
+    @property
+    def now(self) -> float:
+        return self.services.clock.wall()
+
+    def extension(self, kind: type[T]) -> T:
+        found: T = self.services.extensions[kind]
+        return found
+
+    def path(self, name: str) -> str:
+        return self.request.match_info[name]
+
+    def named_layer(self) -> ServedLayer:
+        """The layer in the route's path, or else the default one."""
+        return self.layers.named(self.request.match_info.get("layer", DEFAULT_LAYER))
+
+    def uuid(self, name: str = "id") -> str:
+        return checked_uuid(self.path(name), name)
+
+
+def checked_uuid(given: str, name: str) -> str:
+    if not _UUID.fullmatch(given):
+        raise InvalidId.of({name: f"`{name}` must be a UUID."})
+    return given.lower()
+
+
+@dataclass(frozen=True, kw_only=True)
+class HttpRoute:
+    method: str
+    path: str
+    handler: Handler
+    error_format: ErrorFormat
+    tag: str
+    access: Access = Access.FULL
+    status: int = 200
+    max_body: int = SMALL_BODY
+    # For a handler that builds its own response: the content type, or the type that it streams.
+    produces: Any = None
+    documented: bool = True
+    other_statuses: tuple[int, ...] = ()
+    other_error_types: tuple[str, ...] = ()  # content types, for a handler with errors of its own
+    # How to word unknown and missing fields. With None, unknown ones are ignored.
+    unknown: strict.Explain | None = strict.unknown_field
+    missing: Callable[[str], str] = strict.missing_field
+
+
+class Routes(list[HttpRoute]):
+    """A module's routes. Keywords are those of Route; here they are defaults for all."""
+
+    def __init__(self, error_format: ErrorFormat, tag: str, **defaults: Any) -> None:
+        self._defaults: dict[str, Any] = {"error_format": error_format, "tag": tag} | defaults
+
+    def add(self, method: str, path: str, **options: Any) -> Callable[[H], H]:
+        def register(handler: H) -> H:
+            self.append(self.route(method, path, handler, **options))
+            return handler
+
+        return register
+
+    def route(self, method: str, path: str, handler: Handler, **options: Any) -> HttpRoute:
+        return HttpRoute(method=method, path=path, handler=handler, **self._defaults | options)
+
+    def handled_by(self, original: Handler, substitute: Handler) -> HttpRoute:
+        """A copy of one of these routes. Of two with one method and path, the later is served."""
+        return next(replace(r, handler=substitute) for r in self if r.handler is original)

@@ -1,0 +1,248 @@
+"""satcached fleet"""
+
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import quote
+
+import click
+
+from satcached.base.errors import Invalid, NotFound, SatcachedError
+from satcached.cli.commands.fleet_tables import show_costs, show_devices
+from satcached.cli.support import display
+from satcached.cli.support.area import FILE_HELP, FileNotes, with_job
+from satcached.cli.support.client import Client, pick, with_client
+from satcached.cli.support.estimate import area_rows, ask_estimate, show_estimate
+from satcached.cli.support.options import (
+    DefaultGroup,
+    check_strict_waits,
+    strict_option,
+    timeout_option,
+)
+from satcached.config.settings import DEFAULT_LAYER
+
+POLL_S = 1.0
+DISCOVERY_POLL_S = 0.2
+JOBS = "/api/v1/fleet/jobs"
+
+
+@click.group("fleet", cls=DefaultGroup)
+def command() -> None:
+    """Find devices, send them jobs, and see which are ready."""
+
+
+@command.command("list")
+@with_client
+def list_devices(client: Client, as_json: bool) -> None:
+    """List the devices as last seen. `discover` asks them now."""
+    show_devices(_devices(client), as_json)
+
+
+@command.command()
+@click.argument("addresses", nargs=-1, metavar="[HOST:PORT]...")
+@with_client
+def discover(client: Client, as_json: bool, addresses: tuple[str, ...]) -> None:
+    """Find devices, and ask for their state. With addresses, ask only those."""
+    client.require("fleet")
+    run = _discover(client, addresses)
+    for line in reversed(client.get(f"/api/v1/discovery/runs/{run['id']}/logs")["logs"]):
+        if line["level"] == "warn":
+            display.say(line["message"], err=True)
+    if run["status"] == "failed":
+        raise SatcachedError(run["last_error"])
+    show_devices(_devices(client), as_json)
+
+
+@command.command()
+@click.argument("device")
+@click.option("--revoke", is_flag=True, help="Take the approval back.")
+@with_client
+def approve(client: Client, as_json: bool, device: str, revoke: bool) -> None:
+    """Trust a DEVICE, by name, address or id. It then gets tokens, and its tiles are used."""
+    chosen = _pick_device(_devices(client), device)
+    path = f"/api/v1/devices/{chosen['id']}"
+    kept = {name: chosen[name] for name in ("display_name", "metadata", "address")}
+    if client.ask("PUT", path, kept | {"trusted": not revoke})["trusted"] and revoke:
+        raise SatcachedError(f"{chosen['name']} stays trusted while the config file names it.")
+    if chosen["address"] and not revoke:
+        _discover(client, (chosen["address"],))
+    show_devices([client.get(path)], as_json)
+
+
+@command.command(epilog=FILE_HELP)
+@with_job
+@click.option("--to", multiple=True, metavar="DEVICE", help="Repeatable; by default, all trusted.")
+@click.option("--dry-run", is_flag=True, help="Show each device's estimate, and queue nothing.")
+@click.option("--no-wait", is_flag=True, help="Send the job and return.")
+@strict_option
+@timeout_option
+@with_client
+def send(
+    client: Client,
+    as_json: bool,
+    job: dict[str, Any],
+    file_notes: FileNotes,
+    to: tuple[str, ...],
+    dry_run: bool,
+    no_wait: bool,
+    strict: bool,
+    timeout: float,
+) -> None:
+    """Send an area to devices. The exit status is 0 only if all have it on board."""
+    check_strict_waits(strict, no_wait and not dry_run)
+    known = _devices(client)
+    chosen = [_pick_device(known, given) for given in to] or [d for d in known if d["trusted"]]
+    if not chosen:
+        raise NotFound("No device is trusted yet; see `satcached fleet discover` and `approve`.")
+    ids = [device["id"] for device in chosen]
+    job = _without_locations(client, job)
+    # The station only says where the area is; the cost comes from each device.
+    # So the station does not need to have the devices' layers, or a link that takes this priority.
+    area = {name: value for name, value in job.items() if name != "layers"}
+    estimate = ask_estimate(client, area | {"priority": 100}, file_notes)
+    show_estimate(estimate, area_rows(estimate, area), as_json)
+    if "state" in chosen[0]:  # a station of release 1.0.0 has neither that nor the route
+        costs = client.ask("POST", f"{JOBS}/estimate", job | {"device_ids": ids})["devices"]
+    else:
+        reason = "The station runs release 1.0.0, which cannot ask for an estimate."
+        unknown = {"estimate": None, "reason": reason}
+        costs = [{"device_id": d["id"], "name": d["name"]} | unknown for d in chosen]
+    show_costs(costs, estimate["warnings"], as_json)
+    if dry_run:
+        _end_dry_run(costs, strict, as_json)
+        return
+    sent = client.ask("POST", JOBS, job | {"device_ids": ids})
+    began = time.monotonic()
+    with display.Meter("Ready", len(sent["devices"]), "devices") as meter:
+        while not no_wait and _is_under_way(sent) and time.monotonic() - began < timeout:
+            states = ", ".join(f"{d['name']}: {d['state']}" for d in sent["devices"])
+            meter.show(sum(device["ready"] for device in sent["devices"]), states, states)
+            time.sleep(POLL_S)
+            sent = client.get(f"{JOBS}/{sent['id']}")
+    _show_readiness(sent, as_json)
+    sys.exit(0 if no_wait or _is_success(sent, strict) else 1)
+
+
+@command.command()
+@click.argument("job", required=False)
+@strict_option
+@with_client
+def ready(client: Client, as_json: bool, job: str | None, strict: bool) -> None:
+    """Ask each device whether JOB is on board.
+
+    By default, JOB is the newest job. The exit status is 0 only if all devices have it.
+    """
+    client.require("fleet")
+    if not (known := [(each["id"], each["name"]) for each in client.get(JOBS)["jobs"]]):
+        raise NotFound("No job has been sent yet; see `satcached fleet send`.")
+    answer = client.get(f"{JOBS}/{pick('fleet job', job, known) if job else known[0][0]}")
+    _show_readiness(answer, as_json)
+    sys.exit(0 if _is_success(answer, strict) else 1)
+
+
+def _end_dry_run(costs: list[Any], strict: bool, as_json: bool) -> None:
+    if as_json:
+        display.print_json({"devices": costs})
+    else:
+        display.say("Nothing was queued.")
+    doubtful = [c["name"] for c in costs if not c["estimate"] or c["estimate"]["refusal"]]
+    if strict and doubtful:
+        raise SatcachedError(f"No estimate, or the job would be refused: {', '.join(doubtful)}.")
+
+
+def _devices(client: Client) -> list[Any]:
+    client.require("fleet")
+    return list(client.get("/api/v1/devices/export")["devices"])
+
+
+def _pick_device(known: list[Any], given: str) -> Any:
+    if len(namesakes := [str(d["address"]) for d in known if d["name"] == given]) > 1:
+        raise Invalid(f"Several devices are called {given!r}: {', '.join(namesakes)}. Give one.")
+    by_address = [device["id"] for device in known if device["address"] == given]
+    key = (
+        by_address[0]
+        if by_address
+        else pick("device", given, [(d["id"], d["name"]) for d in known])
+    )
+    return next(device for device in known if device["id"] == key)
+
+
+def _discover(client: Client, addresses: tuple[str, ...]) -> Any:
+    run = client.ask("POST", "/api/v1/discovery/run", {"scope": addresses})
+    while not run["completed_at"]:
+        time.sleep(DISCOVERY_POLL_S)
+        run = client.get(f"/api/v1/discovery/runs/{run['id']}")
+    return run
+
+
+def _without_locations(client: Client, job: dict[str, Any]) -> dict[str, Any]:
+    """The devices do not know this station's locations."""
+    if not (ids := job.pop("location_ids", None)):
+        return job
+    client.require("locations")
+    found = [_location(client, key) for key in ids]
+    points = [[location["longitude"], location["latitude"]] for location in found]
+    name = job["name"] or ", ".join(ids)[:200]
+    return job | {"name": name, "geometry": {"type": "MultiPoint", "coordinates": points}}
+
+
+def _location(client: Client, key: str) -> Any:
+    if key.isascii() and key.isalnum():  # an id, which release 1.0.0 also knows
+        return client.get(f"/api/v1.0/locations/{key}")
+    named = client.get(f"/api/v1/locations?name={quote(key, safe='', errors='replace')}")
+    if not named["locations"]:
+        raise NotFound(f"There is no location {key!r}.")
+    return named["locations"][0]
+
+
+def _is_under_way(sent: Any) -> bool:
+    return any(device["state"] == "fetching" for device in sent["devices"])
+
+
+def _has_gaps(device: Any) -> bool:
+    return bool(device["ready"] and device["tiles_present"] < device["tiles_total"])
+
+
+def _is_success(sent: Any, strict: bool) -> bool:
+    return bool(sent["ready"]) and not (strict and any(map(_has_gaps, sent["devices"])))
+
+
+def _show_readiness(sent: Any, as_json: bool) -> None:
+    devices = sent["devices"]
+    if as_json:
+        display.print_json(sent)
+    else:
+        header = ("Device", "State", "On board", "Tiles", "Finest full zoom", "Reason")
+        display.table(header, (row for device in devices for row in _readiness_rows(device)))
+    for device in devices:
+        if warning := device.get("warning"):
+            display.warn(f"{device['name']}: {warning}", err=as_json)
+    if not as_json:
+        count, gaps = sum(device["ready"] for device in devices), sum(map(_has_gaps, devices))
+        but = f", {gaps} of them WITH GAPS" if gaps else ""
+        display.say(f"{sent['name'] or sent['id'][:8]}: {count} of {len(devices)} ready{but}.")
+
+
+def _readiness_rows(device: Any) -> Iterator[tuple[object, ...]]:
+    yield _device_row(device)
+    layers = device.get("layers", [])
+    if [layer["name"] for layer in layers] != [DEFAULT_LAYER]:
+        for layer in layers:
+            state = "" if layer["complete"] else "not on board"
+            counts = layer["tiles_present"], layer["tiles_total"]
+            zoom = display.zoom_or_none(layer["finest_full_zoom"])
+            yield f"  layer {layer['name']}", state, *counts, zoom, None
+
+
+def _device_row(device: Any) -> tuple[object, ...]:
+    # A station of release 1.0.0 does not report the zoom.
+    is_told = device["tiles_total"] is not None and "finest_full_zoom" in device
+    return (
+        device["name"],
+        "ready, with gaps" if _has_gaps(device) else device["state"],
+        device["tiles_present"],
+        device["tiles_total"],
+        display.zoom_or_none(device["finest_full_zoom"]) if is_told else "",
+        device["reason"],
+    )

@@ -1,0 +1,63 @@
+"""satcached status"""
+
+from typing import Any
+
+import click
+
+from satcached.cli.commands.follow import follow_rows
+from satcached.cli.commands.jobs import show_jobs
+from satcached.cli.commands.layers import show_layers
+from satcached.cli.commands.link import link_rows
+from satcached.cli.support import display
+from satcached.cli.support.client import Client, with_client
+from satcached.config.units import format_duration, format_size
+
+
+@click.command("status")
+@with_client
+def command(client: Client, as_json: bool) -> None:
+    """Show the store, the link and the unfinished jobs."""
+    status = client.get("/api/v1/status")
+    if as_json:
+        display.print_json(status)
+        return
+    store, reads, layers = status["store"], status["reads"], display.layers_of(status)
+    uptime, asked = format_duration(status["uptime_s"]), reads["hits"] + reads["misses"]
+    jobs = [f"{count:,} {name}" for name, count in status["queue"]["jobs"].items() if count]
+    rows = [
+        ("Daemon", f"{status['status']}; {status['version']} on {status['name']}, up {uptime}"),
+        *(("PROBLEM", problem) for problem in status["problems"]),
+        *(("Warning", f"{layer['name']}: {text}") for layer, text in _warnings(status)),
+        *(_summed_rows(layers) if layers else _store_rows(store)),
+        ("Disk", f"{format_size(store['free_disk_bytes'])} free"),
+        *link_rows(status["link"]),
+        *(("Peer", f"{peer['url']}  {peer['trouble'] or ''}") for peer in status["peers"]),
+        ("Reads", f"{asked:,}" + (f", {reads['hit_rate']:.0%} on board" if asked else "")),
+        *follow_rows(client, status),
+        ("Jobs", ", ".join(jobs) or "none"),
+    ]
+    display.table(None, rows)
+    if layers:
+        click.echo()
+        show_layers(layers)
+    if unfinished := [job for job in client.all_jobs() if not job["finished_at"]]:
+        click.echo()
+        show_jobs(client, unfinished)
+
+
+def _warnings(status: Any) -> list[tuple[Any, str]]:
+    return [(layer, text) for layer in status.get("layers", []) for text in layer["warnings"]]
+
+
+def _store_rows(store: Any) -> list[tuple[str, str]]:
+    zooms = [zoom["zoom"] for zoom in store.get("zooms", ())]
+    return [
+        ("Tiles", f"{store['tiles']:,}" + (f", zoom {zooms[0]}-{zooms[-1]}" if zooms else "")),
+        ("Store", display.share(store["file_bytes"], store["max_size"])),
+        ("Pinned", format_size(store["pinned_bytes"])),
+    ]
+
+
+def _summed_rows(layers: list[Any]) -> list[tuple[str, str]]:
+    names = ("tiles", "file_bytes", "max_size", "pinned_bytes")
+    return _store_rows({name: sum(layer[name] or 0 for layer in layers) for name in names})

@@ -1,0 +1,108 @@
+"""The options that describe a job, and the report of how they were read."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+
+from satcached.base.errors import Invalid
+from satcached.cli.support.options import (
+    Amount,
+    DegreesType,
+    PositionType,
+    ZoomRange,
+    layers_option,
+)
+from satcached.config.units import Distance
+from satcached.geo.area import square
+from satcached.geo.tile import LonLat
+
+FILE_HELP = """FILE is a route, track, area or mission: GPX, KML, KMZ, GeoJSON, CSV, RTZ, an NMEA
+log, WKT, a shapefile, a GeoPackage, a QGroundControl plan, a DJI mission, Mission Planner's
+.waypoints, .poly, .fen or .ral, or a zip of any of them."""
+
+_OPTIONS = (
+    click.argument("file", required=False, type=click.Path(dir_okay=False, path_type=Path)),
+    click.option(
+        "--center",
+        type=PositionType(),
+        help="The centre of a square, such as 45.28,13.73 or '45 16.8 N 13 43.8 E'; see --size.",
+    ),
+    click.option("--size", type=Amount(Distance), help="The square's side, such as 2km."),
+    click.option("--bbox", type=DegreesType("W,S,E,N"), help="A box, in degrees."),
+    click.option("--location", multiple=True, metavar="NAME", help="A saved location; repeatable."),
+    click.option("--zoom", type=ZoomRange(), required=True, help="Such as 12-18, or 16."),
+    layers_option("A layer to fetch; repeatable. Without it, the default layer."),
+    click.option("--buffer", type=Amount(Distance), default="0", help="Added to each side: 500m."),
+    click.option("--priority", type=click.IntRange(0, 100), default=50, help="Higher goes first."),
+    click.option("--name", help="By default, the file's name."),
+    click.option(
+        "--rows",
+        type=click.Choice(["route", "points", "polygon"]),
+        default="route",
+        show_default=True,
+        help="What the rows of a CSV file make.",
+    ),
+)
+
+
+class FileNotes(NamedTuple):
+    """What a file was found to hold."""
+
+    format: str | None = None
+    summary: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def with_job(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the options, and passes `job`, the body of a job request, and `file_notes`."""
+
+    @functools.wraps(command)
+    def run(zoom: tuple[int, int], buffer: float, priority: int, **rest: Any) -> None:
+        file, name, rows = rest.pop("file"), rest.pop("name"), rest.pop("rows")
+        job = _typed_area(file, *(rest.pop(key) for key in ("center", "size", "bbox", "location")))
+        job |= {"min_zoom": zoom[0], "max_zoom": zoom[1], "buffer_m": float(buffer)}
+        if layers := rest.pop("layers"):  # release 1.0.0 refuses the field
+            job["layers"] = list(layers)
+        notes = FileNotes()
+        if file:
+            job["geometry"], notes = _read(file, rows, zoom[1], float(buffer))
+        name = name or (file and file.name.encode(errors="replace").decode()[:200])
+        command(job=job | {"priority": priority, "name": name}, file_notes=notes, **rest)
+
+    return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), run)
+
+
+def _typed_area(
+    file: Path | None,
+    center: LonLat | None,
+    size: float | None,
+    bbox: tuple[float, ...] | None,
+    locations: tuple[str, ...],
+) -> dict[str, Any]:
+    if [file, center, bbox, locations or None].count(None) != 3:
+        raise click.UsageError("Give one area: a FILE, --center with --size, --bbox or --location.")
+    if (center is None) != (size is None):
+        raise click.UsageError("--center and --size go together.")
+    if locations:
+        return {"location_ids": locations}
+    return {} if file else {"bbox": square(center, size or 0) if center else bbox}
+
+
+def _read(
+    file: Path, rows: Any, max_zoom: int, buffer_m: float
+) -> tuple[dict[str, Any], FileNotes]:
+    from satcached.shapes.reading import MAX_FILE_BYTES, read_shapes
+
+    try:
+        with file.open("rb") as opened:
+            # A pipe cannot be read twice, so it is read whole.
+            source = opened if opened.seekable() else opened.read(MAX_FILE_BYTES + 1)
+            found = read_shapes(
+                source, MAX_FILE_BYTES, rows, name=str(file), max_zoom=max_zoom, buffer_m=buffer_m
+            )
+    except Invalid as error:
+        raise Invalid(f"{file}: {error}") from None
+    return found.geometry, FileNotes(found.format, found.summary, tuple(found.warnings))

@@ -1,0 +1,1 @@
+"""The HTTP client, which counts every byte that it sends and receives."""

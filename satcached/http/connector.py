@@ -1,0 +1,142 @@
+"""aiohttp's pool of connections, with each socket metered and watched."""
+
+import asyncio
+import errno
+import socket
+import ssl
+from typing import Any
+
+import aiohttp
+from aiohttp.connector import Connection
+
+from satcached.base.errors import LinkChanged, NoAnswer
+from satcached.base.meter import RoutedMeter
+from satcached.http.exchange import Exchange, current_exchange
+from satcached.http.metered_socket import MeteredSocket
+from satcached.http.name_lookup import MeteredResolver
+from satcached.http.silence import SilenceWatch
+
+KEEP_IDLE_S = 60
+KEEP_ADDRESSES_S = 300
+# A try that cost less than this ended before any handshake.
+LEAST_HANDSHAKE_BYTES = 500
+# Enough for a request that was broken off to be cancelled, and its socket closed.
+_TURNS_TO_CLOSE = 5
+_NO_DEADLINE = asyncio.Timeout(None)
+
+
+class MeteredConnector(aiohttp.TCPConnector):
+    def __init__(self, tls: ssl.SSLContext | bool) -> None:
+        super().__init__(
+            limit=0,
+            ssl=tls,
+            ttl_dns_cache=KEEP_ADDRESSES_S,
+            keepalive_timeout=KEEP_IDLE_S,
+            resolver=MeteredResolver(),
+            socket_factory=self._make_socket,
+        )
+        self._exchanges: set[Exchange] = set()
+        self._sockets: dict[object, MeteredSocket] = {}  # by aiohttp's protocol object
+        self._users: dict[MeteredSocket, Exchange] = {}
+        self._silence = SilenceWatch(self._exchanges, self._close_idle)
+
+    def begin(self, exchange: Exchange) -> None:
+        """Call in the task that makes the request, and call `end` after it."""
+        current_exchange.set(exchange)
+        self._silence.add(exchange)
+
+    def end(self, exchange: Exchange) -> None:
+        # The deadline holds the task, whose context holds the exchange. Collecting such a cycle for
+        # each tile would stop the event loop for many milliseconds.
+        exchange.deadline = _NO_DEADLINE
+        self._exchanges.discard(exchange)
+        if exchange.is_answered:
+            self._silence.heard(exchange)
+        self._take_sockets_from(exchange)
+
+    async def connect(self, *args: Any, **kwargs: Any) -> Connection:
+        exchange = current_exchange.get()
+        # aiohttp comes here a second time if a kept connection turns out to be closed.
+        self._take_sockets_from(exchange)
+        try:
+            connection = await super().connect(*args, **kwargs)
+        except BaseException:
+            exchange.close_sockets()
+            cost = sum(sock.cost for sock in exchange.sockets)
+            if exchange.is_tls and any(s.cost > LEAST_HANDSHAKE_BYTES for s in exchange.sockets):
+                exchange.failed_handshake_bytes = cost
+            raise
+        sock = self._sockets.get(connection.protocol) or self._adopt(connection, exchange)
+        if sock is None or exchange.error:
+            exchange.close_sockets()
+            connection.close()
+            raise aiohttp.ClientConnectionError
+        if earlier := self._users.get(sock):  # it has its whole answer, but is still at work on it
+            self._take_sockets_from(earlier)
+        self._users[sock] = exchange
+        exchange.use(sock)
+        return connection
+
+    async def close(self, *, abort_ssl: bool = True) -> None:
+        self._silence.stop()
+        for exchange in self._exchanges:
+            exchange.break_off(NoAnswer("satcached closed the connection."))
+            exchange.close_sockets()
+        self._close_idle()
+        await super().close(abort_ssl=abort_ssl)
+        for _ in range(_TURNS_TO_CLOSE):
+            await asyncio.sleep(0)
+
+    def _make_socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
+        exchange = current_exchange.get()
+        family, kind, protocol, _, (host, *_) = address
+        try:
+            if isinstance(exchange.meter, RoutedMeter) and not exchange.error:
+                exchange.meter.connecting(str(host))
+        except LinkChanged as error:
+            exchange.break_off(error)
+        if exchange.error:  # aiohttp lets no other kind of error through from here
+            raise OSError(errno.ECANCELED, "broken off")
+        if not exchange.sockets:
+            exchange.quiet_s = 0  # the name lookup has had its own time
+        sock = socket.socket(family, kind, protocol)
+        try:
+            exchange.sockets.append(MeteredSocket(sock, exchange.meter, is_tls=exchange.is_tls))
+        except OSError:
+            sock.close()
+            raise
+        return sock
+
+    def _adopt(self, connection: Connection, exchange: Exchange) -> MeteredSocket | None:
+        """Finds the socket of a new connection, and closes those that lost the race to it."""
+        protocol, transport = connection.protocol, connection.transport
+        if protocol is None or transport is None or (closed := protocol.closed) is None:
+            return None
+        winner = None
+        for sock in reversed(exchange.sockets):
+            if winner is None and sock.carries(transport):
+                winner, sock.transport = sock, transport
+                self._sockets[protocol] = sock
+                closed.add_done_callback(lambda done: self._forget(protocol, done))
+            else:
+                sock.close()
+        return winner
+
+    def _forget(self, protocol: object, closed: asyncio.Future[None]) -> None:
+        if not closed.cancelled():
+            closed.exception()  # or asyncio would log it
+        sock = self._sockets.pop(protocol)
+        sock.transport = None
+        if sock not in self._users:
+            sock.close()
+
+    def _take_sockets_from(self, exchange: Exchange) -> None:
+        for sock in exchange.sockets:
+            self._users.pop(sock, None)
+        exchange.release_sockets()
+
+    def _close_idle(self) -> None:
+        """After silence too: a router that has forgotten one connection has forgotten them all."""
+        for sock in self._sockets.values():
+            if sock not in self._users:
+                sock.close()

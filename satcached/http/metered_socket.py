@@ -1,0 +1,128 @@
+"""One TCP connection, whose bytes go to the meter of the request that used it last."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+
+from satcached.base.meter import Meter
+from satcached.http import tcp_counters
+from satcached.http.tcp_counters import SEGMENT_BYTES, TCP_HEADER, TcpCounters
+
+# Estimates, for a system with no counters.
+CONNECTION_BYTES = 220
+TLS_HANDSHAKE_BYTES = 6000
+TLS_RECORD_BYTES = 30
+
+PROBE_EVERY_S = 2
+_MOST_PROBES = 127  # the kernel's limit; the request's own limits end it sooner
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+
+class MeteredSocket:
+    """Holds a second descriptor, because the event loop closes its own with no warning.
+
+    It always ends with a reset. That is one packet, and the kernel sends nothing again later,
+    when it could not be counted and the link may be another.
+    """
+
+    def __init__(self, sock: socket.socket, meter: Meter, *, is_tls: bool) -> None:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        self._meter = meter
+        self.transport: asyncio.Transport | None = None
+        self.counters: TcpCounters | None = TcpCounters()  # as last metered
+        self.cost = 0
+        self.is_closed = False
+        self._sock = sock.dup()
+        self._ip_header = 40 if sock.family == socket.AF_INET6 else 20
+        self._is_tls = is_tls
+        self._segments_heard = self._segments_discarded = self._counted = 0
+        self._is_probing = False
+
+    def hand_to(self, meter: Meter) -> None:
+        self._meter = meter
+        self._segments_heard = self.counters.segments_in if self.counters else 0
+
+    def carries(self, transport: asyncio.Transport) -> bool:
+        with contextlib.suppress(OSError):
+            return bool(self._sock.getsockname()[:2] == transport.get_extra_info("sockname")[:2])
+        return False
+
+    def count(self, size: int = 0) -> None:
+        """Meters what is new. `size`, the HTTP bytes since the last call, is for the estimate."""
+        if self.counters is not None and not self.is_closed:
+            self._meter_counters(tcp_counters.read(self._sock))
+        if self.counters is None and size:
+            size += TLS_RECORD_BYTES * self._is_tls
+            self._charge(tcp_counters.estimate(size, self._ip_header))
+
+    def settle(self) -> None:
+        """As `count`, and adds the segments that came twice. Their size is an estimate."""
+        self.count()
+        # Once the server has closed, what it repeats is mostly its FIN, which has no data.
+        if (counters := self.counters) and counters.is_established and not self.is_closed:
+            before = self._segments_discarded
+            self._segments_discarded = tcp_counters.discarded_segments(self._sock)
+            size = min(counters.segment_bytes, SEGMENT_BYTES)
+            self._charge((self._segments_discarded - before) * size)
+
+    def listen(self) -> bool:
+        """Whether a packet has come since the last call. True if that cannot be told."""
+        if self.is_closed:
+            return False
+        if self.counters is None or (counters := tcp_counters.read(self._sock)) is None:
+            return True
+        # Probes and repeats are metered later, or they would pass for progress.
+        if counters.bytes_received > self.counters.bytes_received:
+            self._meter_counters(counters)
+        before, self._segments_heard = self._segments_heard, counters.segments_in
+        return counters.segments_in > before
+
+    def set_probing(self, is_on: bool) -> None:
+        """Keep-alive probes make the other end show that it is there, even with nothing to say."""
+        if is_on == self._is_probing or self.is_closed or self.counters is None:
+            return
+        self._is_probing = is_on
+        if is_on:
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, PROBE_EVERY_S)
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, PROBE_EVERY_S)
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _MOST_PROBES)
+        self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, is_on)
+
+    def close(self, *, sends_until: float = 0, is_server_closing: bool = False) -> None:
+        """`sends_until` is the count of received bytes at which the present answer would end."""
+        if self.is_closed:
+            return
+        self.settle()
+        self.is_closed = True
+        self._sock.close()
+        if self.transport:
+            with contextlib.suppress(AttributeError):  # asyncio's TLS, once closed twice
+                self.transport.abort()
+            self.transport = None
+        if (counters := self.counters) and counters.needs_reset:
+            size = header = counters.header_bytes(self._ip_header)
+            if counters.is_established:
+                unsent = sends_until - counters.bytes_received
+                size += counters.bytes_under_way(unsent, self._ip_header)
+                if is_server_closing:  # its FIN is under way, and draws another reset
+                    size += header + self._ip_header + TCP_HEADER
+            self._charge(size)
+
+    def _meter_counters(self, counters: TcpCounters | None) -> None:
+        self.counters = counters
+        if counters:
+            before, self._counted = self._counted, counters.ip_bytes(self._ip_header)
+            self._charge(self._counted - before)
+        else:
+            self._charge(CONNECTION_BYTES + TLS_HANDSHAKE_BYTES * self._has_tried_tls())
+
+    def _has_tried_tls(self) -> bool:
+        with contextlib.suppress(OSError):
+            return self._is_tls and bool(self._sock.getpeername())
+        return False
+
+    def _charge(self, size: int) -> None:
+        if size > 0:
+            self.cost += size
+            self._meter(size)

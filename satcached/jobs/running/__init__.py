@@ -1,0 +1,1 @@
+"""Taking jobs from queued to finished."""

@@ -1,0 +1,68 @@
+"""A job's tiles in batches, the most useful first."""
+
+import asyncio
+import functools
+import itertools
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+
+import msgspec
+
+from satcached.geo import legs
+from satcached.geo.area import Area
+from satcached.geo.order import walk, walk_onward
+from satcached.geo.span import Span
+from satcached.geo.tile import LonLat, Tile
+from satcached.jobs.planning.plan import AreaSpec
+from satcached.store.db.database import Database
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job
+
+BATCH = 512
+BATCH_WHILE_FOLLOWING = 64  # the vehicle's position is looked at between batches
+START_AGAIN_M = 2000
+
+
+async def batches(
+    db: Database, job: Job, vehicle: Callable[[], LonLat | None] | None = None
+) -> AsyncIterator[list[Tile]]:
+    """All of a job's tiles. Those ahead of a vehicle on its lines also come first, and again
+    whenever it has moved on."""
+    spec = await db.read(job_rows.area, job.seq)
+    area = await asyncio.to_thread(msgspec.json.decode(spec, type=AreaSpec).build) if spec else None
+    everything = functools.partial(walk, area)
+    if not (vehicle and area and area.shapes and area.shapes.lines):
+        async for batch in _by_zoom(db, job, everything, BATCH):
+            yield batch
+        return
+    start: LonLat | None = None
+
+    def has_moved() -> bool:
+        position = vehicle()
+        return bool(position and (not start or legs.distance_m(start, position) > START_AGAIN_M))
+
+    async for batch in _by_zoom(db, job, everything, BATCH_WHILE_FOLLOWING):
+        while has_moved() and (start := vehicle()):
+            onward = functools.partial(_onward, area, start)
+            async for ahead in _by_zoom(db, job, onward, BATCH_WHILE_FOLLOWING):
+                yield ahead
+                if has_moved():
+                    break
+        yield batch
+
+
+def _onward(area: Area, position: LonLat, spans: Sequence[Span]) -> Iterator[Tile]:
+    return walk_onward(area, spans, position)
+
+
+async def _by_zoom(
+    db: Database, job: Job, order_of: Callable[[Sequence[Span]], Iterator[Tile]], size: int
+) -> AsyncIterator[list[Tile]]:
+    for z, _ in await db.read(job_rows.tiles_by_zoom, job.seq):
+        spans = await db.read(job_rows.spans, job.seq, z)
+        order = await asyncio.to_thread(order_of, spans) if spans else iter(())
+        while batch := await asyncio.to_thread(_next_batch, order, size):
+            yield batch
+
+
+def _next_batch(order: Iterator[Tile], size: int) -> list[Tile]:
+    return list(itertools.islice(order, size))

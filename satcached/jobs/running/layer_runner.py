@@ -1,0 +1,196 @@
+"""Fetches one layer's part of a job. Its counts always come from the store, never from memory."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from sqlite3 import Connection
+from typing import Any
+
+from satcached.base.errors import StoreError, Unreachable
+from satcached.base.tasks import working
+from satcached.jobs.parts import JobParts
+from satcached.jobs.peer_prefetch import PeerPrefetch
+from satcached.jobs.running.fetch_pass import FetchPass
+from satcached.jobs.running.order import JobOrder, QueueEntry
+from satcached.layers.layer import Layer
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job
+from satcached.store.tiles import area_queries
+from satcached.store.tiles.area_queries import ANY_TIME, Cutoffs
+from satcached.store.tiles.write_queue import StoreFull
+
+# Misses, other jobs and imports also bring tiles, so the store is counted now and then.
+RECOUNT_S = 1.0
+RECOUNT_SHARE = 0.01
+STORE_RETRY_S = 2.0
+MAX_PASSES = 4
+COUNTERS = ("tiles_downloaded", "tiles_reused", "tiles_absent", "tiles_failed")
+
+
+class LayerRunner:
+    def __init__(
+        self,
+        job: Job,
+        layer: Layer,
+        parts: JobParts,
+        order: JobOrder,
+        on_begin: Callable[[], Awaitable[None]],
+    ) -> None:
+        self.layer = layer
+        self.place = QueueEntry(job.seq, job.priority, job.min_zoom, layer)
+        self.obstacle: StoreError | None = None
+        self.is_done = False
+        self._job, self._parts, self._order, self._on_begin = job, parts, order, on_begin
+        self._db, self._clock = layer.db, layer.store.node.clock
+        since = job.refresh_since
+        recent = layer.store.node.time.now() - layer.config.absent_max_age
+        self._cutoffs = Cutoffs(ANY_TIME, recent) if since is None else Cutoffs(since, since)
+        self._record = job  # the row in the layer's own file, once it has been read
+        self._pass: FetchPass | None = None
+        self._peers: PeerPrefetch | None = None
+        self._lacking = 0
+        self._no_room: str | None = None
+        order.join(self.place)
+
+    @property
+    def tiles_left(self) -> int:
+        return 0 if self.is_done else self._record.tiles_left
+
+    @property
+    def is_taking_from_peers(self) -> bool:
+        return self._peers is not None and self._peers.is_taking
+
+    @property
+    def doubt(self) -> Unreachable | None:
+        return self._pass.doubt if self._pass else None
+
+    async def run(self) -> str | None:
+        """Returns why some tiles are not on board, if that is so."""
+        while True:
+            try:
+                return await self._complete()
+            except StoreError as error:
+                self.obstacle = error
+            finally:
+                self._order.leave(self.place)
+            await asyncio.sleep(STORE_RETRY_S)
+
+    async def _complete(self) -> str | None:
+        record = await self._parts.sync(self._job.id, self.layer)
+        if record is None:
+            self.is_done = True
+            return "Its file has lost this job; make the job again."
+        self._record = record
+        await self._recount()
+        self.obstacle = None
+        # During a pass, a tile can fail its checksum or an absence be taken back.
+        for _ in range(MAX_PASSES):
+            if (
+                self._lacking <= self._failed
+                or self._no_room
+                or (self._pass and self._pass.has_given_up)
+            ):
+                break
+            await self._fetch_while_counting()
+        self._order.leave(self.place)
+        await self._db.write(self._write_final_counts)
+        self.is_done = True
+        return self._error()
+
+    @property
+    def _failed(self) -> int:
+        return self._pass.failed if self._pass else 0
+
+    async def _fetch_while_counting(self) -> None:
+        record, is_first_run = self._record, self._job.started_at is None
+        self._peers = self._peers or PeerPrefetch(record, self._cutoffs, self.place, is_first_run)
+        self._pass = self._new_pass(self._peers)
+        fetching = asyncio.create_task(self._fetch_in_turn(self._pass, self._peers))
+        try:
+            interval, changes = RECOUNT_S, (self._db.tile_changes, self._peers.tiles_taken)
+            while self._lacking and not (await asyncio.wait([fetching], timeout=interval))[0]:
+                if await self._must_make_way():
+                    return
+                before, changes = changes, (self._db.tile_changes, self._peers.tiles_taken)
+                if changes != before or self._failed != self._record.tiles_failed:
+                    busy_s = await self._recount() * max(1, len(self._order))
+                    interval = max(RECOUNT_S, busy_s / RECOUNT_SHARE)
+            if fetching.done():
+                fetching.result()
+                await self._recount()
+        finally:
+            fetching.cancel()
+
+    def _new_pass(self, peers: PeerPrefetch) -> FetchPass:
+        """A refresh wants the upstream's own word, so it is not divided."""
+        common = (self._record, self._cutoffs, self.place, self._order, self._parts.layers)
+        if self._job.refresh_since is not None or not self.layer.peers.known():
+            return FetchPass(*common)
+        from satcached.jobs.shared_pass import SharedPass
+
+        return SharedPass(*common, peers)
+
+    async def _must_make_way(self) -> bool:
+        """An unpinned job keeps its tiles only while it runs, so it cannot wait for room."""
+        obstacle = self.layer.store.write_queue.obstacle
+        if isinstance(obstacle, StoreFull):
+            record = self._db.read_on_loop(job_rows.get, self._job.id)
+            if not record.pinned and (record.tiles_downloaded or record.tiles_reused):
+                await self._recount()
+                self._no_room = str(obstacle)
+        return self._no_room is not None
+
+    async def _fetch_in_turn(self, fetch_pass: FetchPass, peers: PeerPrefetch) -> None:
+        if peers.is_due:
+            await self._on_begin()
+            await peers.copy()
+        async with working([peers.keep_copying()]):
+            await self._order.wait(self.place)
+            await self._on_begin()
+            await fetch_pass.run()
+
+    async def _recount(self) -> float:
+        """Sets the counters right, and returns the seconds that counting took."""
+
+        def count(db: Connection) -> tuple[Job, int, int, float]:
+            began = self._clock.monotonic()
+            counts = area_queries.count_job(db, self._record.seq, self._cutoffs)
+            return job_rows.get(db, self._job.id), *counts, self._clock.monotonic() - began
+
+        seen, stored, absent, took = await self._db.read(count)
+        self._record, self._lacking = seen, seen.tiles_total - stored - absent
+        downloaded = min(seen.tiles_downloaded, stored)
+        right = (downloaded, stored - downloaded, absent, self._failed)
+        # Differences, because more tiles may be credited between this reading and the write.
+        errors = {
+            name: value - getattr(seen, name) for name, value in zip(COUNTERS, right, strict=True)
+        }
+
+        def correct(db: Connection) -> Job:
+            job = job_rows.get(db, seen.id)
+            values = {name: getattr(job, name) + error for name, error in errors.items()}
+            return job_rows.update(db, job, self._clock.wall(), **values)
+
+        if any(errors.values()):
+            self._record = await self._db.write_lazily(correct)
+        return took
+
+    def _write_final_counts(self, db: Connection) -> None:
+        """In another layer's file, this syncs the tiles before the job can be called complete."""
+        seen, now = self._record, self._clock.wall()
+        on_board = seen.tiles_total - seen.tiles_absent - self._lacking
+        downloaded = min(seen.tiles_downloaded, on_board)
+        counts = (downloaded, on_board - downloaded, seen.tiles_absent, self._lacking)
+        changes: dict[str, Any] = dict(zip(COUNTERS, counts, strict=True))
+        if self.layer is not self._parts.layers.default:
+            changes["finished_at"] = now  # a commit with no change would sync nothing
+        if (record := job_rows.get(db, seen.id)).status.is_active:
+            job_rows.update(db, record, now, **changes)
+
+    def _error(self) -> str | None:
+        lacking = f"{self._lacking:,} of {self._record.tiles_total:,} tiles"
+        if self._lacking and self._no_room:
+            return f"{lacking} do not fit. {self._no_room}"
+        if self._lacking:
+            last = self._pass.last_failure if self._pass else None
+            return f"{lacking} could not be fetched." + (f" The last was {last}" if last else "")
+        return None

@@ -1,0 +1,1 @@
+"""What a tile's bytes are, and what is known of a tile."""

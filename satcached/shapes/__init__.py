@@ -1,0 +1,1 @@
+"""Other tools' files of routes and areas, and positions as people write them."""

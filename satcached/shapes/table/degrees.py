@@ -1,0 +1,143 @@
+"""Latitude and longitude in columns of their own, with whatever columns complete them."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from satcached.base.errors import Invalid
+from satcached.geo.tile import LonLat
+from satcached.shapes.collector import ShapeCollector
+from satcached.shapes.table import titles
+from satcached.shapes.table.axis import PACKED, Axis, Sample
+from satcached.shapes.table.rows import cell
+
+NO_VALUE = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"))
+
+_SCALES = {
+    r"semicircle": 180 / 2**31,
+    r"(?<![a-z])e-?7|(deg|lat|lon|lng|tude)e7|10\^-?7": 1e-7,
+    r"(?<![a-z])e-?6|(deg|lat|lon|lng|tude)e6|10\^-?6|microdeg": 1e-6,
+    r"(?<![a-z])e-?5|(deg|lat|lon|lng|tude)e5|10\^-?5": 1e-5,
+    r"(?<![a-z])rad(ians?)?(?![a-z])": math.degrees(1),
+    r"ddmm\.m": PACKED,
+}
+
+
+class Degrees:
+    def __init__(
+        self, header: Sequence[str], lat: int, lon: int, sample: Sample, collector: ShapeCollector
+    ) -> None:
+        self._lat, self._lon = Axis(header, lat, "NS", sample), Axis(header, lon, "EW", sample)
+        self._collector = collector
+        # Minutes on one axis alone are some other quantity.
+        shared = min(len(self._lat.fractions), len(self._lon.fractions))
+        for axis, other in ((self._lat, self._lon), (self._lon, self._lat)):
+            del axis.fractions[shared:]
+            if axis.is_doubtful and axis.hemisphere is not None and other.hemisphere is None:
+                collector.warn(
+                    f"The column {header[axis.hemisphere][:40]!r} was read as a hemisphere."
+                )
+        # x and y may be metres, so nothing is inferred from their size.
+        self._is_xy = titles.name(self._lat.title) == "y"
+        self._flags = _fix_flags(header, sample)
+        scale = self._scale(sample)
+        self._lat.scale = self._lon.scale = scale
+        self._wraps = False
+        self._is_plain = not self._lat.fractions + self._lon.fractions
+
+    def quick(self, cells: list[str]) -> LonLat | None:
+        """A row of plain numbers, or None if it needs a closer look."""
+        lat_axis, lon_axis = self._lat, self._lon
+        try:
+            lat, lon = lat_axis.quick(cells), lon_axis.quick(cells)
+            for column, void in self._flags:
+                if cells[column].strip().lower() in void:
+                    return None
+        except (ValueError, LookupError, Invalid):
+            return None
+        if self._wraps and 180 < lon <= 360:
+            lon -= 360
+        if self._is_plain and -90 <= lat <= 90 and -180 <= lon <= 180:
+            return (
+                LonLat(lon, lat) if lat_axis.scale or not self._may_be_unpacked(lat, lon) else None
+            )
+        return None
+
+    def position(self, cells: list[str]) -> LonLat | None:
+        """None for a row with no fix."""
+        texts = {cell(cells, axis.column).lower() for axis in (self._lat, self._lon)}
+        if texts <= NO_VALUE or any(cell(cells, n).lower() in void for n, void in self._flags):
+            return None
+        lat, lon = self._lat.degrees(cells), self._lon.degrees(cells)
+        if self._may_be_unpacked(lat, lon) and not re.match(r"-?0\d{3}", cells[self._lat.column]):
+            raise Invalid("the numbers seem to be degrees, but the rows above are ddmm.mmm.")
+        if (lat, lon) == (91, 181) or (lat == lon and abs(lat) in (999, 9999)):
+            # What AIS, and many instruments, write for "not available".
+            return None
+        if 180 < lon <= 360 and not self._is_xy:
+            lon, self._wraps = lon - 360, True
+            self._collector.warn("Longitudes above 180 were read as running from 0 to 360.")
+        if not (abs(lat) <= 90 and abs(lon) <= 180):
+            raise Invalid(
+                f"latitude {lat:.10g}, longitude {lon:.10g} is not on Earth; they must be WGS84 "
+                "degrees, and may be swapped. A title gives any other unit: lat_e7, lat_e6."
+            )
+        return LonLat(lon, lat)
+
+    def _may_be_unpacked(self, lat: float, lon: float) -> bool:
+        """Plain degrees that are read as ddmm.mmm all fall in the Gulf of Guinea."""
+        return self._lat.scale == PACKED and 0 < abs(lat) < 1 and abs(lon) < 2
+
+    def _scale(self, sample: Sample) -> float:
+        """From the titles, or else from values of which none can be degrees."""
+        texts = [
+            (cell(row, self._lat.column), cell(row, self._lon.column))
+            for row in sample
+            if not any(cell(row, column).lower() in void for column, void in self._flags)
+        ]
+        numbers = [pair for pair in texts if all(re.fullmatch(r"-?\d+([.,]\d+)?", t) for t in pair)]
+        sizes = [[abs(float(text.replace(",", "."))) for text in pair] for pair in numbers]
+        padded = all(re.fullmatch(r"-?\d{4}[.,]\d+ -?\d{5}[.,]\d+", " ".join(p)) for p in numbers)
+        beyond = bool(sizes) and (padded or all(lat > 90 or lon > 360 for lat, lon in sizes))
+        title = self._lat.title.lower()
+        for pattern, scale in _SCALES.items():
+            # Converters often keep a title's old unit over values that they turned into degrees.
+            if re.search(pattern, title) and (beyond or scale > 1 or not sizes):
+                return scale
+        if not beyond or self._is_xy:
+            return 1
+        if all(text.lstrip("-").isdigit() for pair in numbers for text in pair):
+            if all(lat > 90e6 or lon > 360e6 for lat, lon in sizes):
+                is_fit = titles.name(title) == "positionlat"
+                unit = "semicircles, as in FIT files" if is_fit else "degrees times 10,000,000"
+                self._collector.warn(f"The whole numbers were read as {unit}. Check the place.")
+                return _SCALES["semicircle"] if is_fit else 1e-7
+        elif all(
+            # A latitude below 180 may be a swapped longitude.
+            (padded or lat > 180 or lon > 360) and lat <= 9000 and max(lat % 100, lon % 100) < 60
+            for lat, lon in sizes
+        ):
+            self._collector.warn("The numbers were read as degrees and minutes (ddmm.mmm).")
+            return PACKED
+        return 1
+
+
+def _fix_flags(header: Sequence[str], sample: Sample) -> list[tuple[int, set[str]]]:
+    """The columns that tell of the fix, each with its values that mean none."""
+    flags = []
+    for column, title in enumerate(header):
+        name = titles.name(title)
+        values = [cell(row, column).lower() for row in sample]
+        void = {"no fix", "nofix", "no_fix", "invalid", "void"}
+        if name in ("valid", "isvalid", "fixvalid", "fixtype", "fixquality", "fixstatus"):
+            void |= {"0", "false", "no", "none", "v"}
+        elif name == "fix":
+            # It may also number the fixes.
+            is_count = len(set(values)) == len(values) and set(values) - {"0", "1"}
+            void |= {"false", "no", "none", "v"} | (set() if is_count else {"0"})
+        elif name not in ("status", "mode", "fixmode", "quality"):
+            continue
+        elif set(values) <= {"a", "v"}:
+            void.add("v")
+        flags.append((column, void))
+    return flags

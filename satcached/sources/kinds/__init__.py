@@ -1,0 +1,1 @@
+"""The kinds of source. Each is imported only when a layer uses it."""

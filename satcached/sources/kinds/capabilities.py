@@ -1,0 +1,126 @@
+"""The capabilities of a WMS or WMTS: their XML, and the choice of a layer and a format."""
+
+import io
+from collections.abc import Iterable, Sequence
+from urllib.parse import quote
+from xml.etree.ElementTree import Element, ParseError
+
+from defusedxml.ElementTree import iterparse
+
+from satcached.base.text import one_line
+from satcached.config.settings import UpstreamConfig
+from satcached.config.units import nearest
+from satcached.geo.tile import MAX_ZOOM
+from satcached.http import urls
+from satcached.sources.kinds import wms
+from satcached.sources.kinds.description import MAX_ATTRIBUTION, Description, Unusable, extent_of
+
+MAX_DEPTH = 64
+MAX_ELEMENTS = 100_000  # held at one time
+MAX_LISTED = 20
+_NAME_TAGS = ("Identifier", "Name")
+
+
+def parse(body: bytes, layer: str | None) -> Element:
+    """Without namespaces. Other layers keep only their names, since there may be thousands."""
+    wanted = {layer, *layer.split(",")} if layer else set()
+    depth = held = 0
+    try:
+        for event, element in iterparse(io.BytesIO(body), ("start", "end")):
+            depth += 1 if event == "start" else -1
+            held += event == "start"
+            if depth > MAX_DEPTH or held > MAX_ELEMENTS:
+                raise Unusable("is too large or too deep; give a URL template instead")
+            if event == "start":
+                continue
+            element.tag = element.tag.rpartition("}")[2]
+            if element.tag == "Layer" and element.find("Layer") is None:
+                wanted = wanted or {name_of(element)}
+                if name_of(element) not in wanted:
+                    held -= sum(1 for _ in element.iter()) - 2
+                    element[:] = [child for child in element if child.tag in _NAME_TAGS][:1]
+    except (ParseError, ValueError, LookupError):
+        raise Unusable("is not TileJSON, nor the capabilities of a WMS or WMTS") from None
+    root: Element = element
+    return root
+
+
+def text(element: Element, path: str) -> str:
+    return (element.findtext(path) or "").strip()
+
+
+def texts(element: Element, path: str) -> list[str]:
+    return [(found.text or "").strip() for found in element.iterfind(path)]
+
+
+def numbers(words: Iterable[str]) -> list[float]:
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        return []
+
+
+def name_of(element: Element) -> str:
+    return text(element, "Identifier") or text(element, "Name")
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
+    return ", ".join(one_line(name[:100]) for name in names[:MAX_LISTED]) + more
+
+
+def choose_layer(root: Element, wanted: str | None) -> Element:
+    layers = {name_of(layer): layer for layer in root.iter("Layer") if name_of(layer)}
+    if not layers:
+        raise Unusable("names no layer")
+    if wanted is None and len(layers) == 1:
+        (wanted,) = layers
+    if wanted is None:
+        raise Unusable(f"has several layers; set upstream.layer to one of {listed([*layers])}")
+    if wanted not in layers:
+        guess = nearest(wanted, [*layers])
+        hint = f"did you mean {listed([guess])}? " if guess else ""
+        raise Unusable(
+            f"has no layer {wanted[:100]!r}; {hint}upstream.layer may be {listed([*layers])}"
+        )
+    return layers[wanted]
+
+
+def choose_format(offered: Sequence[str], config: UpstreamConfig) -> str:
+    liked = ["png", "webp", "jpeg"] if wms.wants_png(config) else ["jpeg", "jpg", "png", "webp"]
+    for word in (*liked, "gif", "avif", "vector-tile", "protobuf", "pbf", "mvt"):
+        if matches := [name for name in offered if word in name.lower()]:
+            return min(matches, key=len)  # not "image/png; mode=8bit"
+    raise Unusable(f"offers no format that can be stored, only {listed(offered) or 'none'}")
+
+
+def read_wms(root: Element, url: str, wanted: str | None, config: UpstreamConfig) -> Description:
+    """Maps are asked for at `url`: the address in the document is often an internal one."""
+    layers = [choose_layer(root, name) for name in (wanted.split(",") if wanted else [None])]
+    parents = {child: parent for parent in root.iter("Layer") for child in parent.findall("Layer")}
+    family = layers[:1]  # a layer inherits from those around it
+    while family[-1] in parents:
+        family.append(parents[family[-1]])
+    systems = " ".join(s for each in family for tag in ("CRS", "SRS") for s in texts(each, tag))
+    usable = sorted(filter(wms.is_mercator, systems.split()), key=lambda s: "3857" not in s)
+    if not usable:
+        raise Unusable(f"does not offer that layer in EPSG:3857, only in {listed(systems.split())}")
+    offered = texts(root, "Capability/Request/GetMap/Format")
+    url = urls.with_parameters(
+        url,
+        VERSION="1.3.0" if root.tag == "WMS_Capabilities" else "1.1.1",
+        LAYERS=quote(",".join(map(name_of, layers)), safe=":,"),
+        FORMAT=urls.parameters(url).get("format") or quote(choose_format(offered, config)),
+        CRS=quote(usable[0], safe=":"),
+    )
+    bounds = next(filter(None, map(_wms_bounds, family)), []) if len(layers) == 1 else []
+    credit = next(filter(None, (text(each, "Attribution/Title") for each in family)), "")
+    extent = extent_of(0, MAX_ZOOM, bounds)
+    return Description((wms.template(url, config),), extent, credit[:MAX_ATTRIBUTION] or None)
+
+
+def _wms_bounds(layer: Element) -> list[float]:
+    if (box := layer.find("LatLonBoundingBox")) is not None:
+        return numbers(box.get(name, "") for name in ("minx", "miny", "maxx", "maxy"))
+    sides = "westBoundLongitude southBoundLatitude eastBoundLongitude northBoundLatitude"
+    return numbers(text(layer, f"EX_GeographicBoundingBox/{side}") for side in sides.split())

@@ -1,0 +1,242 @@
+"""A tile server that a document describes: TileJSON, or the capabilities of a WMTS or WMS."""
+
+import asyncio
+import codecs
+import contextlib
+import re
+import time
+from collections.abc import Callable
+from urllib.parse import quote, unquote_plus, urlsplit
+
+import msgspec
+from msgspec.structs import replace
+
+from satcached.base.errors import (
+    BadStatus,
+    BadTile,
+    ConfigError,
+    CredentialsRefused,
+    NoAnswer,
+    Unreachable,
+)
+from satcached.base.meter import Meter
+from satcached.config.settings import UpstreamConfig
+from satcached.geo.tile import Tile
+from satcached.http import urls
+from satcached.http.client import HttpClient, Reply
+from satcached.media import media
+from satcached.media.tile_data import Absent, Answer, Validators
+from satcached.sources import response
+from satcached.sources.kinds import placeholders, saved_addresses
+from satcached.sources.kinds.description import Description, Unusable
+from satcached.sources.kinds.template import TileServer
+from satcached.sources.secret import Credentials
+from satcached.sources.source import Source
+
+MAX_DOCUMENT_BYTES = media.MAX_UNPACKED_BYTES
+MAX_TEMPLATE_LENGTH = 8000
+# The tiles may have moved if so many in a row are missing or refused.
+MISSES_BEFORE_REREADING = 8
+# A document is read again no sooner than this, nor so often that it takes more of the link.
+LEAST_WAIT_S = 600.0
+REREADING_BYTES_PER_S = 10
+# The same, after one that could not be used.
+UNUSABLE_WAIT_S = 5.0
+UNUSABLE_BYTES_PER_S = 1000
+
+
+class _Saved(msgspec.Struct):
+    settings: str  # those that it was read with
+    description: Description
+
+
+class DescribedSource(Source):
+    def __init__(
+        self, url: str, config: UpstreamConfig, monotonic: Callable[[], float] = time.monotonic
+    ) -> None:
+        self.needs_description = True
+        asked = urls.parameters(url)
+        self._layer = config.layer or unquote_plus(asked.get("layer") or asked.get("layers", ""))
+        named = {"layer": quote(self._layer), "service": None, "request": None, "version": None}
+        self.origin = urls.origin(urls.with_parameters(url, **named))
+        drawn = (getattr(config, name, None) for name in ("overlay", "encoding"))
+        self._settings = f"{self.origin} {any(drawn)}"
+        self._url, self._config, self._monotonic = url, config, monotonic
+        self._credentials = Credentials(url, config)
+        self._client = HttpClient(config)
+        self._described = Description(())
+        self._server: TileServer | None = None
+        self._reading = asyncio.Lock()
+        self._readings = self._misses = 0
+        self._failure: Exception | None = None
+        self._wait_until = 0.0
+
+    async def get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:
+        if self._server is None:
+            await self._read_once(meter)
+        server = self._server
+        try:
+            answer = await self._get(tile, validators, meter)
+        except (BadStatus, CredentialsRefused) as error:
+            self._misses += MISSES_BEFORE_REREADING if isinstance(error, CredentialsRefused) else 1
+            if not await self._has_moved(server, meter):
+                raise
+        else:
+            if not isinstance(answer, Absent) or not await self._has_moved(server, meter):
+                return answer
+        return await self._get(tile, validators, meter)
+
+    async def describe(self, meter: Meter) -> None:
+        if self.needs_description:
+            await self._read_once(meter)
+
+    def restore(self, description: str) -> None:
+        saved = msgspec.json.decode(description, type=_Saved)
+        if saved.settings != self._settings:
+            raise ValueError("it was read with other settings")
+        templates: tuple[str, ...] = ()
+        with contextlib.suppress(KeyError):  # then the first request reads the document
+            kept = saved.description.templates
+            templates = tuple(saved_addresses.with_secrets(each, self._url) for each in kept)
+        self._use(replace(saved.description, templates=templates))
+        self.description = description
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def _get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:
+        assert self._server
+        values = None
+        if matrices := self._described.matrices:
+            values = matrices[tile.z].values(tile) if tile.z in matrices else None
+            if values is None:
+                return Absent()
+        answer = await self._server.get(tile, validators, meter, values)
+        self._misses = self._misses + 1 if isinstance(answer, Absent) else 0
+        return answer
+
+    async def _has_moved(self, asked: TileServer | None, meter: Meter) -> bool:
+        """Providers put a date or a short-lived token in their tile addresses."""
+        if self._misses >= MISSES_BEFORE_REREADING and self._monotonic() >= self._wait_until:
+            with contextlib.suppress(Unreachable, BadTile):
+                await self._read_once(meter)
+            self._wait_until = max(self._wait_until, self._monotonic() + LEAST_WAIT_S)
+        return self._server is not asked
+
+    async def _read_once(self, meter: Meter) -> None:
+        """Requests at the same moment share one reading, and its failure."""
+        readings = self._readings
+        async with self._reading:
+            if readings == self._readings and self._monotonic() >= self._wait_until:
+                try:
+                    await self._read(meter)
+                    self._failure = None
+                except (Unreachable, BadTile) as error:
+                    self._failure = error
+                self._readings += 1
+            if self._failure:
+                raise self._failure.with_traceback(None)
+
+    async def _read(self, meter: Meter) -> None:
+        url, headers = self._credentials.fill(self._url), self._credentials.headers()
+        try:
+            reply = await self._client.ask(url, headers, meter, limit=MAX_DOCUMENT_BYTES)
+            if reply.status != 203:
+                response.raise_unless_ok(reply, self._config)
+        except BadTile as error:
+            reason = "link-down" if isinstance(error, NoAnswer) else "source-down"
+            message = f"The document at upstream.url cannot be read. {error}"
+            raise Unreachable(message, reason=reason) from None
+        try:
+            described = await asyncio.to_thread(self._parse, reply)
+        except Unusable as error:
+            wait_s = max(UNUSABLE_WAIT_S, len(reply.body) / UNUSABLE_BYTES_PER_S)
+            self._wait_until = self._monotonic() + wait_s
+            raise Unreachable(
+                f"The document at upstream.url {error}.", wait_s, "source-down"
+            ) from None
+        wait_s = max(LEAST_WAIT_S, len(reply.body) / REREADING_BYTES_PER_S)
+        self._wait_until, self._misses = self._monotonic() + wait_s, 0
+        self._use(described)
+        self.description = self._saved(described, [*headers.values(), urlsplit(url).password or ""])
+
+    def _parse(self, reply: Reply) -> Description:
+        try:
+            body = reply.plain_body().removeprefix(codecs.BOM_UTF8).lstrip()
+        except BadTile as error:
+            raise Unusable(f"came as {error}") from None
+        if body.startswith(b"{"):
+            from satcached.sources.kinds import tilejson
+
+            described = tilejson.read(body)
+        else:
+            described = self._parse_capabilities(body)
+        given = described.templates[: placeholders.MAX_MIRRORS]
+        templates = [mirror for each in given for mirror in self._mirrors(each, reply.url)]
+        return replace(described, templates=tuple(templates[: placeholders.MAX_MIRRORS]))
+
+    def _parse_capabilities(self, body: bytes) -> Description:
+        from satcached.sources.kinds import capabilities, wmts
+
+        layer = self._layer or None
+        root = capabilities.parse(body, layer)
+        if root.tag == "Capabilities":
+            return wmts.read(root, self._url, layer, self._config)
+        if root.tag in ("WMS_Capabilities", "WMT_MS_Capabilities"):
+            return capabilities.read_wms(root, self._url, layer, self._config)
+        if "Exception" in root.tag:
+            raise Unusable("is an error report from the server; check the address and its key")
+        raise Unusable("is not TileJSON, nor the capabilities of a WMS or WMTS")
+
+    def _mirrors(self, given: str, base: str) -> list[str]:
+        """The templates, in our spelling, for an address in the document that came from `base`."""
+        try:
+            url = urls.sendable(urls.resolve(base, given.strip()))
+            mirrors = list(placeholders.parse(url, self._config.subdomains).mirrors)
+        except (ValueError, ConfigError):
+            raise Unusable("has a tile address that is malformed or has an unknown part") from None
+        host = urlsplit(base).hostname
+        for at, mirror in enumerate(mirrors):
+            is_whole = urls.is_http(mirror) and placeholders.names_a_tile(mirror)
+            if not is_whole or len(mirror) > MAX_TEMPLATE_LENGTH:
+                raise Unusable("has a tile address that is not an HTTP address of single tiles")
+            # A server behind a TLS proxy often names itself with http://.
+            if base.startswith("https:") and urlsplit(mirror).netloc in (host, f"{host}:80"):
+                mirrors[at] = mirror = re.sub(r"^http://([^/:]*)(:80)?", r"https://\1", mirror)
+            if "{key}" in mirror and not (self._config.key_file and self._is_own(mirror)):
+                raise Unusable("asks for a key that it does not give; use a URL template")
+            if self._is_own(mirror):
+                mirrors[at] = _with_user(mirror, "")
+        return mirrors
+
+    def _use(self, described: Description) -> None:
+        if described.templates and described.templates != self._described.templates:
+            user = urlsplit(self._url).netloc.rpartition("@")[0]
+            own = [_with_user(t, user) if self._is_own(t) else t for t in described.templates]
+            self._server = TileServer(
+                own, self._config, self._client, self._credentials, self._is_own
+            )
+        self._described, self.needs_description = described, False
+        if not self._config.preset:  # a preset's own are checked by hand
+            self.extent, self.attribution = described.extent, described.attribution
+
+    def _saved(self, described: Description, secrets: list[str]) -> str:
+        """Addresses that cannot be saved are left out. The extent is what a start needs."""
+        key = self._credentials.fill("{key}")
+        clean = [
+            saved_addresses.without_secrets(template, self._url, key, secrets)
+            for template in described.templates
+        ]
+        templates = tuple(filter(None, clean)) if all(clean) else ()
+        saved = _Saved(self._settings, replace(described, templates=templates))
+        return msgspec.json.encode(saved).decode()
+
+    def _is_own(self, url: str) -> bool:
+        try:
+            return urls.site(urls.exact(url)) == urls.site(urls.exact(self._url))
+        except ValueError:
+            return False
+
+
+def _with_user(url: str, user: str) -> str:
+    return re.sub(r"//([^/?]*@)?", lambda _: f"//{user}@" if user else "//", url, count=1)

@@ -1,0 +1,134 @@
+"""A tile server whose addresses follow a URL template."""
+
+import re
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
+
+from satcached.base.meter import Meter
+from satcached.config.settings import UpstreamConfig
+from satcached.geo.tile import Tile
+from satcached.http import urls
+from satcached.http.client import HttpClient, Reply
+from satcached.media.tile_data import Absent, Answer, Validators
+from satcached.sources import response
+from satcached.sources.kinds import placeholders
+from satcached.sources.kinds.mirrors import Mirrors
+from satcached.sources.secret import Credentials
+from satcached.sources.source import Deliver, Source, SourceBatch, Wanted
+
+if TYPE_CHECKING:
+    from satcached.sources.station import Station, StationBatch
+
+_FALLBACK_PARAMETER = re.compile(r"(?<=[?&])fallback=parent(&|$)")
+# A satcached's address for tiles, perhaps under a proxy's own path.
+_SATCACHED_URL = re.compile(r"([^{}?#]+)(?<!/raster-tiles)/\{z\}/\{x\}/\{y\}[^/?#{}]*(\?[^#]*)?")
+
+
+class TileServer:
+    """Asks for tiles by templates in our spelling, one for each of the server's hosts."""
+
+    def __init__(
+        self,
+        templates: Sequence[str],
+        config: UpstreamConfig,
+        client: HttpClient,
+        credentials: Credentials,
+        is_trusted: Callable[[str], bool] = lambda url: True,
+    ) -> None:
+        self._templates = [placeholders.PLACEHOLDER.split(template) for template in templates]
+        self._trusted = [is_trusted(template) for template in templates]
+        self._config, self._client, self._credentials = config, client, credentials
+        self._mirrors = Mirrors(len(templates), config.absent_statuses)
+        self.offers_batches = False  # by its last answer; then it is a satcached
+
+    async def get(
+        self,
+        tile: Tile,
+        validators: Validators | None,
+        meter: Meter,
+        given: Mapping[str, str] | None = None,
+        priority: int | None = None,
+    ) -> Answer:
+        """`given` has values for placeholders, which replace the tile's own."""
+        preferred = (tile.x + tile.y) % len(self._templates)
+        url, conditions = self.url(tile, preferred, given) or "", response.conditions(validators)
+        if not url:
+            return Absent()
+        headers = self._credentials.headers()
+        if self.offers_batches:
+            headers = headers | response.priority_header(priority)
+
+        def ask(host: int, on_head: Callable[[], None]) -> Awaitable[Reply]:
+            own = headers if self._trusted[host] else {}
+            target = url if host == preferred else self.url(tile, host, given) or url
+            return self._client.ask(target, own | conditions, meter, on_head=on_head)
+
+        reply = await self._mirrors.ask(preferred, ask)
+        if response.is_fallback(reply) and _FALLBACK_PARAMETER.search(url):
+            # Without it, the other satcached says why it lacks a tile, and sends no picture.
+            for parts in self._templates:
+                parts[:] = [_FALLBACK_PARAMETER.sub("", part) for part in parts]
+            url = _FALLBACK_PARAMETER.sub("", url)
+            reply = await self._mirrors.ask(preferred, ask)
+        self.offers_batches = response.offers_batches(reply) and _is_from(url, reply)
+        return await response.interpret(reply, conditional=bool(conditions), config=self._config)
+
+    def url(self, tile: Tile, host: int = 0, given: Mapping[str, str] | None = None) -> str | None:
+        parts = self._templates[host].copy()
+        for at in range(1, len(parts), 2):
+            if given and parts[at] in given:
+                parts[at] = given[parts[at]]
+            elif parts[at] == "key":
+                parts[at] = self._credentials.fill("{key}")
+            elif (value := placeholders.value(parts[at], tile)) is not None:
+                parts[at] = value
+            else:
+                return None
+        return "".join(parts)
+
+
+def _is_from(url: str, reply: Reply) -> bool:
+    """False after a redirect to another server."""
+    return urls.site(urls.exact(url)) == urls.site(urls.exact(reply.url))
+
+
+class TemplateSource(Source):
+    def __init__(self, template: placeholders.Template, config: UpstreamConfig) -> None:
+        self.origin = urls.origin(template.text)
+        self._client = HttpClient(config)
+        credentials = Credentials(template.mirrors[0], config)
+        self.server = TileServer(template.mirrors, config, self._client, credentials)
+        self._template, self._config, self._credentials = template, config, credentials
+        self._station: Station | None = None
+
+    async def get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:
+        return await self.get_for_job(tile, validators, meter, None)
+
+    async def get_for_job(
+        self, tile: Tile, validators: Validators | None, meter: Meter, priority: int | None
+    ) -> Answer:
+        answer = await self.server.get(tile, validators, meter, priority=priority)
+        if self.server.offers_batches:
+            self._station = self._station or self._open_station()
+        self.sends_batches = self.server.offers_batches and self._station is not None
+        if self._station:
+            self._station.note_single_answer()
+        return answer
+
+    def plan_batch(self, wanted: Wanted) -> SourceBatch | None:
+        return self._station.plan(wanted) if self._station else None
+
+    async def get_batch(self, batch: SourceBatch, meter: Meter, deliver: Deliver) -> None:
+        assert self._station
+        await self._station.get(cast("StationBatch", batch), meter, deliver)
+
+    def _open_station(self) -> "Station | None":
+        if not (parts := _SATCACHED_URL.fullmatch(self._template.text)):
+            return None
+        from satcached.sources.station import Station
+
+        url = f"{parts[1]}/batch{parts[2] or ''}"
+        return Station(url, self._config, self._client, self._credentials)
+
+    async def close(self) -> None:
+        await self._client.close()

@@ -1,0 +1,1 @@
+"""The SQLite file: connections, threads, the schema and small state."""

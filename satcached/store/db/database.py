@@ -1,0 +1,312 @@
+"""The store's connections: one writer thread, a few reader threads, and one on the event loop.
+
+Each unit of work is a function of a connection, run in one transaction. So a cancelled caller
+leaves no partial transaction, and tasks never share one.
+"""
+
+import asyncio
+import contextlib
+import json
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from sqlite3 import Connection
+from typing import Concatenate, ParamSpec, TypeVar
+
+import structlog
+
+from satcached.base.clock import Clock
+from satcached.base.errors import StoreDamaged, StoreError
+from satcached.store.db import schema
+from satcached.store.db.connections import (
+    BUSY_WAIT_S,
+    connect,
+    connect_for_reading,
+    damaged,
+    explain,
+    is_unwritable,
+    transaction,
+)
+from satcached.store.db.structure import StructureScan
+
+log = structlog.get_logger()
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Work = Callable[Concatenate[Connection, P], T]
+Write = Callable[[Connection], None]
+
+READER_THREADS = 2
+WRITER_NICENESS = 10
+DIRECT_WAIT_S = 0.05  # the event loop must not wait for another program's lock
+SHORT_READ_S = 0.05  # emptying the log waits this long, so that serving tiles does not prevent it
+
+# Temporary triggers belong to the writer's connection, so other tools never see them.
+_WATCH_TILES = """
+    CREATE TEMP TABLE changed (key INTEGER);
+    CREATE TEMP TRIGGER on_add AFTER INSERT ON main.ledger
+        BEGIN INSERT INTO changed VALUES (new.key); END;
+    CREATE TEMP TRIGGER on_replace AFTER UPDATE OF checked_at ON main.ledger
+        BEGIN INSERT INTO changed VALUES (old.key); END;
+    CREATE TEMP TRIGGER on_remove AFTER DELETE ON main.ledger
+        BEGIN INSERT INTO changed VALUES (old.key); END;
+"""
+
+
+class Database:
+    def __init__(
+        self,
+        path: Path,
+        wal_bytes: int,
+        clock: Clock,
+        on_tiles_changed: Callable[[list[int]], None],
+    ) -> None:
+        """`on_tiles_changed` gets the keys of changed tiles before their write returns."""
+        self.path = path
+        self.wal_bytes = wal_bytes
+        self.damage: str | None = None
+        self.write_fault: str | None = None
+        self.tile_changes = 0
+        self.deferred: dict[str, Write] = {}
+        self._on_tiles_changed = on_tiles_changed
+        self._scan = StructureScan(path, clock.monotonic)
+        self._loop = asyncio.get_running_loop()
+        self._writer_thread = ThreadPoolExecutor(1, "store-writer", _lower_thread_priority)
+        self._reader_threads = ThreadPoolExecutor(READER_THREADS, "store-reader")
+        self._writer: Connection | None = None
+        self._idle_readers: list[Connection] = []
+        self._busy_readers: set[Connection] = set()
+        self._direct: Connection | None = None
+
+    async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Commits and flushes to disk. Use it for anything that is confirmed to a client."""
+        return await self._transact(lambda db: work(db, *args, **kwargs), "FULL")
+
+    async def write_lazily(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Survives a crash, but a power cut may undo it: for what can be done again."""
+        return await self._transact(lambda db: work(db, *args, **kwargs), "NORMAL")
+
+    def write_soon(self, name: str, write: Write) -> None:
+        """Runs by the time the next tiles are stored, and is on disk within a second.
+
+        Only the newest write of each name is kept. It may run twice.
+        """
+        self.deferred[name] = write
+
+    async def write_deferred(self) -> None:
+        writes, self.deferred = self.deferred, {}
+        try:
+            await self.write(lambda db: [write(db) for write in writes.values()])
+        except BaseException:
+            self.deferred = writes | self.deferred
+            raise
+
+    async def read(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Runs off the event loop, on one snapshot."""
+
+        def run() -> T:
+            with self.snapshot() as db:
+                return work(db, *args, **kwargs)
+
+        return await self._loop.run_in_executor(self._reader_threads, run)
+
+    def read_on_loop(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Runs on the event loop: only for index look-ups, cheaper than a thread switch."""
+        try:
+            if self._direct is None:
+                self._direct = connect_for_reading(self.path, wait_s=DIRECT_WAIT_S)
+            return work(self._direct, *args, **kwargs)
+        except sqlite3.Error as error:
+            raise self.explain(error) from error
+
+    async def shrink_wal(self) -> bool:
+        """Empties the log, unless a reader still needs it. True if it did."""
+
+        def run() -> bool:
+            with self.explaining_errors():
+                db = self._open_writer()
+                db.execute(f"PRAGMA busy_timeout = {SHORT_READ_S * 1000:.0f}")
+                try:
+                    return not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+                finally:
+                    db.execute(f"PRAGMA busy_timeout = {BUSY_WAIT_S * 1000:.0f}")
+
+        return await self._loop.run_in_executor(self._writer_thread, run)
+
+    async def look_for_damage(self) -> None:
+        """One step of the scan. Damage stops all writing, as when SQLite finds it."""
+
+        def checkpoint() -> bool:
+            if not self.wal_size():
+                return True
+            busy, logged, copied = self._open_writer().execute("PRAGMA wal_checkpoint").fetchone()
+            return bool(not busy and logged == copied)
+
+        def run() -> None:
+            with contextlib.suppress(StoreError), self.explaining_errors():
+                self._scan.step(checkpoint)
+
+        if self._scan.is_due and not self.damage:
+            await self._loop.run_in_executor(self._writer_thread, run)
+
+    def wal_size(self) -> int:
+        try:
+            return Path(f"{self.path}-wal").stat().st_size
+        except OSError:
+            return 0
+
+    def close(self) -> None:
+        """Closes the writer last, because the last connection checkpoints the WAL."""
+        for db in (*self._busy_readers, self._writer):
+            with contextlib.suppress(sqlite3.ProgrammingError):  # its thread has just closed it
+                if db:
+                    db.interrupt()
+        self._reader_threads.shutdown(cancel_futures=True)
+        self._writer_thread.shutdown(cancel_futures=True)
+        self._close_readers()
+        if self._writer:
+            with contextlib.suppress(sqlite3.Error):
+                self._writer.execute("SELECT 1")  # clears the interruption, which would stop that
+            self._writer.close()
+        self._scan.close()
+
+    @contextlib.contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """A reader in a transaction, for any thread but the event loop's."""
+        try:
+            with self._reader() as db:
+                db.execute("BEGIN")
+                try:
+                    yield db
+                finally:
+                    if db.in_transaction:  # an error of the disk may have ended it
+                        db.execute("ROLLBACK")
+        except sqlite3.Error as error:
+            raise self.explain(error) from error
+
+    @contextlib.contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise self.explain(error) from error
+
+    @contextlib.contextmanager
+    def treating_errors_as_damage(self) -> Iterator[None]:
+        """For unattended work. Damage can put any value in a row, and must not crash the daemon."""
+        try:
+            yield
+        except StoreError:
+            raise
+        except Exception as error:
+            log.exception("the store holds invalid data")
+            raise self.explain(damaged(type(error).__name__)) from error
+
+    def explain(self, error: sqlite3.Error) -> Exception:
+        explained = explain(error, self.path)
+        if isinstance(explained, StoreDamaged) and not self.damage:
+            self.damage = str(explained)
+            log.error("the store is damaged, and is no longer written", reason=self.damage)
+        return explained
+
+    async def _transact(self, work: Callable[[Connection], T], synchronous: str) -> T:
+        def run() -> T:
+            try:
+                return self._commit(work, synchronous)
+            except sqlite3.Error as error:
+                explained = self.explain(error)
+                if isinstance(explained, StoreError):
+                    self.write_fault = str(explained)
+                if is_unwritable(error):
+                    self._reset_connections()
+                raise explained from error
+
+        return await self._loop.run_in_executor(self._writer_thread, run)
+
+    def _commit(self, work: Callable[[Connection], T], synchronous: str) -> T:
+        db = self._open_writer()
+        db.execute(f"PRAGMA synchronous = {synchronous}")
+        before = db.total_changes
+        with transaction(db, "BEGIN IMMEDIATE"):
+            result, changed = work(db), _take_changed(db)
+        if db.total_changes > before:
+            self.write_fault = None
+        if changed:
+            self.tile_changes += 1
+            self._loop.call_soon_threadsafe(self._on_tiles_changed, changed)
+        return result
+
+    def _reset_connections(self) -> None:
+        """Connections opened on a read-only disk stay read-only, as does their shared memory."""
+        if self._writer:
+            self._writer.close()
+            self._writer = None
+        self._loop.call_soon_threadsafe(self._close_readers)
+
+    def _open_writer(self) -> Connection:
+        if self.damage:
+            raise StoreDamaged(self.damage, retry_after=3600)  # writing would spread the damage
+        if self._writer is None:
+            db = connect(self.path, "rwc")
+            try:
+                self._set_up_writer(db)
+            except BaseException:
+                db.close()
+                raise
+            self._writer = db
+            self._loop.call_soon_threadsafe(self._close_readers)  # may be immutable
+        return self._writer
+
+    def _set_up_writer(self, db: Connection) -> None:
+        schema.prepare(db)
+        db.execute("PRAGMA foreign_keys = ON")
+        db.execute("PRAGMA temp_store = MEMORY")
+        db.execute("PRAGMA secure_delete = OFF")  # Debian's default rewrites every evicted blob
+        db.execute(f"PRAGMA wal_autocheckpoint = {self.wal_bytes // schema.PAGE_SIZE}")
+        db.execute(f"PRAGMA journal_size_limit = {self.wal_bytes * 2}")
+        with transaction(db, "BEGIN IMMEDIATE"):
+            schema.migrate(db)
+        db.executescript(_WATCH_TILES)
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[Connection]:
+        pool = self._idle_readers
+        try:
+            db = pool.pop()
+        except IndexError:
+            db = connect_for_reading(self.path)
+        self._busy_readers.add(db)
+        try:
+            yield db
+        finally:
+            self._busy_readers.discard(db)
+            pool.append(db)
+            if pool is not self._idle_readers:  # marked for closing while in use
+                _close_all(pool)
+
+    def _close_readers(self) -> None:
+        retired, self._idle_readers = self._idle_readers, []
+        _close_all(retired)
+        if self._direct:
+            self._direct.close()
+            self._direct = None
+
+
+def _close_all(pool: list[Connection]) -> None:
+    with contextlib.suppress(IndexError):  # other threads take from it too
+        while True:
+            pool.pop().close()
+
+
+def _lower_thread_priority() -> None:
+    """On one core, a commit must not keep a client waiting. Niceness is per thread on Linux."""
+    with contextlib.suppress(OSError):
+        os.nice(WRITER_NICENESS)
+
+
+def _take_changed(db: Connection) -> list[int]:
+    (keys,) = db.execute("SELECT json_group_array(key) FROM changed").fetchone()
+    db.execute("DELETE FROM changed")
+    return list(json.loads(keys))

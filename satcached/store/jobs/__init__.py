@@ -1,0 +1,1 @@
+"""The rows of jobs and imports, and the pins that they hold."""

@@ -1,0 +1,143 @@
+"""The MBTiles `metadata` table. GDAL trusts its bounds and zooms, so they follow every write."""
+
+from collections.abc import Iterable, Mapping
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+import msgspec
+
+from satcached.geo.keys import ROW_MASK, tile_of, zoom_range
+from satcached.geo.span import Span
+from satcached.geo.tile import Box
+from satcached.media import media
+from satcached.store.tiles.centre import KeyTable, centre_on_tile
+
+VECTOR = "pbf"
+MAX_VECTOR_LAYERS = 256
+MAX_SAMPLED = 20_000
+EXTENT_NAMES = ("bounds", "center", "minzoom", "maxzoom")
+
+
+class ZoomTotals(NamedTuple):
+    extent: Span
+    tiles: int
+    bytes: int
+    pinned_bytes: int
+
+
+def read(db: Connection) -> dict[str, str]:
+    return dict(db.execute("SELECT name, value FROM metadata").fetchall())
+
+
+def update(db: Connection, values: Mapping[str, str]) -> None:
+    db.executemany(
+        """INSERT INTO metadata VALUES (?, ?)
+           ON CONFLICT (name) DO UPDATE SET value = excluded.value WHERE value != excluded.value""",
+        values.items(),
+    )
+
+
+def totals(db: Connection) -> list[ZoomTotals]:
+    rows = db.execute("SELECT z, x0, x1, y0, y1, tiles, bytes, pinned_bytes FROM zooms ORDER BY z")
+    return [ZoomTotals(Span(*row[:5]), *row[5:]) for row in rows]
+
+
+def is_empty(db: Connection) -> bool:
+    return db.execute("SELECT 1 FROM zooms").fetchone() is None
+
+
+def tile_format(db: Connection) -> str | None:
+    """The extension of the first tile stored; None while the store is empty."""
+    row = db.execute(
+        "SELECT value FROM metadata WHERE name = 'format' AND EXISTS (SELECT 1 FROM zooms)"
+    ).fetchone()
+    return row[0] if row else None
+
+
+def tile_pixels(db: Connection) -> int:
+    """The width of the first tile stored; if that is a filler, of a large one."""
+    row = db.execute("SELECT tile_data FROM tiles LIMIT 1").fetchone()
+    if row and media.pixel_width(row[0]):
+        return media.tile_size(row[0]) or media.tile_size(_large_tile(db)) or media.USUAL_PIXELS
+    return media.USUAL_PIXELS
+
+
+def _large_tile(db: Connection) -> bytes:
+    """From the zoom whose tiles are largest on average, and so are not all fillers."""
+    zoom = max(totals(db), key=lambda zoom: zoom.bytes / max(1, zoom.tiles), default=None)
+    row = db.execute(
+        """SELECT tile_data FROM tiles WHERE id = (
+               SELECT tile_id FROM (SELECT * FROM ledger WHERE key BETWEEN ? AND ? LIMIT ?)
+               ORDER BY size DESC LIMIT 1)""",
+        (*zoom_range(zoom.extent.z if zoom else 0), MAX_SAMPLED),
+    ).fetchone()
+    return row[0] if row else b""
+
+
+def note_layers(db: Connection, names: Iterable[str]) -> None:
+    """MBTiles requires a vector file to list its layers."""
+    document = msgspec.json.decode(read(db).get("json", "{}"))
+    layers = document.setdefault("vector_layers", [])
+    new = sorted(set(names) - {layer.get("id") for layer in layers})
+    layers += [{"id": name, "fields": {}} for name in new[: MAX_VECTOR_LAYERS - len(layers)]]
+    update(db, {"json": msgspec.json.encode(document).decode()})
+
+
+def describe_layers(db: Connection, described: Iterable[dict[str, Any]]) -> None:
+    """Adds what a file says of its layers. Fields that are known already stay."""
+    document = msgspec.json.decode(read(db).get("json", "{}"))
+    layers = {layer.get("id"): layer for layer in document.get("vector_layers", [])}
+    for layer in described:
+        known = layers.get(layer["id"], {})
+        merged = known | layer | {"fields": known.get("fields", {}) | layer.get("fields", {})}
+        for name, widest in (("minzoom", min), ("maxzoom", max)):
+            if name in known and name in layer:
+                merged[name] = widest(known[name], layer[name])
+        layers[layer["id"]] = merged
+    document["vector_layers"] = list(layers.values())[:MAX_VECTOR_LAYERS]
+    update(db, {"json": msgspec.json.encode(document).decode()})
+
+
+def follow_tiles(db: Connection) -> None:
+    """Call after tiles were added or removed."""
+    for (z,) in db.execute("SELECT z FROM zooms WHERE shrunk").fetchall():
+        extent = _measure(db, z)
+        db.execute(
+            "UPDATE zooms SET (x0, x1, y0, y1, shrunk) = (?2, ?3, ?4, ?5, 0) WHERE z = ?1", extent
+        )
+    extents = [zoom.extent for zoom in totals(db)]
+    if extents:
+        update(db, describe_extent(db, "ledger", extents))
+    else:
+        db.executemany("DELETE FROM metadata WHERE name = ?", zip(EXTENT_NAMES))
+
+
+def describe_extent(db: Connection, table: KeyTable, extents: list[Span]) -> dict[str, str]:
+    """The metadata rows for a table's tiles, given each zoom's extent from coarse to fine."""
+    wests, souths, easts, norths = zip(*(extent.box for extent in extents), strict=True)
+    box = Box(min(wests), min(souths), max(easts), max(norths))
+    centre = centre_on_tile(db, table, extents[-1])
+    return {
+        "bounds": ",".join(f"{degrees:.9f}" for degrees in box),
+        "center": f"{centre.lon:.7f},{centre.lat:.7f},{extents[-1].z}",
+        "minzoom": str(extents[0].z),
+        "maxzoom": str(extents[-1].z),
+    }
+
+
+def _measure(db: Connection, z: int) -> Span:
+    """Seeks once per column, so the cost grows with the zoom's width and not its area."""
+    first, last = zoom_range(z)
+    extent = db.execute(
+        f"""WITH RECURSIVE tops (top) AS (
+                SELECT min(key) FROM ledger WHERE key >= ?1
+                UNION ALL
+                SELECT (SELECT min(key) FROM ledger WHERE key > (top | {ROW_MASK}))
+                FROM tops WHERE top <= ?2
+            )
+            SELECT min(top), max(top), min(top & {ROW_MASK}), max(
+                (SELECT max(key) FROM ledger WHERE key <= (top | {ROW_MASK})) & {ROW_MASK}
+            ) FROM tops WHERE top <= ?2""",
+        (first, last),
+    ).fetchone()
+    return Span(z, tile_of(extent[0]).x, tile_of(extent[1]).x, extent[2], extent[3])

@@ -1,0 +1,91 @@
+"""Gets a store's tiles from memory or from the file. It never waits for the writer."""
+
+import asyncio
+import contextlib
+import sqlite3
+from collections.abc import Iterator
+from sqlite3 import Connection
+
+from satcached.base.errors import StoreDamaged, StoreError
+from satcached.geo.keys import tile_of
+from satcached.media.tile_data import TileData
+from satcached.store.db.database import Database
+from satcached.store.tiles import expiry, tile_rows
+from satcached.store.tiles.memory_cache import MemoryCache
+from satcached.store.tiles.read_queue import Read, ReadQueue
+
+MAX_CORRUPT_QUEUED = 64
+
+
+class TileReader:
+    def __init__(self, db: Database, memory: MemoryCache, offset: int) -> None:
+        self.queue = ReadQueue(self._read_all, self._keep, lambda: db.tile_changes)
+        self.corrupt_keys: asyncio.Queue[int] = asyncio.Queue(MAX_CORRUPT_QUEUED)
+        self.obeys_headers = False
+        self._db, self._memory, self._tiles, self._offset = db, memory, memory.tiles, offset
+
+    def in_memory(self, key: int) -> TileData | None:
+        key += self._offset
+        if (tile := self._tiles.get(key)) is not None:
+            self._tiles.move_to_end(key)
+        return tile
+
+    def get_on_loop(self, key: int) -> TileData | None:
+        """Only for a tile that was just looked for or written: its pages are then in memory."""
+        if tile := self.in_memory(key):
+            return tile
+        with contextlib.suppress(StoreDamaged):
+            found = self._keep(key, self._db.read_on_loop(self._read, key), True)
+            if isinstance(found, Exception):
+                raise found
+            return found
+        return None
+
+    def lifetime_s(self, key: int) -> float | None:
+        """What the source's headers gave the tile, if they are obeyed."""
+        with contextlib.suppress(StoreError):
+            return self._db.read_on_loop(_lifetime_s, key) if self.obeys_headers else None
+        return expiry.SHORTEST_LIFETIME_S
+
+    def _read_all(self, keys: Iterator[int]) -> list[Read]:
+        with self._db.snapshot() as db:
+            return [self._read(db, key) for key in keys]
+
+    def _read(self, db: Connection, key: int) -> Read:
+        try:
+            tile = tile_rows.read(db, key)
+        except tile_rows.ChecksumError as error:
+            return error
+        except sqlite3.Error as error:
+            if not isinstance(explained := self._db.explain(error), StoreDamaged):
+                return explained
+            try:
+                tile = tile_rows.read(db, key, tile_rows.READ_BY_ADDRESS)
+            except tile_rows.ChecksumError:
+                return None
+            except sqlite3.Error as other_error:
+                return self._db.explain(other_error)
+        if tile is None:
+            with contextlib.suppress(sqlite3.Error):  # the miss asks this next, on the event loop
+                tile_rows.absent_since(db, tile_of(key))
+        elif self.obeys_headers:
+            tile.lifetime_s = _lifetime_s(db, key)
+        return tile
+
+    def _keep(self, key: int, found: Read, is_current: bool) -> Read:
+        if type(found) is TileData:
+            if is_current:
+                self._memory.offer(key + self._offset, found)
+        elif isinstance(found, tile_rows.ChecksumError):
+            with contextlib.suppress(asyncio.QueueFull):  # it is found again at its next read
+                self.corrupt_keys.put_nowait(key)
+            return None
+        elif isinstance(found, StoreDamaged):
+            return None
+        return found
+
+
+def _lifetime_s(db: Connection, key: int) -> float | None:
+    with contextlib.suppress(sqlite3.Error):
+        return expiry.lifetime_s(db, key)
+    return expiry.SHORTEST_LIFETIME_S

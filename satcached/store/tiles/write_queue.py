@@ -1,0 +1,161 @@
+"""Many tiles share a commit. Downloaded tiles stay in memory until the disk accepts them."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+import structlog
+
+from satcached.base.errors import NoRoom, StoreError
+from satcached.media.tile_data import TileData
+from satcached.store.tiles.batch_write import PendingWrite, WriteResult
+from satcached.store.tiles.linger import Linger
+
+log = structlog.get_logger()
+
+# Each commit also writes some twenty pages of indexes and counters, so batches are large.
+BATCH_BYTES, BATCH_ENTRIES = 5_000_000, 256
+BACKLOG_BYTES, BACKLOG_ENTRIES = 6_500_000, 384  # jobs wait above either
+MAX_BYTES = 12_000_000  # misses are no longer kept beyond this, or beyond MAX_ENTRIES
+MAX_ENTRIES = 512
+ENTRY_BYTES = 4000  # what a waiting answer takes besides its data
+RESULTS_A_TURN = 16  # of the event loop: each wakes a task, and a client must not wait for all
+RETRY_S = 1.0
+TIMER_STEP_S = 0.001
+LONGEST_FLUSH_S = 3.0
+
+# Returns each write's result, and the reason if there was no room for one.
+WriteBatch = Callable[[Sequence[PendingWrite]], Awaitable[tuple[list[WriteResult], str]]]
+
+
+class StoreFull(NoRoom):
+    """Every tile that could be evicted has been."""
+
+
+class _Entry(NamedTuple):
+    pending: PendingWrite
+    size: int
+    result: asyncio.Future[WriteResult]
+
+
+class WriteQueue:
+    def __init__(self, write_batch: WriteBatch) -> None:
+        self.obstacle: StoreError | None = None
+        self._progress = asyncio.Event()
+        self._write_batch = write_batch
+        self._entries: list[_Entry] = []
+        self._bytes = self._count = 0  # with the batch that is being written
+        self._new_bytes = 0  # since that batch was taken
+        self._has_work = asyncio.Event()
+        self._urgent = asyncio.Event()
+        self._linger, self._now = Linger(), asyncio.get_running_loop().time
+        self._closing = False
+        self._last: asyncio.Future[WriteResult] | None = None
+
+    @property
+    def is_backlogged(self) -> bool:
+        return self._bytes >= BACKLOG_BYTES or self._count >= BACKLOG_ENTRIES
+
+    def add(self, pending: PendingWrite) -> asyncio.Future[WriteResult]:
+        """A job's tile waits until it can be written; any other is dropped if there is no room."""
+        result: asyncio.Future[WriteResult] = asyncio.get_running_loop().create_future()
+        is_full = self._bytes >= MAX_BYTES or (self.obstacle and len(self._entries) >= MAX_ENTRIES)
+        if pending.job is None and is_full:
+            result.set_result(WriteResult.NO_ROOM)
+            return result
+        answer = pending.answer
+        size = ENTRY_BYTES + (len(answer.data) if isinstance(answer, TileData) else 0)
+        self._entries.append(_Entry(pending, size, result))
+        self._bytes += size
+        self._new_bytes += size
+        self._count += 1
+        self._last = result
+        self._has_work.set()
+        if pending.job is not None:
+            self._linger.note_tile(self._now())
+        is_batch = self._new_bytes >= BATCH_BYTES or len(self._entries) >= BATCH_ENTRIES
+        if pending.job is None or is_batch:
+            self._urgent.set()
+        return result
+
+    def hurry(self) -> None:
+        """Writes what is queued without waiting for more."""
+        if self._entries:
+            self._urgent.set()
+
+    async def flushed(self) -> None:
+        """Returns when all that is queued now is written, or after LONGEST_FLUSH_S."""
+        if self._last and not self._last.done():
+            self.hurry()
+            await asyncio.wait([self._last], timeout=LONGEST_FLUSH_S)
+
+    @property
+    def is_blocked(self) -> bool:
+        return self.obstacle is not None or self.is_backlogged
+
+    async def progress(self) -> None:
+        """Returns after the next try to write."""
+        await self._progress.wait()
+
+    def close(self) -> None:
+        """Makes `run` write what is left, and return."""
+        self._closing = True
+        self._has_work.set()
+        self._urgent.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._has_work.wait()
+            await self._wait_until_due()
+            last_round = self._closing
+            self._has_work.clear()
+            batch, self._entries, self._new_bytes = self._entries, [], 0
+            if batch:
+                self._entries[:0] = await self._write(batch)
+                self._progress.set()
+                self._progress.clear()
+            del batch  # an idle store must not keep its last tiles in memory
+            if last_round or (self._closing and self.obstacle):
+                return
+            if self._entries:
+                self._has_work.set()
+
+    async def _wait_until_due(self) -> None:
+        began = self._now()
+        while not self._urgent.is_set():
+            due = began + RETRY_S if self.obstacle else self._linger.ends_at(began)
+            if due - self._now() < TIMER_STEP_S:
+                break
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(due):
+                    await self._urgent.wait()
+        self._urgent.clear()
+
+    async def _write(self, batch: list[_Entry]) -> list[_Entry]:
+        """Returns the entries to try again."""
+        try:
+            results, why_full = await self._write_batch([entry.pending for entry in batch])
+        except StoreError as error:
+            self._set_error(error)
+            return batch
+        held = []
+        for n, (entry, result) in enumerate(zip(batch, results, strict=True), 1):
+            if n % RESULTS_A_TURN == 0:
+                await asyncio.sleep(0)
+            if result is WriteResult.WAITS_FOR_ROOM:
+                held.append(entry)
+                continue
+            self._bytes -= entry.size
+            self._count -= 1
+            with contextlib.suppress(asyncio.InvalidStateError):  # its waiter was cancelled
+                entry.result.set_result(result)
+        self._set_error(StoreFull(why_full) if held else None)
+        return held
+
+    def _set_error(self, obstacle: StoreError | None) -> None:
+        if obstacle and not self.obstacle:
+            log.warning("cannot store tiles", reason=str(obstacle))
+        elif self.obstacle and not obstacle:
+            log.info("storing tiles again")
+        self.obstacle = obstacle
