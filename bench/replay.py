@@ -29,7 +29,7 @@ from satcached.follow import follower
 from satcached.follow.saved_route import SavedRoute
 from satcached.geo.tile import EQUATOR_M, LonLat, Tile, column_of, row_of
 from satcached.layers.in_flight import Fetch
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.links.link import Urgency
 from satcached.media.tile_data import Answer, TileData, Validators
 from satcached.sources.source import Source
@@ -100,7 +100,7 @@ def around(position: LonLat, radius_m: float) -> Iterator[tuple[float, Tile]]:
 class Circle:
     """Fills a circle: the nearest tile first, which also puts coarse before fine."""
 
-    def __init__(self, layer: Layer, radius_m: float) -> None:
+    def __init__(self, layer: CachedLayer, radius_m: float) -> None:
         self._layer, self._radius_m = layer, radius_m
         self._queue: list[Tile] = []
         self._held: set[Tile] = set()
@@ -176,7 +176,7 @@ async def _travel(
         return needed, len(misses), sum(await asyncio.gather(*misses))
 
 
-async def _is_served(layer: Layer, tile: Tile) -> bool:
+async def _is_served(layer: CachedLayer, tile: Tile) -> bool:
     with contextlib.suppress(Unavailable):
         return bool(await layer.get(tile, CLIENT_WAITS_S))
     return False

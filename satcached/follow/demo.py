@@ -10,7 +10,7 @@ from satcached.base.errors import Unavailable, Unreachable
 from satcached.follow.fix import Fix, FixReceiver
 from satcached.geo import legs
 from satcached.geo.tile import METRES_PER_DEGREE, LonLat, Tile
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.sources.kinds.demo import CUT_OFF, DemoSource
 
 FIX_S = 0.5
@@ -22,7 +22,7 @@ UP_S, DOWN_S, CYCLE_S = 20, 20, 60
 FIRST_TILE, CURL_TILE = Tile(3, 4, 2), Tile(18, 158485, 91707)
 
 
-async def travel(receiver: FixReceiver, layers: Sequence[Layer], clock: Clock) -> None:
+async def travel(receiver: FixReceiver, layers: Sequence[CachedLayer], clock: Clock) -> None:
     """The place goes by the date, so that a later run does not find its way on board already."""
     began, date = clock.monotonic(), clock.wall()
     for layer, tile in [(layers[0], CURL_TILE), *((layer, FIRST_TILE) for layer in layers)]:
@@ -38,7 +38,7 @@ async def travel(receiver: FixReceiver, layers: Sequence[Layer], clock: Clock) -
         await asyncio.sleep(FIX_S)
 
 
-def _set_link(layer: Layer, clock: Clock, *, is_down: bool) -> None:
+def _set_link(layer: CachedLayer, clock: Clock, *, is_down: bool) -> None:
     """The layer is told at once, so that an idle one does not show the link as up."""
     source, health, now = layer.origin.source, layer.fetcher.health, clock.monotonic()
     if isinstance(source, DemoSource) and source.is_cut_off != is_down:

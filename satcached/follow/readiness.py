@@ -8,7 +8,7 @@ from satcached.follow.sweep import Leg, Step, Sweep
 from satcached.follow.way import Way
 from satcached.geo import legs
 from satcached.geo.tile import Tile
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.tiles import area_queries
 
 # Counting stops after the longest of these two and twice `ahead`, or at this many tiles of a zoom.
@@ -25,7 +25,7 @@ class Ready(NamedTuple):
     ends_at: End
 
 
-async def ready_ahead(layer: Layer, way: Way, z: int) -> Ready:
+async def ready_ahead(layer: CachedLayer, way: Way, z: int) -> Ready:
     start, radius_m = way.motion.position, way.config.radius
     limit_m = max(COUNTED_M, 2 * way.ahead_m, way.motion.speed_mps * COUNTED_S)
     sweep, reached_m, count = Sweep(z, radius_m, is_close=True), 0.0, 0

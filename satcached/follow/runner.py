@@ -15,7 +15,7 @@ from satcached.geo.keys import key_of, tile_of
 from satcached.geo.tile import Tile
 from satcached.jobs.running.order import JobOrder, QueueEntry
 from satcached.layers.in_flight import Fetch
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.links.link import Urgency
 from satcached.store.tiles import area_queries
 from satcached.store.tiles.area_queries import ANY_TIME, Cutoffs
@@ -39,7 +39,7 @@ class _Tries(NamedTuple):
 
 
 class FollowRunner:
-    def __init__(self, layer: Layer, order: JobOrder, config: FollowConfig) -> None:
+    def __init__(self, layer: CachedLayer, order: JobOrder, config: FollowConfig) -> None:
         self.layer = layer
         self.finest_zoom: int | None = None
         self._order, self._config, self._fetcher = order, config, layer.fetcher

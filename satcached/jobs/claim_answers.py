@@ -6,7 +6,7 @@ from sqlite3 import Connection
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.jobs.running.lacking import LackingTiles
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.layers.peer_claims import BUSY, FREE, HELD, ClaimRequest
 from satcached.links.link import Urgency
 from satcached.store.tiles.area_queries import ANY_TIME, Cutoffs
@@ -15,7 +15,7 @@ STALLED_AFTER_S = 5
 BLOCK_BITS = 2  # a tie is decided for 4 by 4 tiles, since some sources send neighbours together
 
 
-async def answer(layer: Layer, request: ClaimRequest, tiles: list[Tile]) -> str:
+async def answer(layer: CachedLayer, request: ClaimRequest, tiles: list[Tile]) -> str:
     """A state for each tile."""
     claims = layer.peers.claims
     if request.node == claims.node or request.tileset != layer.origin.tileset:
@@ -52,7 +52,7 @@ async def answer(layer: Layer, request: ClaimRequest, tiles: list[Tile]) -> str:
     return "".join(BUSY if tile in busy else FREE if tile in lacking else HELD for tile in tiles)
 
 
-def _can_fetch(layer: Layer) -> bool:
+def _can_fetch(layer: CachedLayer) -> bool:
     flow, now = layer.fetcher.flow, layer.store.node.clock.monotonic()
     is_stalled = flow.in_flight > 0 and now - flow.heard_at > STALLED_AFTER_S
     return not (is_stalled or layer.write_obstacle or layer.fetcher.refusal(Urgency.JOB))

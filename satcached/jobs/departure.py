@@ -14,7 +14,7 @@ from satcached.jobs.coverage import Tally
 from satcached.jobs.parts import Part
 from satcached.jobs.readiness import JobCheck, LayerCheck, State, assess, ranges
 from satcached.jobs.service import JobService
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job, Status
 
@@ -107,7 +107,7 @@ class DepartureCheck:
         )
         return check, tally
 
-    async def _tally(self, layer: Layer, part: Job) -> Tally:
+    async def _tally(self, layer: CachedLayer, part: Job) -> Tally:
         """A count is used again until anything, in any process, commits to the layer's file."""
         version = layer.db.read_on_loop(_version)
         if self._tallies.get(layer.name, (None,))[0] != version:
@@ -149,7 +149,7 @@ def _tally_on_disk(db: Connection, part: Job, store: Path) -> Tally:
     return tally
 
 
-def _require_sound(layer: Layer) -> None:
+def _require_sound(layer: CachedLayer) -> None:
     if layer.db.damage:
         raise StoreError(layer.db.damage)
     try:

@@ -19,7 +19,7 @@ from satcached.base.errors import NoRoom, StoreError
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.extent import Extent
 from satcached.jobs.planning.plan import AreaSpec, LayerPlan, plan_within
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.layers.layers import Layers
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_layers import SIBLING, JobLayer
@@ -40,7 +40,7 @@ class Part(NamedTuple):
     name: str
     tiles_total: int
     extent: Extent
-    layer: Layer | None
+    layer: CachedLayer | None
     record: Job | None
 
 
@@ -79,7 +79,7 @@ class JobParts:
     ) -> None:
         """Never raises StoreError: a layer that cannot be written is brought in step later."""
 
-        async def sync(layer: Layer) -> None:
+        async def sync(layer: CachedLayer) -> None:
             with contextlib.suppress(StoreError):
                 if amend or not layer.db.write_fault:  # else the caller would wait for it in vain
                     await self.sync(job.id, layer, (plans or {}).get(layer.name), amend)
@@ -92,7 +92,11 @@ class JobParts:
         await asyncio.gather(*(sync(self.layers.writable[name]) for name in names))
 
     async def sync(
-        self, job_id: str, layer: Layer, plan: LayerPlan | None = None, amend: Amend | None = None
+        self,
+        job_id: str,
+        layer: CachedLayer,
+        plan: LayerPlan | None = None,
+        amend: Amend | None = None,
     ) -> Job | None:
         """Makes the layer's part match the job, and returns it. An unfinished job gets a part."""
         if layer.name == DEFAULT_LAYER:
@@ -114,7 +118,7 @@ class JobParts:
                 return await layer.db.write(self._update_part, job, amend)
             return part
 
-    async def reconcile(self, layer: Layer, restart: Callable[[Job], None]) -> None:
+    async def reconcile(self, layer: CachedLayer, restart: Callable[[Job], None]) -> None:
         """Brings a whole layer in step. `restart` gets each job that is added or queued again."""
         held = [part.id for part in await layer.db.read(job_rows.page, None, None, -1)]
         listed = dict.fromkeys(await self._db.read(job_layers.job_ids, layer.name))
@@ -144,7 +148,7 @@ class JobParts:
                 if part and _is_history(part) and not layer.db.write_fault:
                     await layer.db.write(job_rows.delete, part.seq)
 
-    async def register(self, layer: Layer, part: Job) -> Job:
+    async def register(self, layer: CachedLayer, part: Job) -> Job:
         """Makes the job match a part that began in the layer's own file, as an import does."""
         if layer.name == DEFAULT_LAYER:
             return part
@@ -180,7 +184,7 @@ class JobParts:
     def _planned(self, job: Job) -> dict[str, JobLayer]:
         return {each.name: each for each in self._db.read_on_loop(job_layers.of_job, job)}
 
-    async def _has_lost_tiles(self, job: Job, layer: Layer, part: Job | None) -> bool:
+    async def _has_lost_tiles(self, job: Job, layer: CachedLayer, part: Job | None) -> bool:
         """Tiles are counted only for a part that differs from its job, so a start stays quick."""
         if not job.pinned or job.status not in (Status.COMPLETED, Status.FAILED):
             return False
@@ -206,7 +210,7 @@ class JobParts:
         changes |= amend(db, part) if amend else {}
         return job_rows.update(db, part, self.node.clock.wall(), **changes)
 
-    async def _make_part(self, job: Job, layer: Layer, plan: LayerPlan | None) -> Job | None:
+    async def _make_part(self, job: Job, layer: CachedLayer, plan: LayerPlan | None) -> Job | None:
         planned = self._planned(job)
         if layer.name not in planned or not planned[layer.name].tiles_total:
             return None

@@ -16,7 +16,7 @@ from satcached.layers.on_behalf import OnBehalf, VehicleJobFetch
 from satcached.layers.origin import Origin, OriginChange
 from satcached.layers.peer_client import PeerClient
 from satcached.layers.peer_lookup import PeerLookup
-from satcached.layers.served import Found, ServedLayer
+from satcached.layers.served import Found, Layer
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.media.tile_data import Absent, Answer, TileData
@@ -26,7 +26,7 @@ from satcached.store.tiles import metadata
 RECHECK_AGE_S = 5  # a reload may shorten max_age
 
 
-class Layer(ServedLayer):
+class CachedLayer(Layer):
     def __init__(self, name: str, store: TileStore, links: Links, peer_client: PeerClient) -> None:
         super().__init__(name, LayerConfig())
         self.store, self.db = store, store.db

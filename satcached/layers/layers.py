@@ -17,10 +17,10 @@ from satcached.base.errors import (
     Unreachable,
 )
 from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, for_layer
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.layers.origin import OriginChange
 from satcached.layers.peer_client import PeerClient
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.sources.factory import open_source
@@ -49,21 +49,21 @@ class LayerSettings(NamedTuple):
         return cls(config, layers, {n: _source(n, layer, demo) for n, layer in layers.items()})
 
 
-LayerChanges = tuple[LayerSettings, list[tuple[Layer, OriginChange]]]
+LayerChanges = tuple[LayerSettings, list[tuple[CachedLayer, OriginChange]]]
 
 
-class Layers(Mapping[str, ServedLayer]):
+class Layers(Mapping[str, Layer]):
     def __init__(
         self, store: TileStore, memory: MemoryCache, links: Links, peer_client: PeerClient
     ) -> None:
-        self.default = Layer(DEFAULT_LAYER, store, links, peer_client)
+        self.default = CachedLayer(DEFAULT_LAYER, store, links, peer_client)
         self.writable = {DEFAULT_LAYER: self.default}
-        self._all: dict[str, ServedLayer] = {DEFAULT_LAYER: self.default}
+        self._all: dict[str, Layer] = {DEFAULT_LAYER: self.default}
         self._node, self._memory = store.node, memory
         self._links, self._peer_client = links, peer_client
         self._files = contextlib.AsyncExitStack()
 
-    def __getitem__(self, name: str) -> ServedLayer:
+    def __getitem__(self, name: str) -> Layer:
         return self._all[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -72,16 +72,16 @@ class Layers(Mapping[str, ServedLayer]):
     def __len__(self) -> int:
         return len(self._all)
 
-    def named(self, name: str) -> ServedLayer:
+    def named(self, name: str) -> Layer:
         if name not in self._all:
             raise NotFound(f"There is no layer {name[:50]!r}; the layers are {', '.join(self)}.")
         return self._all[name]
 
-    def for_writing(self, name: str, field: str = "layer") -> Layer:
+    def for_writing(self, name: str, field: str = "layer") -> CachedLayer:
         """Raises Invalid about `field` for a name that is unknown or read-only."""
         if layer := self.writable.get(name):
             return layer
-        if type(self._all.get(name)) is ServedLayer:
+        if type(self._all.get(name)) is Layer:
             raise Unavailable(self.why_not_writable(name), 60)
         raise Invalid.of({field: f"`{field}`: {self.why_not_writable(name)}"})
 
@@ -113,7 +113,7 @@ class Layers(Mapping[str, ServedLayer]):
                     self._all[name] = await self._open(name, settings)
                 except (SatcachedError, OSError) as error:
                     log.error("a layer stays off until a restart", layer=name, reason=str(error))
-                    self._all[name] = ServedLayer(name, config, str(error))
+                    self._all[name] = Layer(name, config, str(error))
         self._all = {name: self._all[name] for name in settings.layers}
 
     def prepare(self, settings: LayerSettings) -> LayerChanges:
@@ -135,7 +135,7 @@ class Layers(Mapping[str, ServedLayer]):
             )
         )
 
-    async def describe(self, layer: Layer) -> None:
+    async def describe(self, layer: CachedLayer) -> None:
         """Has the layer's source read its zooms and bounds, if it must and the link allows."""
         source = layer.origin.source
         if source is None or not source.needs_description:
@@ -157,7 +157,7 @@ class Layers(Mapping[str, ServedLayer]):
         await asyncio.gather(*(layer.fetcher.abort() for layer in self.writable.values()))
         await self._files.aclose()
 
-    async def _open(self, name: str, settings: LayerSettings) -> ServedLayer:
+    async def _open(self, name: str, settings: LayerSettings) -> Layer:
         config, source = settings.layers[name], settings.sources[name]
         store_config = settings.config.store_of(name)
         path, key = store_config.path, f"layer.{name}.read_only_path"
@@ -173,7 +173,7 @@ class Layers(Mapping[str, ServedLayer]):
         if is_lost and not path.parent.is_dir():
             raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
         opening = TileStore.open(store_config, self._node.clock, self._memory, self._node)
-        layer = Layer(
+        layer = CachedLayer(
             name, await self._files.enter_async_context(opening), self._links, self._peer_client
         )
         layer.origin.prepare(config, source)  # raises if the store cannot take that source

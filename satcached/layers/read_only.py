@@ -18,7 +18,7 @@ from satcached.config.settings import RASTER_LAYER, LayerConfig
 from satcached.geo.keys import tile_of
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
-from satcached.layers.served import Found, ServedLayer
+from satcached.layers.served import Found, Layer
 from satcached.media.media import sniff
 from satcached.media.tile_data import TileData
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -38,7 +38,7 @@ WAIT_LATER_S = 0.05  # all other requests wait too
 WAIT_EVERY_S = 1
 
 
-class ReadOnlyLayer(ServedLayer):
+class ReadOnlyLayer(Layer):
     """The file is opened in a thread, since one with no index must first be read through."""
 
     def __init__(

@@ -31,7 +31,7 @@ class Reads:
     last_hit_at: float = -math.inf
 
 
-class ServedLayer:
+class Layer:
     def __init__(self, name: str, config: LayerConfig, fault: str | None = None) -> None:
         self.name, self.config, self.fault = name, config, fault
         self.reads = Reads()
@@ -116,7 +116,7 @@ class ServedLayer:
 
     def why_unavailable(self) -> str | None:
         """Why it can serve no tile at all, if that is so."""
-        return self.fault if type(self) is ServedLayer else None
+        return self.fault if type(self) is Layer else None
 
     def warnings(self) -> list[str]:
         """What is worth knowing, but does not stop it from serving."""

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from satcached.geo.tile import Tile, box_within
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.media import media
 from satcached.render.gather import nearest_ancestor
 
@@ -19,7 +19,7 @@ class StandIn(NamedTuple):
     ancestor: Tile
 
 
-async def stand_in_for(layer: ServedLayer, tile: Tile) -> StandIn | None:
+async def stand_in_for(layer: Layer, tile: Tile) -> StandIn | None:
     source, stored = await nearest_ancestor(layer, tile) or (tile, None)
     if stored is None or stored.media is None or stored.media.is_vector:
         return None

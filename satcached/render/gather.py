@@ -8,7 +8,7 @@ from typing import NamedTuple
 from satcached.base.errors import NoSuchTile, Unavailable, miss_reason
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile, ancestor
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.media.tile_data import TileData
 
 READS_AT_ONCE = 8  # between two pauses for the event loop
@@ -27,7 +27,7 @@ class Gathered(NamedTuple):
     reasons: dict[Tile, str]  # for each of the others, as X-Tile-Status would say it
 
 
-async def gather(layer: ServedLayer, wanted: Sequence[Tile], patience: Deadline) -> Gathered:
+async def gather(layer: Layer, wanted: Sequence[Tile], patience: Deadline) -> Gathered:
     found, missing = Gathered({}, {}), []
     began = asyncio.get_running_loop().time()
     async for tile in _with_pauses(wanted):
@@ -47,7 +47,7 @@ async def gather(layer: ServedLayer, wanted: Sequence[Tile], patience: Deadline)
     return found
 
 
-async def stored_of(layer: ServedLayer, tiles: Sequence[Tile]) -> dict[Tile, TileData]:
+async def stored_of(layer: Layer, tiles: Sequence[Tile]) -> dict[Tile, TileData]:
     return {
         tile: data
         async for tile in _with_pauses(tiles)
@@ -55,11 +55,11 @@ async def stored_of(layer: ServedLayer, tiles: Sequence[Tile]) -> dict[Tile, Til
     }
 
 
-async def missing_of(layer: ServedLayer, tiles: Sequence[Tile]) -> list[Tile]:
+async def missing_of(layer: Layer, tiles: Sequence[Tile]) -> list[Tile]:
     return [tile async for tile in _with_pauses(tiles) if not await layer.stored(key_of(tile))]
 
 
-async def nearest_ancestor(layer: ServedLayer, tile: Tile) -> tuple[Tile, TileData] | None:
+async def nearest_ancestor(layer: Layer, tile: Tile) -> tuple[Tile, TileData] | None:
     for z in reversed(range(tile.z)):
         if data := await layer.stored(key_of(ancestor(tile, z))):
             return ancestor(tile, z), data
@@ -73,7 +73,7 @@ async def _with_pauses(tiles: Sequence[Tile]) -> AsyncIterator[Tile]:
             await asyncio.sleep(0)
 
 
-async def _get(layer: ServedLayer, tile: Tile, patience: Deadline, found: Gathered) -> None:
+async def _get(layer: Layer, tile: Tile, patience: Deadline, found: Gathered) -> None:
     try:
         found.tiles[tile] = (await layer.get_missing(tile, patience.miss_deadline_s))[0]
         found.reasons.pop(tile, None)

@@ -10,8 +10,8 @@ from satcached.base.errors import Invalid, Unavailable
 from satcached.geo.line_buffer import Piece, pieces_by_tile, rows_within
 from satcached.geo.shapes import Path
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM, LonLat, Tile, column_of, row_of, tile_at
-from satcached.layers.layer import Layer
-from satcached.layers.served import ServedLayer
+from satcached.layers.layer import CachedLayer
+from satcached.layers.served import Layer
 from satcached.media.media import USUAL_PIXELS
 from satcached.render.gather import missing_of
 from satcached.render.painter import Painter
@@ -36,17 +36,17 @@ class HeightPlan(NamedTuple):
     places: dict[Tile, list[tuple[int, float, float]]]  # each one's index, and x and y in the tile
 
 
-def zoom_range(layer: ServedLayer) -> tuple[int, int]:
+def zoom_range(layer: Layer) -> tuple[int, int]:
     """Of the source and of what is stored, together."""
     described = layer.metadata()
     zooms = [int(described[key]) for key in ("minzoom", "maxzoom") if key in described]
-    if isinstance(layer, Layer) and layer.origin.source:
+    if isinstance(layer, CachedLayer) and layer.origin.source:
         zooms += layer.extent[:2]
     return min(zooms, default=0), min(MAX_ZOOM, max(zooms, default=MAX_ZOOM))
 
 
 async def choose_plan(
-    painter: Painter, layer: ServedLayer, question: Question, zoom: int | None
+    painter: Painter, layer: Layer, question: Question, zoom: int | None
 ) -> HeightPlan:
     """The useful zoom of which most is on board, and of equals the finest."""
     if reason := layer.why_unavailable():

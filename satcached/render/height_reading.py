@@ -11,7 +11,7 @@ from typing import NamedTuple
 from satcached.base.errors import BadTile
 from satcached.geo.line_buffer import touched_pixels
 from satcached.geo.tile import MAX_LATITUDE, LonLat, Tile, latitude_of, longitude_of, tile_at
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.render.gather import Deadline, gather, missing_of, nearest_ancestor
@@ -32,7 +32,7 @@ class Height(NamedTuple):
 class Reading:
     """What has been learnt of the places and the buffer at one zoom."""
 
-    def __init__(self, painter: Painter, layer: ServedLayer, question: Question, plan: HeightPlan):
+    def __init__(self, painter: Painter, layer: Layer, question: Question, plan: HeightPlan):
         self._painter, self._layer, self._places, self._plan = painter, layer, question.places, plan
         self.zoom, self.tile_pixels = plan.zoom, layer.tile_pixels()
         self.highest: Height | None = None

@@ -12,7 +12,7 @@ from PIL import Image, ImageChops
 from satcached.base.errors import Invalid, Unavailable
 from satcached.base.heap import trim_heap
 from satcached.geo.grid import Grid
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.render.decoded import MAX_CACHE_BYTES, DecodedTiles
 from satcached.render.draw import Drawn, LayerTiles, draw
 from satcached.render.gather import Deadline
@@ -34,7 +34,7 @@ _HALF = 0.5
 
 class PictureRequest(NamedTuple):
     grid: Grid
-    layers: Sequence[ServedLayer]  # the first is drawn lowest
+    layers: Sequence[Layer]  # the first is drawn lowest
     patience: Deadline
     fallback: bool = False
     zoom: int | None = None  # by default, the one that suits the grid's scale

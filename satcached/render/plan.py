@@ -10,8 +10,8 @@ from typing import NamedTuple
 from satcached.base.errors import BadTile, Invalid, Unavailable
 from satcached.geo.grid import Grid
 from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
-from satcached.layers.layer import Layer
-from satcached.layers.served import ServedLayer
+from satcached.layers.layer import CachedLayer
+from satcached.layers.served import Layer
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.render.draw import LayerTiles
@@ -22,7 +22,7 @@ MAX_FILLER_BYTES = 1000  # a larger one is found out when it is decoded
 
 
 class PicturePlan:
-    def __init__(self, layer: ServedLayer, grid: Grid, zoom: int | None) -> None:
+    def __init__(self, layer: Layer, grid: Grid, zoom: int | None) -> None:
         """With no `zoom`, the one that suits the grid's scale. Raises Invalid or Unavailable."""
         if reason := layer.why_unavailable():
             raise Unavailable(f"Layer {layer.name}: {reason}", 60)
@@ -91,8 +91,8 @@ class _Finer(NamedTuple):
     missing: list[Tile]
 
 
-def _zooms_of(layer: ServedLayer, described: dict[str, str]) -> tuple[int, int]:
-    if isinstance(layer, Layer) and layer.origin.source:
+def _zooms_of(layer: Layer, described: dict[str, str]) -> tuple[int, int]:
+    if isinstance(layer, CachedLayer) and layer.origin.source:
         return layer.extent[:2]
     return int(described.get("minzoom", 0)), int(described.get("maxzoom", MAX_ZOOM))
 
@@ -104,5 +104,5 @@ def _is_filler(tile: TileData) -> bool:
     return False
 
 
-def _is_vector(layer: ServedLayer) -> Invalid:
+def _is_vector(layer: Layer) -> Invalid:
     return Invalid(f"Layer {layer.name} has vector tiles, which cannot be drawn as a picture.")

@@ -19,7 +19,7 @@ from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_count, format_size
 from satcached.jobs import coverage
 from satcached.jobs.service import JobService
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.jobs.job_rows import Job
 from satcached.store.maintenance import space
 from satcached.tilefiles.source import Scheme
@@ -68,7 +68,12 @@ class FileTransfers:
             yield path
 
     async def import_file(
-        self, path: Path, name: str, layer: Layer, scheme: Scheme | None, on_progress: OnProgress
+        self,
+        path: Path,
+        name: str,
+        layer: CachedLayer,
+        scheme: Scheme | None,
+        on_progress: OnProgress,
     ) -> tuple[Job, list[str]]:
         """The job, and warnings."""
         importer = self._importer
@@ -102,7 +107,12 @@ class FileTransfers:
         return job, warnings + ([f"NOT all on board. {job.error}"] if job.error else [])
 
     async def export_job(
-        self, part: Job, layer: Layer, is_one_of_several: bool, suffix: str, on_progress: OnProgress
+        self,
+        part: Job,
+        layer: CachedLayer,
+        is_one_of_several: bool,
+        suffix: str,
+        on_progress: OnProgress,
     ) -> tuple[Download, list[str]]:
         """The file, which waits for `take`, and warnings."""
         async with self._scratch_folder() as folder:

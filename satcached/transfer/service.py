@@ -12,7 +12,7 @@ from satcached.base.tasks import wait_for_event
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.jobs.parts import JobParts
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.transfer.area import AreaPart
@@ -26,7 +26,7 @@ WATCH_EVERY_S = 1
 
 @dataclass
 class _UnderWay:
-    layer: Layer
+    layer: CachedLayer
     heard_at: float  # monotonic, since the wall clock may step during an import
 
 
@@ -93,25 +93,25 @@ class ImportService:
             part = await importer.abort(job_id)
         return await self._end(layer, part)
 
-    async def _end(self, layer: Layer, part: Job) -> Job:
+    async def _end(self, layer: CachedLayer, part: Job) -> Job:
         job = await self._parts.register(layer, part)
         self._under_way.pop(job.id, None)
         await self._parts.sync_all(job)  # the job may have been changed at the same moment
         return job
 
-    def _heard(self, job_id: str) -> Layer:
+    def _heard(self, job_id: str) -> CachedLayer:
         """Asks the job itself, because a cancel may not have reached the layer's file."""
         refuse_unless_importing(self._db.read_on_loop(job_rows.get, job_id))
         if state := self._under_way.get(job_id):
             state.heard_at = self._clock.monotonic()
         return self._layer_of(job_id)
 
-    def _layer_of(self, job_id: str) -> Layer:
+    def _layer_of(self, job_id: str) -> CachedLayer:
         state = self._under_way.get(job_id)
         return state.layer if state else self._layers.writable[DEFAULT_LAYER]
 
     @contextlib.contextmanager
-    def _importer(self, layer: Layer) -> Iterator[Importer]:
+    def _importer(self, layer: CachedLayer) -> Iterator[Importer]:
         if layer.name not in self._importers:
             self._importers[layer.name] = Importer(layer.store)
         with naming_layer(layer.name):

@@ -18,7 +18,7 @@ from satcached.auth.tokens import TokenClaims
 from satcached.base.errors import InvalidId
 from satcached.config import strict
 from satcached.config.settings import DEFAULT_LAYER
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 
 Handler = Callable[..., Awaitable[Any]]
 T = TypeVar("T")
@@ -57,7 +57,7 @@ class Call:
     def path(self, name: str) -> str:
         return self.request.match_info[name]
 
-    def named_layer(self) -> ServedLayer:
+    def named_layer(self) -> Layer:
         """The layer in the route's path, or else the default one."""
         return self.layers.named(self.request.match_info.get("layer", DEFAULT_LAYER))
 

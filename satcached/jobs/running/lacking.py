@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from sqlite3 import Connection
 
 from satcached.geo.tile import Tile
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.media.tile_data import Validators
 from satcached.store.tiles import area_queries, whole_tile
 from satcached.store.tiles.area_queries import Cutoffs
@@ -18,7 +18,7 @@ KNOWN_FOR_S = 0.5
 class LackingTiles:
     """For one task at a time. With `is_refresh`, it also knows the validators of stored copies."""
 
-    def __init__(self, layer: Layer, cutoffs: Cutoffs, *, is_refresh: bool = False) -> None:
+    def __init__(self, layer: CachedLayer, cutoffs: Cutoffs, *, is_refresh: bool = False) -> None:
         self._db, self._now = layer.db, layer.store.node.clock.monotonic
         self._cutoffs, self._is_refresh = cutoffs, is_refresh
         self._in_flight = layer.fetcher.in_flight

@@ -11,7 +11,7 @@ from satcached.jobs.parts import JobParts
 from satcached.jobs.peer_prefetch import PeerPrefetch
 from satcached.jobs.running.fetch_pass import FetchPass
 from satcached.jobs.running.order import JobOrder, QueueEntry
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles import area_queries
@@ -30,7 +30,7 @@ class LayerRunner:
     def __init__(
         self,
         job: Job,
-        layer: Layer,
+        layer: CachedLayer,
         parts: JobParts,
         order: JobOrder,
         on_begin: Callable[[], Awaitable[None]],

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 from satcached.base.tasks import wait_for_event
 from satcached.geo.tile import LonLat
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.links.link import Permit, Urgency
 
 # A source can stall, or change its link, with no event here. Each layer's first place looks again.
@@ -29,7 +29,7 @@ class QueueEntry:
     seq: int
     priority: int
     zoom: int
-    layer: Layer
+    layer: CachedLayer
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property
@@ -94,7 +94,7 @@ class JobOrder:
         while not self.may_ask(place):
             await wait_for_event(place.wake, RECHECK_S if place in self._firsts() else math.inf)
 
-    async def permit_in_turn(self, layer: Layer, priority: int) -> Permit:
+    async def permit_in_turn(self, layer: CachedLayer, priority: int) -> Permit:
         """For one request of another node's job."""
         place = QueueEntry(VEHICLE_SEQ, priority, 0, layer)
         try:

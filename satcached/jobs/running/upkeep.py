@@ -12,7 +12,7 @@ from satcached.geo.keys import tile_of
 from satcached.jobs.parts import JobParts
 from satcached.jobs.running.layer_runner import STORE_RETRY_S
 from satcached.jobs.running.queue import JobQueue
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import REQUEUED, Job, Status
 from satcached.store.tiles import metadata, tile_rows
@@ -20,7 +20,7 @@ from satcached.store.tiles import metadata, tile_rows
 log = structlog.get_logger()
 
 
-async def keep_in_step(layer: Layer, parts: JobParts, queue: JobQueue) -> None:
+async def keep_in_step(layer: CachedLayer, parts: JobParts, queue: JobQueue) -> None:
     """At start, and again after a change could not be copied to the layer's file."""
     while not layer.db.damage:
         try:
@@ -33,7 +33,7 @@ async def keep_in_step(layer: Layer, parts: JobParts, queue: JobQueue) -> None:
     await asyncio.Future()
 
 
-async def replace_corrupt_tiles(layer: Layer, parts: JobParts, queue: JobQueue) -> None:
+async def replace_corrupt_tiles(layer: CachedLayer, parts: JobParts, queue: JobQueue) -> None:
     """Drops each tile that fails its checksum, and has the jobs that pin it fetch it again."""
     node = parts.node
 

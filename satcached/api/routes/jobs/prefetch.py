@@ -22,7 +22,7 @@ from satcached.jobs.products import reports
 from satcached.jobs.products.files import SUMMARY
 from satcached.jobs.running.queue import Wait
 from satcached.jobs.service import DEFAULT_PRIORITY, JobSpec
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import COUNTS, Job, Status
 
@@ -292,7 +292,7 @@ def _parts(call: Call, job: Job) -> list[Part]:
     return job_parts.of(job)
 
 
-def part_of(call: Call, job: Job, name: str | None) -> tuple[Layer, Job]:
+def part_of(call: Call, job: Job, name: str | None) -> tuple[CachedLayer, Job]:
     part = next((part for part in _parts(call, job) if name in (None, part.name)), None)
     if part is None or part.layer is None or part.record is None:
         raise NotFound(f"The job has no tiles in layer {part.name if part else name}.")

@@ -12,7 +12,7 @@ from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.api.server.streams import stream
 from satcached.base.errors import Invalid, NotFound, Unavailable
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 
 MAX_BATCHES = 64  # being answered at once
 
@@ -45,7 +45,7 @@ async def tile_batch(call: Call, query: BatchOptions, body: bytes) -> web.Stream
     except ValueError as error:
         raise Invalid(f"The batch request cannot be used: {error}.") from None
     layer, config, services = call.named_layer(), call.server_config, call.services
-    if request.as_peer and not isinstance(layer, Layer):
+    if request.as_peer and not isinstance(layer, CachedLayer):
         raise NotFound(call.layers.why_not_writable(layer.name))
     get = functools.partial(
         layer.get, deadline_s=config.miss_deadline, on_behalf=on_behalf_of(call)

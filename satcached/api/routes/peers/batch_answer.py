@@ -15,8 +15,8 @@ from satcached.base.errors import (
 from satcached.config.settings import ServerConfig
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
-from satcached.layers.layer import Layer
-from satcached.layers.served import Found, ServedLayer
+from satcached.layers.layer import CachedLayer
+from satcached.layers.served import Found, Layer
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.sources import frames
@@ -34,7 +34,7 @@ class BatchAnswer:
         self,
         request: frames.BatchRequest,
         tiles: list[Tile],
-        layer: ServedLayer,
+        layer: Layer,
         config: ServerConfig,
         get: Get | None,
     ) -> None:
@@ -78,7 +78,7 @@ class BatchAnswer:
         yield self._flush() + frames.write_frame(End())
 
     def _head(self) -> Head:
-        if not (self._request.as_peer and isinstance(self._layer, Layer)):
+        if not (self._request.as_peer and isinstance(self._layer, CachedLayer)):
             return Head(frames.VERSION)
         origin = self._layer.origin
         return Head(frames.VERSION, origin.tileset, origin.absence_rules.answers)
@@ -111,7 +111,7 @@ class BatchAnswer:
     async def _stored(self, tile: Tile) -> Found:
         """As a single request would, this renews a stale tile. Raises Unavailable."""
         found = await self._layer.get_stored(tile)
-        if self._get and isinstance(self._layer, Layer):
+        if self._get and isinstance(self._layer, CachedLayer):
             self._layer.count_hit(key_of(tile), found[0], self._layer.store.node.clock.monotonic())
         return found
 
@@ -138,7 +138,11 @@ class BatchAnswer:
             if self._get:
                 self._lacking.append(index)
                 return None
-            if self._request.as_peer and isinstance(layer, Layer) and layer.extent.contains(tile):
+            if (
+                self._request.as_peer
+                and isinstance(layer, CachedLayer)
+                and layer.extent.contains(tile)
+            ):
                 age_s = layer.store.absent_for_s(tile)
                 if age_s is not None:
                     return NoTile(index, _seconds(age_s))
@@ -180,7 +184,7 @@ class BatchAnswer:
     def _describe(self, frame: Content, tile: TileData) -> None:
         """A peer's copy keeps its age, its lifetime and the upstream's validators."""
         layer = self._layer
-        if isinstance(layer, Layer):
+        if isinstance(layer, CachedLayer):
             frame.age_s = _seconds(layer.store.node.time.age(tile.checked_at))
             if layer.store.obeys_headers:
                 frame.lifetime_s = _seconds(tile.lifetime_s or layer.origin.config.max_age)

@@ -5,7 +5,7 @@ from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Invalid, NotFound
 from satcached.geo.tile import Tile
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.layers.peer_claims import ClaimAnswer, ClaimRequest
 
 routes = Routes(V1, "Layers")
@@ -17,7 +17,7 @@ async def claim_tiles(call: Call, body: ClaimRequest) -> ClaimAnswer:
     from satcached.jobs import claim_answers
 
     layer = call.named_layer()
-    if not isinstance(layer, Layer):
+    if not isinstance(layer, CachedLayer):
         raise NotFound(call.layers.why_not_writable(layer.name))
     tiles = [Tile(*address) for address in body.tiles]
     if outside := next((tile for tile in tiles if not tile.is_valid), None):

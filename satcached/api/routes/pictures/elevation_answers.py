@@ -19,7 +19,7 @@ from satcached.geo.line_buffer import farthest_latitude
 from satcached.geo.sampling import places_along
 from satcached.geo.shapes import AreaError, Path, read_geojson
 from satcached.geo.tile import EQUATOR_M, MAX_LATITUDE, LonLat
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.render.height_plan import Question, choose_plan, zoom_range
 from satcached.render.height_reading import Height, Reading
 
@@ -72,7 +72,7 @@ async def profile_of(call: Call, line: Line, options: HeightOptions) -> Profile:
 
 
 async def _read(
-    call: Call, layer: ServedLayer, question: Question, options: HeightOptions
+    call: Call, layer: Layer, question: Question, options: HeightOptions
 ) -> tuple[Reading, list[Height]]:
     patience, painter = options.patience(call.server_config.miss_deadline), painter_of(call)
     loop = asyncio.get_running_loop()
@@ -83,7 +83,7 @@ async def _read(
     return reading, await reading.heights_with_fallback() if options.fallback else reading.heights()
 
 
-def _layer(call: Call, name: str | None) -> ServedLayer:
+def _layer(call: Call, name: str | None) -> Layer:
     if name is None:
         name = next((each for each in call.layers if call.layers[each].config.encoding), None)
     if name is None:

@@ -11,7 +11,7 @@ from satcached.base.clock import AGREEMENT_S, EARLIEST_PLAUSIBLE, timestamp
 from satcached.base.errors import Invalid, NotFound
 from satcached.config.units import Duration
 from satcached.geo.grid import Grid
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.render.gather import Deadline
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def painter_of(call: Call) -> "Painter":
 async def paint(
     call: Call,
     grid: Grid,
-    layers: list[ServedLayer],
+    layers: list[Layer],
     options: PictureOptions,
     finish: "Callable[[Image], T]",
     zoom: int | None = None,

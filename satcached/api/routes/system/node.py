@@ -13,7 +13,7 @@ from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.api.services import Services
 from satcached.config.settings import TILE_NAMESPACE
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.store.tiles import metadata
 
 routes = Routes(ENVELOPED, "System", access=Access.TILES, unknown=None)
@@ -66,7 +66,7 @@ async def node_report(call: Call) -> NodeReport:
         peers=services.layer.peers.known(),
         upstream=source.origin.partition("#")[0] if source else None,
         layers=[
-            NodeLayer(name, layer.origin.tileset if isinstance(layer, Layer) else None)
+            NodeLayer(name, layer.origin.tileset if isinstance(layer, CachedLayer) else None)
             for name, layer in call.layers.items()
         ],
     )

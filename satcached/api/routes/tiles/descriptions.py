@@ -17,8 +17,8 @@ from satcached.base.errors import SatcachedError
 from satcached.base.text import one_line
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import EQUATOR_M
-from satcached.layers.layer import Layer
-from satcached.layers.served import ServedLayer
+from satcached.layers.layer import CachedLayer
+from satcached.layers.served import Layer
 
 routes = Routes(ENVELOPED, "Tiles", access=Access.TILES, unknown=None)
 
@@ -87,7 +87,7 @@ async def wmts_capabilities(call: Call) -> web.Response:
     return web.Response(text=document, content_type="application/xml")
 
 
-def _wmts_layer(call: Call, layer: ServedLayer) -> tuple[str, str]:
+def _wmts_layer(call: Call, layer: Layer) -> tuple[str, str]:
     """Its Layer element, and a TileMatrixSet with its own zooms and tile size."""
     described, kind, template, min_zoom, max_zoom, bounds = offering_of(
         call, layer, call.request.query
@@ -97,7 +97,7 @@ def _wmts_layer(call: Call, layer: ServedLayer) -> tuple[str, str]:
     limits = ""
     if name == DEFAULT_LAYER:
         # Its set starts at 0 whatever the layer has, since GDAL's ZOOM_LEVEL counts the matrices.
-        if isinstance(layer, Layer) and layer.extent.min_zoom:
+        if isinstance(layer, CachedLayer) and layer.extent.min_zoom:
             limits = _matrix_limits(range(min_zoom, max_zoom + 1))
         name, matrix_set, min_zoom = DEFAULT_IDENTIFIER, "WebMercator", 0
     elif name == DEFAULT_IDENTIFIER:

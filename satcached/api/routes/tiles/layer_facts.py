@@ -9,8 +9,8 @@ import msgspec
 from satcached.base.errors import SatcachedError
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import MAX_ZOOM, LonLat, centre, tile_at
-from satcached.layers.layer import Layer
-from satcached.layers.served import ServedLayer
+from satcached.layers.layer import CachedLayer
+from satcached.layers.served import Layer
 from satcached.media import media
 
 _KINDS = {
@@ -24,7 +24,7 @@ _FORMAT_IN_URL = re.compile(
 )
 
 
-def format_of(layer: ServedLayer, described: dict[str, str]) -> media.Media | None:
+def format_of(layer: Layer, described: dict[str, str]) -> media.Media | None:
     """That of the stored tiles. For an empty store, what its source's address says, if anything."""
     if not _is_empty_store(layer, described):
         return _KINDS.get(described.get("format", ""))
@@ -33,7 +33,7 @@ def format_of(layer: ServedLayer, described: dict[str, str]) -> media.Media | No
     return next((_KINDS[name] for name in names if name in _KINDS), None)
 
 
-def known_metadata(layer: ServedLayer) -> dict[str, str]:
+def known_metadata(layer: Layer) -> dict[str, str]:
     """MBTiles requires a `format` row, so an empty store has one. It is not passed on as a fact."""
     described = layer.metadata()
     if not _is_empty_store(layer, described):
@@ -44,7 +44,7 @@ def known_metadata(layer: ServedLayer) -> dict[str, str]:
 
 
 def centre_of(
-    layer: ServedLayer, described: dict[str, str], bounds: list[float]
+    layer: Layer, described: dict[str, str], bounds: list[float]
 ) -> tuple[float, float, int] | None:
     """A place on a stored tile, and within `bounds` as TileJSON requires. None if none is known."""
     stated = None
@@ -52,7 +52,7 @@ def centre_of(
         lon, lat, z = msgspec.json.decode(f"[{described['center']}]", type=tuple[float, float, int])
         if abs(lon) <= 180 and 0 <= z <= MAX_ZOOM:
             stated = LonLat(lon, lat), z
-    if not isinstance(layer, Layer):
+    if not isinstance(layer, CachedLayer):
         try:
             stated = _place_in_file(layer, stated, int(described["maxzoom"]), bounds)
         except (KeyError, SatcachedError):
@@ -65,7 +65,7 @@ def centre_of(
 
 
 def _place_in_file(
-    layer: ServedLayer, stated: tuple[LonLat, int] | None, finest: int, bounds: list[float]
+    layer: Layer, stated: tuple[LonLat, int] | None, finest: int, bounds: list[float]
 ) -> tuple[LonLat, int] | None:
     """The file's own centre if it has a tile there; else its middle, or else any of its tiles."""
     west, south, east, north = bounds
@@ -79,7 +79,7 @@ def _place_in_file(
     return (centre(found[0]), finest) if found else None
 
 
-def _source_url(layer: ServedLayer) -> str:
+def _source_url(layer: Layer) -> str:
     config = layer.config
     if config.url or not config.preset:
         return config.url or ""
@@ -88,5 +88,5 @@ def _source_url(layer: ServedLayer) -> str:
     return presets.find(config.preset).url or ""
 
 
-def _is_empty_store(layer: ServedLayer, described: dict[str, str]) -> bool:
-    return isinstance(layer, Layer) and "maxzoom" not in described
+def _is_empty_store(layer: Layer, described: dict[str, str]) -> bool:
+    return isinstance(layer, CachedLayer) and "maxzoom" not in described

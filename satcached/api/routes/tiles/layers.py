@@ -9,8 +9,8 @@ from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
-from satcached.layers.layer import Layer
-from satcached.layers.served import ServedLayer
+from satcached.layers.layer import CachedLayer
+from satcached.layers.served import Layer
 from satcached.links.link import Urgency
 from satcached.store.maintenance import space
 from satcached.store.tiles import metadata
@@ -49,11 +49,11 @@ class LayerList(Struct):
     layers: list[LayerView]
 
 
-def view(layer: ServedLayer) -> LayerView:
+def view(layer: Layer) -> LayerView:
     config, reads = layer.config, layer.reads
     found = LayerView(
         name=layer.name,
-        kind="unavailable" if type(layer) is ServedLayer else "read-only",
+        kind="unavailable" if type(layer) is Layer else "read-only",
         problems=[for_layer(layer.name, problem) for problem in layer.problems()],
         warnings=layer.warnings(),
         encoding=config.encoding,
@@ -62,7 +62,7 @@ def view(layer: ServedLayer) -> LayerView:
         misses=reads.misses,
     )
     with contextlib.suppress(StoreError, ValueError, TypeError):  # its problems say what is wrong
-        if isinstance(layer, Layer):
+        if isinstance(layer, CachedLayer):
             with layer.db.treating_errors_as_damage():
                 _add_store(found, layer)
         described = layer.metadata()
@@ -76,7 +76,7 @@ def view(layer: ServedLayer) -> LayerView:
     return found
 
 
-def _add_store(found: LayerView, layer: Layer) -> None:
+def _add_store(found: LayerView, layer: CachedLayer) -> None:
     """With a source, the zooms and bounds are those that can be fetched."""
     origin, store, health = layer.origin, layer.store, layer.fetcher.health
     refusal, found.last_error = (

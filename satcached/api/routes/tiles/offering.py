@@ -13,8 +13,8 @@ from satcached.api.server.routing import Call
 from satcached.base.errors import Unavailable
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM
-from satcached.layers.layer import Layer
-from satcached.layers.served import ServedLayer
+from satcached.layers.layer import CachedLayer
+from satcached.layers.served import Layer
 from satcached.media import media
 
 WORLD = [-180, -MAX_LATITUDE, 180, MAX_LATITUDE]
@@ -34,7 +34,7 @@ class Offering(NamedTuple):
     bounds: list[float]
 
 
-def offering_of(call: Call, layer: ServedLayer, query: Mapping[str, str]) -> Offering:
+def offering_of(call: Call, layer: Layer, query: Mapping[str, str]) -> Offering:
     if reason := layer.why_unavailable():
         raise Unavailable(f"Layer {layer.name}: {reason}", 60)
     described = known_metadata(layer)
@@ -48,7 +48,7 @@ def offering_of(call: Call, layer: ServedLayer, query: Mapping[str, str]) -> Off
     template += f"?{urlencode(passed)}" if passed else ""
     extents: list[tuple[int, int, list[float]]] = []
     may_fetch, is_empty = query.get("fetch") != "false", "maxzoom" not in described
-    if isinstance(layer, Layer) and (is_empty or (layer.origin.source and may_fetch)):
+    if isinstance(layer, CachedLayer) and (is_empty or (layer.origin.source and may_fetch)):
         low, high, box = layer.extent
         extents.append((low, high, list(box or WORLD)))
     with contextlib.suppress(KeyError, ValueError):

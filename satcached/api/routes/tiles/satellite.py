@@ -18,7 +18,7 @@ from satcached.geo.tile import LonLat, Tile, centre, ground_width_m, tile_at
 from satcached.jobs.planning.plan import AreaSpec
 from satcached.jobs.products import files
 from satcached.jobs.service import JobSpec
-from satcached.layers.layer import Layer
+from satcached.layers.layer import CachedLayer
 from satcached.media import media
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job, Status
@@ -194,7 +194,7 @@ async def tile_by_mgrs(call: Call) -> None:
 async def inventory(call: Call, body: InventoryRequest) -> Inventory:
     """Which of these tiles are on board, in the order asked. Fetches nothing."""
     layer = call.named_layer()
-    if not isinstance(layer, Layer):
+    if not isinstance(layer, CachedLayer):
         raise NotFound(call.layers.why_not_writable(layer.name))
     origin, time = layer.origin, call.time
     asked = [Tile(address.z, address.x, address.y) for address in body.tiles]

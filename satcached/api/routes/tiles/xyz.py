@@ -28,7 +28,7 @@ from satcached.base.errors import (
 from satcached.config.settings import RASTER_LAYER
 from satcached.geo.tile import Tile
 from satcached.layers.on_behalf import OnBehalf
-from satcached.layers.served import Found, ServedLayer
+from satcached.layers.served import Found, Layer
 from satcached.media.tile_data import TileData
 from satcached.render.fallback import stand_in_for
 from satcached.render.gather import Deadline
@@ -95,7 +95,7 @@ async def raster_tile(call: Call, query: TileOptions) -> web.Response:
     return response
 
 
-async def _get(layer: ServedLayer, tile: Tile, patience: Deadline, who: OnBehalf | None) -> Found:
+async def _get(layer: Layer, tile: Tile, patience: Deadline, who: OnBehalf | None) -> Found:
     """`wait` limits the wait for the link, not that for the disk."""
     if found := await layer.hit(tile, may_renew=patience.fetch):
         return found
@@ -110,7 +110,7 @@ async def _get(layer: ServedLayer, tile: Tile, patience: Deadline, who: OnBehalf
         raise Overdue(f"{tile} has not come within `wait`; it is still being fetched.", 1) from None
 
 
-def _raster_layer(call: Call) -> ServedLayer | None:
+def _raster_layer(call: Call) -> Layer | None:
     return call.layers[RASTER_LAYER] if call.store_config.raster_path else None
 
 

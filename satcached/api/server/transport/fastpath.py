@@ -25,7 +25,7 @@ from satcached.config.settings import LAYER_NAME, ServerConfig
 from satcached.geo.keys import pack
 from satcached.geo.tile import MAX_ZOOM
 from satcached.layers.layers import Layers
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.media.tile_data import TileData
 from satcached.store.tiles.read_queue import Read
 
@@ -68,12 +68,12 @@ class FastPath:
         self.keeps_alive = True
         self.answered_at = -math.inf
         self._layers, self._authorizer, self._config = layers, authorizer, config
-        self._default: ServedLayer = layers.default
+        self._default: Layer = layers.default
         self._now, self._wall = clock.monotonic, clock.wall
         self._local_peer, self._on_read = local_peer, on_read
         self._auth = authorizer.config  # a reload replaces it, and may have revoked the token
         self._request, self._key = b"", 0  # these three are of the read under way
-        self._layer: ServedLayer = layers.default
+        self._layer: Layer = layers.default
         self._tail = b""
         self._headers: dict[str, str] = {}
         self._url_token: str | None = None
@@ -129,7 +129,7 @@ class FastPath:
         finally:  # the ordinary route then reports the error
             self._on_read(self._request, parts)
 
-    def _parts(self, layer: ServedLayer, key: int, tile: TileData, now: float) -> Parts | None:
+    def _parts(self, layer: Layer, key: int, tile: TileData, now: float) -> Parts | None:
         self.answered_at = now
         try:
             stale = layer.count_hit(key, tile, now, self._may_renew)

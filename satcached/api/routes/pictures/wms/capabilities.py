@@ -27,7 +27,7 @@ from satcached.api.routes.tiles.offering import WORLD, Offering, base_url, offer
 from satcached.api.server.routing import Call
 from satcached.base.errors import SatcachedError
 from satcached.geo.tile import EQUATOR_M, MAX_LATITUDE, column_of, row_of
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.render.painter import MAX_LAYERS, MAX_PIXELS, MAX_SIDE
 
 _LINK = '<OnlineResource xmlns:xlink="http://www.w3.org/1999/xlink" xlink:href="{}"/>'
@@ -90,7 +90,7 @@ def get_capabilities(call: Call, parameters: Parameters) -> web.Response:
     return xml_response(document, content_type)
 
 
-def _offered(call: Call, parameters: Parameters) -> list[tuple[ServedLayer, Offering]]:
+def _offered(call: Call, parameters: Parameters) -> list[tuple[Layer, Offering]]:
     """A layer that has vector tiles, or cannot be read, is left out."""
     found = []
     for layer in call.layers.values():
@@ -101,7 +101,7 @@ def _offered(call: Call, parameters: Parameters) -> list[tuple[ServedLayer, Offe
     return found
 
 
-def _layer(layer: ServedLayer, offering: Offering, version: str) -> str:
+def _layer(layer: Layer, offering: Offering, version: str) -> str:
     config, described = layer.config, offering.described
     name = config.wms_name or layer.name
     lines = [f"<Name>{name}</Name>", f"<Title>{xml_text(described.get('name') or name)}</Title>"]

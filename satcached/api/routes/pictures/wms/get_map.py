@@ -13,7 +13,7 @@ from satcached.api.routes.pictures.wms.protocol import V1_1_1, V1_3_0, Parameter
 from satcached.api.server.query import decode_query
 from satcached.api.server.routing import Call
 from satcached.base.errors import Invalid
-from satcached.layers.served import ServedLayer
+from satcached.layers.served import Layer
 from satcached.render import encode
 from satcached.render.geotiff import geotiff
 from satcached.render.painter import require_size
@@ -37,7 +37,7 @@ async def get_map(call: Call, parameters: Parameters) -> web.Response:
     return web.Response(body=body, content_type=content_type, headers=headers)
 
 
-def _layers(call: Call, parameters: Parameters) -> list[ServedLayer]:
+def _layers(call: Call, parameters: Parameters) -> list[Layer]:
     if set(parameters.get("styles", "").lower().split(",")) - {"", "default"}:
         raise WmsError("StyleNotDefined", "Layers have no styles. Leave STYLES empty.")
     if "layers" not in parameters:
@@ -57,7 +57,7 @@ def _pixels(parameters: Parameters, name: str) -> int:
     return int(match[1])
 
 
-def _content_type(parameters: Parameters, layers: list[ServedLayer]) -> str:
+def _content_type(parameters: Parameters, layers: list[Layer]) -> str:
     asked = parameters.required("format").partition(";")[0].strip().lower()
     if asked not in _FORMATS:
         raise WmsError("InvalidFormat", f"FORMAT must be {JPEG}, {PNG} or, for heights, {TIFF}.")
