@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from satcached.api.other_nodes import OtherNodes
 from satcached.api.server.access import Authorizer
 from satcached.config.settings import Config
 from satcached.jobs.service import JobService
 from satcached.layers.layers import Layers
-from satcached.layers.peer_client import PeerClient
 from satcached.links.links import Links
 from satcached.store.db.node_state import NodeState
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -21,7 +21,7 @@ class Services:
     node: NodeState
     memory: MemoryCache
     links: Links
-    peer_client: PeerClient
+    other_nodes: OtherNodes
     layers: Layers
     jobs: JobService
     importer: ImportService

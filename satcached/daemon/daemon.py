@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import structlog
 from msgspec.structs import replace
 
+from satcached.api.other_nodes import OtherNodes
 from satcached.api.routes.core import CORE_ROUTES
 from satcached.api.server.access import Authorizer
 from satcached.api.server.transport.server import HttpServer
@@ -20,7 +21,6 @@ from satcached.daemon import listeners
 from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
 from satcached.layers.layers import Layers, LayerSettings
-from satcached.layers.peer_client import PeerClient
 from satcached.links.links import Links
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -101,8 +101,8 @@ def _wire(
 ) -> Services:
     node = store.node
     links = Links(config, node)
-    peer_client = PeerClient(lambda url: authorizer.peer_token(node.time, url))
-    layers = Layers(store, memory, links, peer_client)
+    other_nodes = OtherNodes(links, lambda url: authorizer.peer_token(node.time, url))
+    layers = Layers(store, memory, links, other_nodes.peers_of)
     jobs = JobService(layers, links)
     return Services(
         config=config,
@@ -110,7 +110,7 @@ def _wire(
         node=node,
         memory=memory,
         links=links,
-        peer_client=peer_client,
+        other_nodes=other_nodes,
         layers=layers,
         jobs=jobs,
         importer=ImportService(jobs.parts),

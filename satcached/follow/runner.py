@@ -29,7 +29,7 @@ RECHECK_S = 0.25
 LINK_WAIT_S = 5  # then it looks again at its peers, and at whether to give up its turn
 START_GAP_S = 0.002  # so that no client waits behind a burst of answers
 SHARE_OF_STORE = 0.5
-PEER_BATCH = 64
+TILES_PER_LOOKUP = 64
 BATCH_LOOK_AHEAD = 256
 
 
@@ -164,16 +164,17 @@ class FollowRunner:
     async def _take_from_peers(self) -> None:
         """Only from those that cost nothing; a metered peer is no cheaper than the source."""
         peers = self.layer.peers
-        free = [peer for peer in peers.available() if not peers.links.is_metered(peer)]
-        if not free or (self._queue[-1] in self._asked_of_peers and not self.obstacle):
+        if not peers.can_ask(only_free=True):
+            return
+        if self._queue[-1] in self._asked_of_peers and not self.obstacle:
             return
         # With no link the queue does not move, so this looks past the tiles that no peer had.
-        keys = [key for key in self._queue if key not in self._asked_of_peers][-PEER_BATCH:]
+        keys = [key for key in self._queue if key not in self._asked_of_peers][-TILES_PER_LOOKUP:]
         if not keys:
             return
         self._order.leave(self._place)  # jobs need not wait for a peer
         self._asked_of_peers.update(keys)
-        offers = await peers.locate([tile_of(key) for key in reversed(keys)], among=free)
+        offers = await peers.locate([tile_of(key) for key in reversed(keys)], only_free=True)
         for tile, offer in offers.items():
             if tile not in self._fetcher.in_flight:
                 fetch = self._fetcher.start_from_peer(Fetch(tile), offer)

@@ -9,12 +9,13 @@ from collections import deque
 from satcached.base.errors import StoreError
 from satcached.base.tasks import wait_for_event, working
 from satcached.geo.tile import Tile
-from satcached.jobs.peer_prefetch import PeerPrefetch
 from satcached.jobs.running.fetch_pass import FetchPass
 from satcached.jobs.running.order import JobOrder, QueueEntry
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layers import Layers
-from satcached.layers.peer_claims import BUSY, FREE, HELD, MAX_CLAIM_TILES, Claim, ClaimRequest
+from satcached.layers.peers import JobCopy
+from satcached.nodes.job_copy import PeerCopy
+from satcached.nodes.messages import FREE, HELD, MAX_CLAIM_TILES
 from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles import area_queries
 from satcached.store.tiles.area_queries import Cutoffs
@@ -39,11 +40,11 @@ class SharedPass(FetchPass):
         place: QueueEntry,
         order: JobOrder,
         layers: Layers,
-        prefetch: PeerPrefetch,
+        copy: JobCopy,
     ) -> None:
         super().__init__(job, cutoffs, place, order, layers)
-        self._layer, self._peers, self._prefetch = place.layer, place.layer.peers, prefetch
-        self._claim = Claim(job.seq, self._has_turn)
+        assert isinstance(copy, PeerCopy)
+        self._layer, self._peers, self._copy, self._seq = place.layer, copy.peers, copy, job.seq
         self._aside: dict[Tile, int] = {}  # left to peers, with the copies that have failed
         self._unclaimed: deque[Tile] = deque()
         self._not_copied: list[Tile] = []  # held by a peer, but of no use from there
@@ -52,12 +53,9 @@ class SharedPass(FetchPass):
         self._answered_at: deque[float] = deque(maxlen=LARGEST_CLAIM)
 
     async def run(self) -> None:
-        self._peers.claims.of_jobs.append(self._claim)
-        try:
+        with self._peers.claims.of_job(self._seq, self._has_turn) as self._claim:
             async with working([self._keep_collecting()]):
                 await super().run()
-        finally:
-            self._peers.claims.of_jobs.remove(self._claim)
 
     def _has_turn(self) -> bool:
         place = self._place
@@ -113,18 +111,18 @@ class SharedPass(FetchPass):
             count = len(self._unclaimed)
         tiles = [self._unclaimed.popleft() for _ in range(min(count, len(self._unclaimed)))]
         claim = self._claim
-        claim.tiles, claim.is_agreed, claim.lost = set(tiles), False, set()
+        claim.propose(tiles)
         states = await self._ask_peers(tiles, claim=True)
         won = {tile for tile in claim.tiles if states[tile] == FREE}
         self._aside |= {tile: 0 for tile in tiles if tile not in won}
         self._take([tile for tile in tiles if tile in won])
 
     def _take(self, tiles: list[Tile]) -> None:
-        self._claim.tiles, self._claim.is_agreed, self._claim.lost = set(tiles), True, set()
+        self._claim.agree(tiles)
         self._ready.extend(tiles)
 
     def _skip_if_handled(self, tile: Tile) -> bool:
-        lost, self._claim.lost = self._claim.lost, set()
+        lost = self._claim.pop_lost()
         if lost := lost and lost.intersection(self._ready):
             self._aside |= dict.fromkeys(lost, 0)
             self._ready = deque(each for each in self._ready if each not in lost)
@@ -133,15 +131,15 @@ class SharedPass(FetchPass):
 
     def _on_done(self, fetch: Fetch) -> None:
         self._answered_at.append(self._now())
-        self._claim.tiles.discard(fetch.tile)
+        self._claim.finish(fetch.tile)
         super()._on_done(fetch)
 
     async def _keep_collecting(self) -> None:
         while True:
             await asyncio.sleep(POLL_S + POLL_S_PER_TILE * len(self._aside))
-            self._is_shared = self._is_shared or bool(self._aside or self._claim.lost)
+            self._is_shared = self._is_shared or bool(self._aside or self._claim.has_lost)
             if self._is_shared and self._layer.is_held_up:
-                self._prefetch.hurry()  # the peers are fetching all the rest
+                self._copy.hurry()  # the peers are fetching all the rest
             if self._aside:
                 with contextlib.suppress(StoreError):
                     await self._collect(list(itertools.islice(self._aside, MAX_CLAIM_TILES)))
@@ -151,7 +149,7 @@ class SharedPass(FetchPass):
         """Copies what the peers have by now, and takes back what none of them is fetching."""
         states = await self._ask_peers(tiles, claim=False)
         if held := [tile for tile in tiles if states[tile] == HELD]:
-            await self._prefetch.copy_tiles(held)
+            await self._copy.copy_tiles(held)
         lacking = set(await self._store.db.read(area_queries.lacking, tiles, self._cutoffs))
         for tile in reversed([tile for tile in tiles if tile in self._aside]):
             if tile not in lacking:
@@ -166,11 +164,4 @@ class SharedPass(FetchPass):
             del self._aside[tile]
 
     async def _ask_peers(self, tiles: list[Tile], *, claim: bool) -> dict[Tile, str]:
-        price = None if self._is_urgent else self._fetcher.link.limits.price_per_mb or 0
-        node, tileset = self._peers.claims.node, self._layer.origin.tileset
-        request = ClaimRequest(1, node, tileset, list(tiles), claim, price)
-        answers = await self._peers.ask_claims(request)
-        return {
-            tile: HELD if HELD in said else BUSY if BUSY in said else FREE
-            for tile, *said in zip(tiles, *answers, strict=True)
-        }
+        return await self._peers.ask_claims(tiles, claim=claim, is_urgent=self._is_urgent)

@@ -16,7 +16,7 @@ from satcached.base.errors import (
 from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches
 from satcached.layers.origin import Origin
-from satcached.layers.peer_lookup import PeerLookup, PeerOffer
+from satcached.layers.peers import Offer, Peers
 from satcached.layers.source_monitor import SourceMonitor
 from satcached.links.choice import literal_addresses
 from satcached.links.health import SourceHealth
@@ -34,13 +34,19 @@ STORE_GRACE_S = 0.25
 
 
 class Fetcher:
-    def __init__(self, store: TileStore, origin: Origin, links: Links, peers: PeerLookup) -> None:
+    def __init__(
+        self, store: TileStore, origin: Origin, links: Links, peers: Callable[[], Peers]
+    ) -> None:
         self.health = SourceHealth()
         self.flow = links.add_flow(self.health, self.abort)
         self.in_flight = InFlightFetches()
-        self.peers = peers
+        self._peers = peers
         self._store, self._origin, self._links = store, origin, links
         self._monitor: SourceMonitor | None = None
+
+    @property
+    def peers(self) -> Peers:
+        return self._peers()
 
     @property
     def link(self) -> Link:
@@ -49,7 +55,7 @@ class Fetcher:
     async def fetch(self, tile: Tile, deadline_s: float, vehicle: str | None = None) -> Answer:
         """For a waiting client, who goes before every job. Raises an Unavailable that says why."""
         fetch = self.in_flight.get(tile)
-        needs_link = not (fetch and fetch.answer) and not self.peers.available()
+        needs_link = not (fetch and fetch.answer) and not self.peers.can_ask()
         if needs_link and (refusal := self.refusal(Urgency.CLIENT)):
             raise refusal
         if fetch is None:
@@ -76,7 +82,7 @@ class Fetcher:
         return fetch.answer
 
     async def _from_peer_or_source(self, fetch: Fetch, deadline_s: float) -> None:
-        if self.peers.available():
+        if self.peers.can_ask():
             if offer := (await self.peers.locate([fetch.tile])).get(fetch.tile):
                 await self._from_peer(fetch, offer)
             if fetch.answer:
@@ -95,8 +101,8 @@ class Fetcher:
                 fetch.answer = None
                 await self._from_peer_or_source(fetch, deadline_s)
 
-    async def _from_peer(self, fetch: Fetch, offer: PeerOffer) -> None:
-        if answer := await self.peers.take(fetch.tile, offer):
+    async def _from_peer(self, fetch: Fetch, offer: Offer) -> None:
+        if answer := await offer.take():
             await self._put(fetch, answer)
 
     async def _from_source(self, fetch: Fetch, permit: Permit) -> None:
@@ -243,7 +249,7 @@ class Fetcher:
         if fetch.answer is not None and not isinstance(fetch.answer, Unavailable):
             await self._put(fetch, fetch.answer)
 
-    def start_from_peer(self, fetch: Fetch, offer: PeerOffer) -> Fetch:
+    def start_from_peer(self, fetch: Fetch, offer: Offer) -> Fetch:
         return self.in_flight.start(fetch, self._from_peer(fetch, offer))
 
     def start_storing(self, fetch: Fetch, answer: Answer) -> Fetch:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from satcached.base.errors import JobDeferred, NoSuchTile, Unavailable, Unreachable
@@ -14,8 +14,7 @@ from satcached.layers.background import Background
 from satcached.layers.fetcher import Fetcher
 from satcached.layers.on_behalf import OnBehalf, VehicleJobFetch
 from satcached.layers.origin import Origin, OriginChange
-from satcached.layers.peer_client import PeerClient
-from satcached.layers.peer_lookup import PeerLookup
+from satcached.layers.peers import Peers
 from satcached.layers.served import Found, Layer
 from satcached.links.link import Urgency
 from satcached.links.links import Links
@@ -27,12 +26,13 @@ RECHECK_AGE_S = 5  # a reload may shorten max_age
 
 
 class CachedLayer(Layer):
-    def __init__(self, name: str, store: TileStore, links: Links, peer_client: PeerClient) -> None:
+    def __init__(
+        self, name: str, store: TileStore, links: Links, peers_of: Callable[["CachedLayer"], Peers]
+    ) -> None:
         super().__init__(name, LayerConfig())
         self.store, self.db = store, store.db
         self.origin = Origin(store)
-        self.peers = PeerLookup(name, peer_client, self.origin, links, store.node.clock)
-        self.fetcher = Fetcher(store, self.origin, links, self.peers)
+        self.fetcher = Fetcher(store, self.origin, links, functools.partial(peers_of, self))
         self.background = Background(self.fetcher, self.origin, store)
         self.corrupt_found = 0
         # Kept at hand, since on the fast path each call costs a twentieth of a request.
@@ -45,6 +45,11 @@ class CachedLayer(Layer):
     @property
     def extent(self) -> Extent:
         return self.origin.extent
+
+    @property
+    def peers(self) -> Peers:
+        """Do not keep it: a reload or an approval may bring the first peer."""
+        return self.fetcher.peers
 
     @property
     def min_priority(self) -> int:
@@ -72,7 +77,7 @@ class CachedLayer(Layer):
         if stored := self._stored_just_now(key):
             return stored, "stale" if self.count_hit(key, stored, self._now()) else "hit"
         self.reads.misses += 1
-        if self.origin.source and not self.extent.contains(tile) and not self.peers.available():
+        if self.origin.source and not self.extent.contains(tile) and not self.peers.can_ask():
             raise NoSuchTile(tile, "It is outside this layer's zooms or bounds.")
         absent_for_s = self.store.absent_for_s(tile)
         is_absent = absent_for_s is not None and absent_for_s < self.config.absent_max_age

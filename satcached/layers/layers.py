@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import structlog
@@ -19,7 +19,7 @@ from satcached.base.errors import (
 from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, for_layer
 from satcached.layers.layer import CachedLayer
 from satcached.layers.origin import OriginChange
-from satcached.layers.peer_client import PeerClient
+from satcached.layers.peers import Peers
 from satcached.layers.served import Layer
 from satcached.links.link import Urgency
 from satcached.links.links import Links
@@ -54,13 +54,17 @@ LayerChanges = tuple[LayerSettings, list[tuple[CachedLayer, OriginChange]]]
 
 class Layers(Mapping[str, Layer]):
     def __init__(
-        self, store: TileStore, memory: MemoryCache, links: Links, peer_client: PeerClient
+        self,
+        store: TileStore,
+        memory: MemoryCache,
+        links: Links,
+        peers_of: Callable[[CachedLayer], Peers],
     ) -> None:
-        self.default = CachedLayer(DEFAULT_LAYER, store, links, peer_client)
+        self.default = CachedLayer(DEFAULT_LAYER, store, links, peers_of)
         self.writable = {DEFAULT_LAYER: self.default}
         self._all: dict[str, Layer] = {DEFAULT_LAYER: self.default}
         self._node, self._memory = store.node, memory
-        self._links, self._peer_client = links, peer_client
+        self._links, self._peers_of = links, peers_of
         self._files = contextlib.AsyncExitStack()
 
     def __getitem__(self, name: str) -> Layer:
@@ -174,7 +178,7 @@ class Layers(Mapping[str, Layer]):
             raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
         opening = TileStore.open(store_config, self._node.clock, self._memory, self._node)
         layer = CachedLayer(
-            name, await self._files.enter_async_context(opening), self._links, self._peer_client
+            name, await self._files.enter_async_context(opening), self._links, self._peers_of
         )
         layer.origin.prepare(config, source)  # raises if the store cannot take that source
         if is_lost:

@@ -9,8 +9,7 @@ from satcached.base.errors import JobDeferred, LinkChanged, Overdue, Unavailable
 from satcached.geo.tile import Tile
 from satcached.layers.fetcher import MAX_IN_FLIGHT, STORE_GRACE_S, Fetcher
 from satcached.layers.in_flight import Fetch
-from satcached.links.link import Permit, Urgency
-from satcached.links.peer_links import Need
+from satcached.links.link import Permit
 from satcached.media.tile_data import Answer
 from satcached.store.tile_store import TileStore
 
@@ -66,10 +65,10 @@ class VehicleJobFetch:
         return self.store.validators(self.tile) is not None
 
     async def _try_peers(self) -> None:
-        fetcher, tile, need = self.fetcher, self.tile, Need(Urgency.JOB, self.priority)
-        if tile in fetcher.in_flight or not fetcher.peers.available(need):
+        fetcher, tile = self.fetcher, self.tile
+        if tile in fetcher.in_flight or not fetcher.peers.can_ask(self.priority):
             return
-        offer = (await fetcher.peers.locate([tile], need)).get(tile)
+        offer = (await fetcher.peers.locate([tile], self.priority)).get(tile)
         if offer and tile not in fetcher.in_flight:
             await asyncio.wait([fetcher.start_from_peer(Fetch(tile), offer).task])
 

@@ -93,7 +93,7 @@ async def test_copying_stops_when_the_route_moves(vessel, start_taker):
     waiting = await node.job_when(job, waiting_for="link")
     assert waiting["tiles_from_peers"] < 21
     assert vessel.carried(SATELLITE) < TILE_BYTES / 4
-    assert not node.services.layer.peers.troubles
+    assert not any(node.services.layer.peers.known().values())
 
 
 async def test_a_peer_with_a_name_is_found_out_before_it_is_connected_to(

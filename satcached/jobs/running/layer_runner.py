@@ -1,6 +1,7 @@
 """Fetches one layer's part of a job. Its counts always come from the store, never from memory."""
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable
 from sqlite3 import Connection
 from typing import Any
@@ -8,10 +9,10 @@ from typing import Any
 from satcached.base.errors import StoreError, Unreachable
 from satcached.base.tasks import working
 from satcached.jobs.parts import JobParts
-from satcached.jobs.peer_prefetch import PeerPrefetch
 from satcached.jobs.running.fetch_pass import FetchPass
 from satcached.jobs.running.order import JobOrder, QueueEntry
 from satcached.layers.layer import CachedLayer
+from satcached.layers.peers import JobCopy
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles import area_queries
@@ -22,6 +23,7 @@ from satcached.store.tiles.write_queue import StoreFull
 RECOUNT_S = 1.0
 RECOUNT_SHARE = 0.01
 STORE_RETRY_S = 2.0
+PEERS_POLL_S = 0.5
 MAX_PASSES = 4
 COUNTERS = ("tiles_downloaded", "tiles_reused", "tiles_absent", "tiles_failed")
 
@@ -46,7 +48,7 @@ class LayerRunner:
         self._cutoffs = Cutoffs(ANY_TIME, recent) if since is None else Cutoffs(since, since)
         self._record = job  # the row in the layer's own file, once it has been read
         self._pass: FetchPass | None = None
-        self._peers: PeerPrefetch | None = None
+        self._copy: JobCopy | None = None
         self._lacking = 0
         self._no_room: str | None = None
         order.join(self.place)
@@ -57,7 +59,7 @@ class LayerRunner:
 
     @property
     def is_taking_from_peers(self) -> bool:
-        return self._peers is not None and self._peers.is_taking
+        return self._copy is not None and self._copy.is_taking
 
     @property
     def doubt(self) -> Unreachable | None:
@@ -101,16 +103,14 @@ class LayerRunner:
         return self._pass.failed if self._pass else 0
 
     async def _fetch_while_counting(self) -> None:
-        record, is_first_run = self._record, self._job.started_at is None
-        self._peers = self._peers or PeerPrefetch(record, self._cutoffs, self.place, is_first_run)
-        self._pass = self._new_pass(self._peers)
-        fetching = asyncio.create_task(self._fetch_in_turn(self._pass, self._peers))
+        self._pass = self._new_pass()
+        fetching = asyncio.create_task(self._fetch_in_turn(self._pass))
         try:
-            interval, changes = RECOUNT_S, (self._db.tile_changes, self._peers.tiles_taken)
+            interval, changes = RECOUNT_S, (self._db.tile_changes, self._tiles_copied)
             while self._lacking and not (await asyncio.wait([fetching], timeout=interval))[0]:
                 if await self._must_make_way():
                     return
-                before, changes = changes, (self._db.tile_changes, self._peers.tiles_taken)
+                before, changes = changes, (self._db.tile_changes, self._tiles_copied)
                 if changes != before or self._failed != self._record.tiles_failed:
                     busy_s = await self._recount() * max(1, len(self._order))
                     interval = max(RECOUNT_S, busy_s / RECOUNT_SHARE)
@@ -120,14 +120,15 @@ class LayerRunner:
         finally:
             fetching.cancel()
 
-    def _new_pass(self, peers: PeerPrefetch) -> FetchPass:
+    def _new_pass(self) -> FetchPass:
         """A refresh wants the upstream's own word, so it is not divided."""
         common = (self._record, self._cutoffs, self.place, self._order, self._parts.layers)
-        if self._job.refresh_since is not None or not self.layer.peers.known():
+        copy = self._copy_from_peers()
+        if self._job.refresh_since is not None or not (copy and self.layer.peers.known()):
             return FetchPass(*common)
         from satcached.jobs.shared_pass import SharedPass
 
-        return SharedPass(*common, peers)
+        return SharedPass(*common, copy)
 
     async def _must_make_way(self) -> bool:
         """An unpinned job keeps its tiles only while it runs, so it cannot wait for room."""
@@ -139,14 +140,35 @@ class LayerRunner:
                 self._no_room = str(obstacle)
         return self._no_room is not None
 
-    async def _fetch_in_turn(self, fetch_pass: FetchPass, peers: PeerPrefetch) -> None:
-        if peers.is_due:
+    async def _fetch_in_turn(self, fetch_pass: FetchPass) -> None:
+        if (copy := self._copy_from_peers()) and copy.is_due:
             await self._on_begin()
-            await peers.copy()
-        async with working([peers.keep_copying()]):
+            await copy.run()
+        async with working([self._keep_copying()]):
             await self._order.wait(self.place)
             await self._on_begin()
             await fetch_pass.run()
+
+    def _copy_from_peers(self) -> JobCopy | None:
+        self._copy = self._copy or self.layer.peers.copy_for(
+            self._record,
+            self._cutoffs,
+            lambda: self.place.priority,
+            is_first_run=self._job.started_at is None,
+        )
+        return self._copy
+
+    @property
+    def _tiles_copied(self) -> int:
+        return self._copy.tiles_taken if self._copy else 0
+
+    async def _keep_copying(self) -> None:
+        """While the job is on the link, peers may arrive, be approved, or gain tiles."""
+        while True:
+            await asyncio.sleep(PEERS_POLL_S)
+            if (copy := self._copy_from_peers()) and copy.is_due:
+                with contextlib.suppress(StoreError):
+                    await copy.run()
 
     async def _recount(self) -> float:
         """Sets the counters right, and returns the seconds that counting took."""

@@ -17,7 +17,7 @@ from satcached.station.fleet.registry import Registry
 @contextlib.asynccontextmanager
 async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
     config, store, links = services.config, services.store, services.links
-    registry = Registry(store, services.layer.origin, services.peer_client, config.station.nodes)
+    registry = Registry(store, services.layer.origin, services.other_nodes, config.station.nodes)
     client = NodeClient(links, services.clock, registry, services.peer_token)
     async with contextlib.aclosing(client):
         node_id = node.id_of(config.store.path)

@@ -14,7 +14,7 @@ from satcached.config.settings import UpstreamConfig
 from satcached.http.client import HttpClient, Reply
 from satcached.links.link import Urgency
 from satcached.links.links import Links
-from satcached.links.peer_links import Need, PeerLinks
+from satcached.nodes.links import Need, PeerLinks
 from satcached.station.fleet.devices import Device
 from satcached.station.fleet.registry import Registry
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from sqlite3 import Connection
 from typing import Any, TypeVar
 
+from satcached.api.other_nodes import OtherNodes
 from satcached.base.clock import timestamp
 from satcached.base.errors import SatcachedError
 from satcached.layers.origin import Origin
-from satcached.layers.peer_client import PeerClient
 from satcached.station.fleet import addresses, devices
 from satcached.station.fleet.contacts import Contacts
 from satcached.station.fleet.devices import Device
@@ -21,10 +21,10 @@ SAVE_SEEN_EVERY_S = 60
 
 class Registry:
     def __init__(
-        self, store: TileStore, origin: Origin, peer_client: PeerClient, nodes: tuple[str, ...]
+        self, store: TileStore, origin: Origin, other_nodes: OtherNodes, nodes: tuple[str, ...]
     ) -> None:
         self._store, self._clock = store, store.node.clock
-        self._origin, self._peer_client, self._nodes = origin, peer_client, nodes
+        self._origin, self._other_nodes, self._nodes = origin, other_nodes, nodes
         self.contacts = Contacts(self._clock)
 
     @property
@@ -77,4 +77,4 @@ class Registry:
 
     def _offer_as_peers(self, known: list[Device]) -> None:
         approved = [self.url_of(d.address) for d in known if d.trusted and d.address]
-        self._peer_client.approved = [*self._nodes, *approved]
+        self._other_nodes.approve([*self._nodes, *approved])

@@ -63,7 +63,7 @@ async def node_report(call: Call) -> NodeReport:
         tileset=services.layer.origin.tileset,
         tiles=sum(zoom.tiles for zoom in read_on_loop(metadata.totals)),
         jobs_ready=await call.jobs.count_ready(),
-        peers=services.layer.peers.known(),
+        peers=list(services.layer.peers.known()),
         upstream=source.origin.partition("#")[0] if source else None,
         layers=[
             NodeLayer(name, layer.origin.tileset if isinstance(layer, CachedLayer) else None)

@@ -178,9 +178,9 @@ def snapshot(services: Services) -> StatusView:
 def _peers(services: Services) -> list[PeerView]:
     troubles: dict[str, list[str]] = {}
     for name, layer in services.layers.writable.items():
-        for url in layer.peers.known():
+        for url, trouble in layer.peers.known().items():
             found = troubles.setdefault(url, [])
-            if trouble := layer.peers.troubles.get(url):
+            if trouble:
                 found.append(for_layer(name, trouble))
     return [PeerView(url, "; ".join(found) or None) for url, found in troubles.items()]
 

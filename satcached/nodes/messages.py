@@ -1,14 +1,10 @@
-"""The messages by which peers divide the tiles that they all want. See docs/protocol.md."""
+"""The JSON messages between peers. docs/protocol.md defines them."""
 
-import secrets
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from satcached.config.settings import Zoom
-from satcached.geo.tile import Tile
 
 MAX_CLAIM_TILES = 2048
 HELD, BUSY, FREE = "h", "b", "-"
@@ -29,22 +25,3 @@ class ClaimRequest(Struct):
 class ClaimAnswer(Struct):
     version: Version
     states: Annotated[str, Meta(pattern=r"^[hb-]*$", max_length=MAX_CLAIM_TILES)]  # one a tile
-
-
-@dataclass(eq=False)
-class Claim:
-    """The tiles that one job is about to fetch."""
-
-    job: int
-    has_turn: Callable[[], bool]
-    tiles: set[Tile] = field(default_factory=set)
-    is_agreed: bool = False  # until then, a peer that claims the same may win the tie
-    lost: set[Tile] = field(default_factory=set)  # to peers; the job has yet to put them aside
-
-
-@dataclass
-class TileClaims:
-    """One layer's. `node` is new at each start, so copies of one disk image differ too."""
-
-    node: str = field(default_factory=lambda: secrets.token_hex(8))
-    of_jobs: list[Claim] = field(default_factory=list)

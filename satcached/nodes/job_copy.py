@@ -1,45 +1,51 @@
 """Takes from the peers whatever they have of a job. It needs no turn among the jobs."""
 
 import asyncio
-import contextlib
 import functools
 import math
 from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
 
-from satcached.base.errors import StoreError
 from satcached.geo.tile import Tile
 from satcached.jobs.running.batches import batches
 from satcached.jobs.running.lacking import LackingTiles
-from satcached.jobs.running.order import QueueEntry
 from satcached.layers.in_flight import Fetch
-from satcached.layers.peer_lookup import PeerOffer
 from satcached.links.link import Urgency
-from satcached.links.peer_links import Need
 from satcached.media.tile_data import Absent, TileData
+from satcached.nodes.links import Need
 from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles.area_queries import Cutoffs
+
+if TYPE_CHECKING:
+    from satcached.nodes.peers import LayerPeers, PeerOffer
 
 AT_ONCE = 8
 AGAIN_S = 30
 HURRIED_AGAIN_S = 1
 METERED_AGAIN_S = 3600  # each inventory is paid for
 LARGEST_SHARE_OF_TIME = 0.05
-POLL_S = 0.5
 
 CanStore = Callable[[Tile], Awaitable[bool]]
 
 
-class PeerPrefetch:
-    def __init__(self, job: Job, cutoffs: Cutoffs, place: QueueEntry, is_first_run: bool) -> None:
-        layer = place.layer
+class PeerCopy:
+    def __init__(
+        self,
+        peers: "LayerPeers",
+        job: Job,
+        cutoffs: Cutoffs,
+        priority: Callable[[], int],
+        is_first_run: bool,
+    ) -> None:
+        layer = peers.layer
         # A retry is for doubts about absent tiles, so it asks the source itself about them.
         self._takes_absent = is_first_run and job.refresh_since is None
         self.tiles_taken = 0
         self.is_taking = False
-        self._job, self._place = job, place
+        self._job, self._priority = job, priority
         # A refresh takes only what is not on board at all, and then asks the upstream about it.
         self._cutoffs = cutoffs if job.refresh_since is None else Cutoffs()
-        self._store, self._fetcher, self._peers = layer.store, layer.fetcher, layer.peers
+        self._store, self._fetcher, self.peers = layer.store, layer.fetcher, peers
         self._due_at = self._hurried_at = self._store.node.clock.monotonic()
         self._asked_at: dict[str, float] = {}  # by peer, when it was last asked about the whole job
 
@@ -50,11 +56,11 @@ class PeerPrefetch:
     def hurry(self) -> None:
         self._due_at = min(self._due_at, self._hurried_at)
 
-    async def copy(self) -> None:
+    async def run(self) -> None:
         began = self._store.node.clock.monotonic()
         throughout = set(self._to_ask())
         async for batch in batches(self._store.db, self._job):
-            async with self._peers.batch_lock:
+            async with self.peers.batch_lock:
                 throughout.intersection_update(peers := self._to_ask())
                 if not peers:
                     break
@@ -66,10 +72,10 @@ class PeerPrefetch:
 
     async def copy_tiles(self, tiles: list[Tile]) -> None:
         """From the peers that share the work. It does not wait for a batch from a metered one."""
-        await self._copy_from(self._peers.sharing(), tiles)
+        await self._copy_from(self.peers.sharing(), tiles)
 
     async def _copy_from(self, peers: list[str], tiles: list[Tile]) -> None:
-        with LackingTiles(self._place.layer, self._cutoffs) as known:
+        with LackingTiles(self.peers.layer, self._cutoffs) as known:
             lacking = await known.read(tiles)
             await self._copy_lacking(
                 peers, lacking, functools.partial(self._can_store, known, lacking)
@@ -84,7 +90,7 @@ class PeerPrefetch:
                 return
             if len(peers) == 1 and await self._take_batch(peers[0], lacking, can_store):
                 return
-            offers = await self._peers.locate(
+            offers = await self.peers.offers(
                 lacking, self._need(), among=peers, absent=self._takes_absent
             )
             self.is_taking = bool(offers)
@@ -105,7 +111,7 @@ class PeerPrefetch:
                 fetches[-1].when_done(fetches.remove)  # it holds the tile's bytes
                 self.tiles_taken += 1
 
-        is_done = await self._peers.copy(peer, tiles, keep, absent=self._takes_absent)
+        is_done = await self.peers.copy(peer, tiles, keep, absent=self._takes_absent)
         if tasks := [fetch.task for fetch in fetches]:
             await asyncio.sleep(0)  # the last tile reaches the queue
             await self._store.write_queue.flushed()
@@ -120,29 +126,21 @@ class PeerPrefetch:
             await known.read(tiles)
         return tile in known and tile not in self._fetcher.in_flight
 
-    async def keep_copying(self) -> None:
-        """While the job is on the link, peers may arrive, be approved, or gain tiles."""
-        while True:
-            await asyncio.sleep(POLL_S)
-            if self.is_due:
-                with contextlib.suppress(StoreError):
-                    await self.copy()
-
     def _need(self) -> Need:
-        return Need(Urgency.JOB, self._place.priority)
+        return Need(Urgency.JOB, self._priority())
 
     def _to_ask(self) -> list[str]:
-        if not self._peers.known():
+        if not self.peers.known():
             return []
         recent = self._store.node.clock.monotonic() - METERED_AGAIN_S
         return [
             peer
-            for peer in self._peers.available(self._need())
+            for peer in self.peers.available(self._need())
             if self._asked_at.get(peer, -math.inf) <= recent
-            or not self._peers.links.is_metered(peer)
+            or not self.peers.links.is_metered(peer)
         ]
 
-    async def _take(self, offers: dict[Tile, PeerOffer], can_store: CanStore) -> None:
+    async def _take(self, offers: "dict[Tile, PeerOffer]", can_store: CanStore) -> None:
         fetches: list[Fetch] = []
         for tile, offer in offers.items():
             if await can_store(tile):

@@ -92,10 +92,10 @@ async def finished_soon(node, job_id):
 @pytest.mark.parametrize("event", ["stalls", "leaves", "goes offline", "never delivers"])
 async def test_a_share_is_taken_over(pair, upstream, monkeypatch, event):
     first, _, second = pair
-    monkeypatch.setattr("satcached.jobs.claim_answers.STALLED_AFTER_S", 1000)
+    monkeypatch.setattr("satcached.nodes.claims.STALLED_AFTER_S", 1000)
     job_id = await waiting_job(second)
     if event == "stalls":
-        monkeypatch.setattr("satcached.jobs.claim_answers.STALLED_AFTER_S", 0)
+        monkeypatch.setattr("satcached.nodes.claims.STALLED_AFTER_S", 0)
     elif event == "leaves":
         await first.stop()
     elif event == "goes offline":
@@ -118,7 +118,7 @@ async def test_a_paused_job_gives_up_its_claim(fleet, upstream):
 
 async def test_an_urgent_job_does_not_wait_and_a_waiting_one_holds_no_turn(pair, monkeypatch):
     _, _, second = pair
-    monkeypatch.setattr("satcached.jobs.claim_answers.STALLED_AFTER_S", 1000)
+    monkeypatch.setattr("satcached.nodes.claims.STALLED_AFTER_S", 1000)
     job_id = await waiting_job(second)
     assert (await second.prefetch(zoom=1, priority=1))["tiles_downloaded"] == 4
     assert not (await second.job(job_id))["finished_at"]
@@ -178,7 +178,7 @@ async def test_a_copy_needs_no_request_for_each_tile(start_member, upstream, mon
     peers = [await start_member() for _ in range(holders)]
     for peer in peers:
         await peer.prefetch(zoom=3)
-    monkeypatch.delattr("satcached.layers.peer_client.PeerClient.download")
+    monkeypatch.delattr("satcached.nodes.client.PeerClient.download")
     node = await start_member(upstream={"peers": [peer.url for peer in peers]})
     job = await node.prefetch(zoom=3)
     assert (job["tiles_from_peers"], len(upstream.asked)) == (64, 64 * holders)

@@ -10,22 +10,25 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import structlog
 
-from satcached.base.clock import Clock
 from satcached.base.errors import Unavailable, Unreachable
 from satcached.geo.tile import Tile
-from satcached.layers.origin import Origin
-from satcached.layers.peer_claims import ClaimRequest, TileClaims
-from satcached.layers.peer_client import (
+from satcached.layers.layer import CachedLayer
+from satcached.links.link import Urgency
+from satcached.links.links import Links
+from satcached.media.tile_data import Absent, CacheRules, TileData, Validators
+from satcached.nodes.claims import Claims
+from satcached.nodes.client import (
     TIMEOUT_S,
     PeerClient,
     PeerInventory,
     PeerInventoryEntry,
     RequestOptions,
 )
-from satcached.links.link import Urgency
-from satcached.links.links import Links
-from satcached.links.peer_links import MISS, HeldBack, Need, PeerLinks
-from satcached.media.tile_data import Absent, CacheRules, TileData, Validators
+from satcached.nodes.job_copy import PeerCopy
+from satcached.nodes.links import MISS, HeldBack, Need, PeerLinks
+from satcached.nodes.messages import BUSY, FREE, HELD, ClaimRequest
+from satcached.store.jobs.job_rows import Job
+from satcached.store.tiles.area_queries import Cutoffs
 
 if TYPE_CHECKING:
     from satcached.sources.frames import Head
@@ -46,35 +49,46 @@ class PeerOffer(NamedTuple):
     peer: str
     entry: PeerInventoryEntry
     need: Need
+    tile: Tile
+    peers: "LayerPeers"
+
+    async def take(self) -> TileData | Absent | None:
+        return await self.peers.take(self.tile, self)
 
     @property
     def rank(self) -> tuple[bool, float]:
         return not self.entry.present, self.entry.age_seconds or 0
 
 
-class PeerLookup:
+class LayerPeers:
     def __init__(
-        self, layer: str, client: PeerClient, origin: Origin, links: Links, clock: Clock
+        self,
+        layer: CachedLayer,
+        links: Links,
+        token_for: Callable[[str], str],
+        approved: Callable[[], Sequence[str]],
     ) -> None:
-        self._layer = layer
+        self.layer, self._layer, self._approved = layer, layer.name, approved
         self.troubles: dict[str, str] = {}  # by peer, until it next answers well
         self.batch_lock = asyncio.Lock()  # the peers serve one job's batch at a time
-        self._client, self._origin, self._now = client, origin, clock.monotonic
-        self.links = PeerLinks(links, clock, partial(client.disconnect, layer))
-        self.claims = TileClaims()
+        clock, client = layer.store.node.clock, PeerClient(token_for)
+        self._client, self._origin, self._now = client, layer.origin, clock.monotonic
+        self.links = PeerLinks(links, clock, partial(client.disconnect, layer.name))
+        self.claims = Claims(layer)
         self._skipped_until: dict[str, float] = {}
         self._unreachable: set[str] = set()
         self._no_claims_until: dict[str, float] = {}
         self._no_batches_until: dict[str, float] = {}
         self._nodes_heard: deque[str] = deque(maxlen=NODES_REMEMBERED)
 
-    def known(self) -> list[str]:
+    def known(self) -> dict[str, str | None]:
         """Only configured and approved peers are ever sent anything."""
-        urls = (*self._origin.config.peers, *self._client.approved)
-        return list(dict.fromkeys(url.rstrip("/") for url in urls))
+        urls = (*self._origin.config.peers, *self._approved())
+        return {peer: self.troubles.get(peer) for peer in (url.rstrip("/") for url in urls)}
 
-    def available(self, need: Need = MISS) -> list[str]:
-        return [peer for peer in self.known() if self._may_ask(peer, need)]
+    def available(self, need: Need, only_free: bool = False) -> list[str]:
+        peers = [peer for peer in self.known() if self._may_ask(peer, need)]
+        return [peer for peer in peers if not (only_free and self.links.is_metered(peer))]
 
     def sharing(self) -> list[str]:
         """The peers with which work is divided."""
@@ -85,8 +99,11 @@ class PeerLookup:
             and not self.links.is_metered(peer)
         ]
 
-    async def ask_claims(self, request: ClaimRequest) -> list[str]:
-        """The answers of those that gave one."""
+    async def ask_claims(
+        self, tiles: list[Tile], *, claim: bool, is_urgent: bool
+    ) -> dict[Tile, str]:
+        """Each tile's state among all the peers that answer."""
+        request = self.claims.request(tiles, claim=claim, is_urgent=is_urgent)
 
         async def ask(peer: str) -> str | None:
             with self._skipping_on_error(peer):
@@ -96,7 +113,17 @@ class PeerLookup:
                 return states
             return None
 
-        return [states for states in await asyncio.gather(*map(ask, self.sharing())) if states]
+        answers = filter(None, await asyncio.gather(*map(ask, self.sharing())))
+        return {
+            tile: HELD if HELD in said else BUSY if BUSY in said else FREE
+            for tile, *said in zip(tiles, *answers, strict=True)
+        }
+
+    async def answer_claims(self, request: ClaimRequest, tiles: list[Tile]) -> str:
+        if not self.claims.concerns(request):
+            return FREE * len(tiles)
+        self.notice_node(request.node)
+        return await self.claims.answer(request, tiles)
 
     def notice_node(self, node: str) -> None:
         """A node that has just started may be a peer that could not be reached a moment ago."""
@@ -105,7 +132,21 @@ class PeerLookup:
             while self._unreachable:
                 self._skipped_until.pop(self._unreachable.pop(), None)
 
+    def can_ask(self, priority: int | None = None, *, only_free: bool = False) -> bool:
+        return bool(self.available(_need_of(priority), only_free))
+
     async def locate(
+        self, tiles: Sequence[Tile], priority: int | None = None, *, only_free: bool = False
+    ) -> dict[Tile, PeerOffer]:
+        need = _need_of(priority)
+        return await self.offers(tiles, need, among=self.available(need, only_free))
+
+    def copy_for(
+        self, job: Job, cutoffs: Cutoffs, priority: Callable[[], int], *, is_first_run: bool
+    ) -> PeerCopy:
+        return PeerCopy(self, job, cutoffs, priority, is_first_run)
+
+    async def offers(
         self,
         tiles: Sequence[Tile],
         need: Need = MISS,
@@ -235,7 +276,9 @@ class PeerLookup:
             useful = self._useful(tiles, inventory, absent)
             if useful:
                 self._require_same(inventory.tileset)
-            return {tile: PeerOffer(peer, entry, need) for tile, entry in useful.items()}
+            return {
+                tile: PeerOffer(peer, entry, need, tile, self) for tile, entry in useful.items()
+            }
         return {}
 
     def _useful(
@@ -272,3 +315,7 @@ class PeerLookup:
                 self._skipped_until[peer] = self._now() + REST_S
                 if isinstance(error, Unreachable):
                     self._unreachable.add(peer)
+
+
+def _need_of(priority: int | None) -> Need:
+    return MISS if priority is None else Need(Urgency.JOB, priority)

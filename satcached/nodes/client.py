@@ -14,11 +14,11 @@ from satcached.base.meter import Meter
 from satcached.config.settings import DEFAULT_LAYER, UpstreamConfig
 from satcached.geo.tile import Tile
 from satcached.http.client import HttpClient, Reply
-from satcached.layers.peer_claims import ClaimAnswer, ClaimRequest
 from satcached.media.tile_data import CacheRules, TileData, Validators
+from satcached.nodes.messages import ClaimAnswer, ClaimRequest
 
 if TYPE_CHECKING:
-    from satcached.layers.peer_batches import Deliver
+    from satcached.nodes.peer_batches import Deliver
 
 TIMEOUT_S = 2.0
 SLOW_TIMEOUT_S = 60.0
@@ -51,7 +51,6 @@ class PeerClient:
     """A peer is its base URL. Requests raise Unavailable, or ValueError for a malformed answer."""
 
     def __init__(self, make_token: Callable[[str], str]) -> None:
-        self.approved: Sequence[str] = ()  # by the fleet feature, beside those in the config
         self._make_token = make_token
         # By layer and peer, so that each can be closed when its route changes.
         self._clients: dict[tuple[str, str], HttpClient] = {}
@@ -108,7 +107,7 @@ class PeerClient:
         self, peer: str, layer: str, tiles: Sequence[Tile], deliver: "Deliver", meter: Meter
     ) -> list[Tile] | None:
         """Returns the tiles to ask for again, or None if the peer takes no batches."""
-        from satcached.layers import peer_batches
+        from satcached.nodes import peer_batches
         from satcached.sources.batch_client import Endpoint, NotOffered
 
         with self._using(layer, peer) as client:
