@@ -19,6 +19,7 @@ from nacl.signing import SigningKey, VerifyKey
 
 from satcached.auth.tokens import FLEET_KEY_HEADING, FLEET_TOKEN_PREFIX, SEND_JOBS, TokenClaims
 from satcached.base import text
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import EARLIEST_PLAUSIBLE
 from satcached.base.errors import Invalid, Unauthorized
 
@@ -51,6 +52,8 @@ class _Grant(Struct, array_like=True, tag=2):
 
 
 class Issuer:
+    """A fleet's issuing key, which makes the key of each node."""
+
     def __init__(self, key: SigningKey | None = None) -> None:
         self._key = key or SigningKey.generate()
         self.fleet_id = _fleet_id(self._key.verify_key)
@@ -103,15 +106,13 @@ class FleetKey:
             raise Invalid("The fleet key is damaged; copy it again.") from None
         self.name, self.may_send_jobs = certificate.name, certificate.may_send_jobs
         self.fleet_id = _fleet_id(self._issuer)
-        self._signed: dict[tuple[str, int | None, bool], str] = {}
+        self._signed = BoundedDict[tuple[str, int | None, bool], str](MAX_SIGNED_REMEMBERED)
 
     def token_for(self, url: str, wall: float, *, sends_jobs: bool = False) -> str:
         """It stays the same for an hour. With no date to go by, it has no expiry."""
         expires_at = None if wall < EARLIEST_PLAUSIBLE else int(wall - wall % HOUR_S + TOKEN_TTL_S)
         terms = (urlsplit(url).hostname or "", expires_at, sends_jobs)
         if terms not in self._signed:
-            if len(self._signed) >= MAX_SIGNED_REMEMBERED:
-                self._signed.clear()
             grant = _sign(self._key, _Grant(*terms))
             self._signed[terms] = FLEET_TOKEN_PREFIX + _pack((self._certificate, grant))
         return self._signed[terms]

@@ -1,11 +1,13 @@
 """Signing and verifying the daemon's own JWTs."""
 
-import os
+import contextlib
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from satcached.base import disk
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import EARLIEST_PLAUSIBLE, Clock
 from satcached.base.errors import ConfigError, Unauthorized
 
@@ -32,6 +34,8 @@ class TokenSettings(Protocol):
 
 
 class TokenClaims(NamedTuple):
+    """What a verified token says of its bearer."""
+
     expires_at: float
     subject: str | None
     tiles_only: bool
@@ -40,12 +44,14 @@ class TokenClaims(NamedTuple):
 
 
 class Tokens:
+    """The signer and verifier of tokens, with the secret in `auth.secret_file`."""
+
     def __init__(self, config: TokenSettings, clock: Clock, *, make_secret: bool = True) -> None:
         self._config = config
         self.clock = clock
         self._secret = self._load_secret(make_secret)
         # A client sends its token with every tile, and verifying it costs more than the tile.
-        self._verified: dict[str, TokenClaims] = {}
+        self._verified = BoundedDict[str, TokenClaims](MAX_REMEMBERED)
 
     def sign(
         self,
@@ -71,10 +77,7 @@ class Tokens:
     def verify(self, token: str) -> TokenClaims:
         claims = self._verified.get(token)
         if claims is None:
-            claims = self._decode(token)
-            if len(self._verified) >= MAX_REMEMBERED:
-                self._verified.clear()
-            self._verified[token] = claims
+            claims = self._verified[token] = self._decode(token)
         if claims.expires_at <= self.clock.wall():
             raise Unauthorized("The token has expired.")
         return claims
@@ -178,12 +181,8 @@ def _read_secret(path: Path, make: bool) -> bytes:
 def _make_secret(path: Path) -> None:
     """Writes atomically: an empty secret left by a power cut would stop every later start."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
-    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        file.write(secrets.token_hex(32) + "\n")
-        file.flush()
-        os.fsync(file.fileno())
-    if path.exists():
-        draft.unlink()
-    else:
-        draft.replace(path)
+    with (
+        contextlib.suppress(FileExistsError),  # another process was quicker
+        disk.atomic_write(path, mode=disk.PRIVATE, replace=False) as draft,
+    ):
+        draft.write_text(secrets.token_hex(32) + "\n")

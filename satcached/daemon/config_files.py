@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -79,10 +78,6 @@ def _save(path: Path, data: bytes) -> None:
     with contextlib.suppress(OSError):
         if path.read_bytes() == data:
             return
-    draft = path.with_name(f".{path.name}.part")
     # Only for its owner: a config may hold a provider's key.
-    with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-        file.write(data)
-    disk.sync(draft)
-    draft.replace(path)
-    disk.sync(path.parent)
+    with disk.atomic_write(path, mode=disk.PRIVATE, is_only_writer=True) as draft:
+        draft.write_bytes(data)

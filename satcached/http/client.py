@@ -17,6 +17,7 @@ from msgspec import Struct
 from yarl import URL
 
 from satcached import __version__
+from satcached.base.bounded import BoundedDict
 from satcached.base.errors import BadTile, ConfigError, LinkChanged, NoAnswer, Unreachable
 from satcached.base.meter import Meter
 from satcached.config.settings import UpstreamConfig
@@ -88,7 +89,7 @@ class HttpClient:
         self._config = config
         self._follows_redirects = follows_redirects
         self._session: aiohttp.ClientSession | None = None
-        self._servers: dict[str, _Server] = {}
+        self._servers = BoundedDict[str, _Server](MAX_SERVERS)
         self._cookies = Cookies()
         self._tls = _ssl_context(config)
         self._proxies = urllib.request.getproxies_environment()
@@ -153,8 +154,6 @@ class HttpClient:
         """The server, and the path with its query. Raises ValueError."""
         root, path = urls.split(url)
         if (server := self._servers.get(root)) is None:
-            if len(self._servers) >= MAX_SERVERS:
-                self._servers.clear()
             parsed = urls.exact(root)
             server = self._servers[root] = _Server(parsed, self.proxy_for(parsed))
         return server, path

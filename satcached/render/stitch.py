@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from PIL import Image
 
+from satcached.base import disk
 from satcached.base.errors import NotFound
 from satcached.geo.keys import key_of
 from satcached.geo.span import Span, frame
@@ -123,15 +124,8 @@ def _save(picture: Image.Image, canvas: Canvas, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.with_suffix(".jgw").write_text(canvas.world_file())
     path.with_name(f"{path.name}.aux.xml").write_text(PROJECTION)
-    draft = path.with_suffix(f".{os.getpid()}.part")
-    try:
-        with draft.open("wb") as file:
-            picture.save(file, "JPEG", quality=QUALITY)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with disk.atomic_write(path) as draft:
+        picture.save(draft, "JPEG", quality=QUALITY)
 
 
 def main(store: str, job_id: str, path: str) -> int:

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from satcached.auth.fleet_keys import FleetKey, read_key_file
 from satcached.auth.tokens import MAX_REMEMBERED, TokenClaims
+from satcached.base.bounded import BoundedDict
 from satcached.base.errors import ConfigError, Invalid, Unauthorized
 from satcached.config.settings import AuthConfig
 
@@ -20,7 +21,7 @@ class FleetAccess:
         names = (self.key.name, f"{self.key.name}.local", "localhost", *config.fleet_hosts)
         self._hosts = {name.lower().strip("[]") for name in names}
         self._secret_nodes = set(map(_host_and_port, config.shared_secret_nodes))
-        self._verified: dict[str, TokenClaims] = {}
+        self._verified = BoundedDict[str, TokenClaims](MAX_REMEMBERED)
 
     def is_used_with(self, url: str) -> bool:
         return _host_and_port(url) not in self._secret_nodes
@@ -34,8 +35,6 @@ class FleetAccess:
                     f"The token is for the host {host[:100]!r}. If that is this node, add it to "
                     "`auth.fleet_hosts`."
                 )
-            if len(self._verified) >= MAX_REMEMBERED:
-                self._verified.clear()
             self._verified[token] = claims
         if claims.expires_at <= wall:
             raise Unauthorized("The token has expired; one of the two clocks may be wrong.")

@@ -1,11 +1,11 @@
 """satcached key"""
 
-import os
 from pathlib import Path
 
 import click
 
 from satcached.auth.fleet_keys import ISSUER_HEADING, FleetKey, Issuer, read_key_file
+from satcached.base import disk
 from satcached.base.errors import Conflict, Invalid
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -65,14 +65,9 @@ def show(file: Path) -> None:
 
 def _write(path: Path, content: str) -> None:
     try:
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with disk.atomic_write(path, mode=disk.PRIVATE, replace=False) as draft:
+            draft.write_text(content)
     except FileExistsError:
         raise Conflict(f"{path} exists, and a key is never written over a file.") from None
-    try:
-        with os.fdopen(descriptor, "w") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(descriptor)
     except OSError as error:
-        path.unlink()
         raise Invalid(f"{path}: {error.strerror}") from None

@@ -2,6 +2,7 @@
 
 import math
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
 from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
@@ -40,15 +41,13 @@ class MavlinkSession:
 
     def opened(self, send: Send) -> "MavlinkSession":
         self._send, self._opened_at = send, self._now()
-        self._frames: dict[Sender, mav.FrameReader] = {}
+        self._frames = BoundedDict[Sender, mav.FrameReader](MAX_SENDERS)
         self._has_messages = False
         return self
 
     def feed(self, data: bytes, sender: Sender) -> bool:
         # A serial bridge may cut a frame in two datagrams, so each sender has its own reader.
-        self._frames[sender] = frames = self._frames.pop(sender, None) or mav.FrameReader()
-        if len(self._frames) > MAX_SENDERS:
-            del self._frames[next(iter(self._frames))]
+        self._frames[sender] = frames = self._frames.get(sender) or mav.FrameReader()
         now = self._now()
         for message in frames.feed(data):
             self._take(message, sender, now)

@@ -5,11 +5,12 @@ import re
 from functools import reduce
 from operator import xor
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
 from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
 from satcached.follow.fix import Fix, FixReceiver
-from satcached.follow.readers.selection import HOLD_S, FixSelector, remember
+from satcached.follow.readers.selection import HOLD_S, MAX_DEVICES, FixSelector
 from satcached.follow.readers.transport import Sender, keep_reading
 from satcached.geo.tile import LonLat
 
@@ -39,9 +40,10 @@ async def read(
 class NmeaSession:
     def __init__(self, selector: FixSelector) -> None:
         self._selector = selector
-        self._unfinished: dict[str, bytes] = {}  # serial bridges split sentences over datagrams
-        self._heard_at: dict[tuple[str, str, str], float] = {}
-        self._vtg: dict[str, tuple[float, float | None, float | None]] = {}
+        # Serial bridges split sentences over datagrams.
+        self._unfinished = BoundedDict[str, bytes](MAX_DEVICES)
+        self._heard_at = BoundedDict[tuple[str, str, str], float](MAX_DEVICES)
+        self._vtg = BoundedDict[str, tuple[float, float | None, float | None]](MAX_DEVICES)
 
     def feed(self, data: bytes, sender: Sender) -> bool:
         host = sender[0] if sender else ""  # some senders use a new port each time
@@ -50,7 +52,7 @@ class NmeaSession:
             end = match.end()
             if reduce(xor, match[1]) == int(match[2], 16):
                 has_position |= self._take(host, match[1].decode())
-        remember(self._unfinished, host, data[end:][-MAX_SENTENCE_BYTES:])
+        self._unfinished[host] = data[end:][-MAX_SENTENCE_BYTES:]
         return has_position
 
     def tick(self) -> None:
@@ -60,9 +62,9 @@ class NmeaSession:
         talker, kind, now = sentence[:2], sentence[2:5], self._selector.now()
         fields = sentence[6:].split(",") + [""] * MOST_FIELDS
         if kind == "VTG":
-            remember(self._vtg, host, (now, *_course_and_speed(fields)))
+            self._vtg[host] = (now, *_course_and_speed(fields))
             return False
-        remember(self._heard_at, (host, talker, kind), now)
+        self._heard_at[host, talker, kind] = now
         for better in _BETTER[kind]:
             if now - self._heard_at.get((host, talker, better), -math.inf) <= HOLD_S:
                 return True

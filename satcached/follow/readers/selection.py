@@ -6,13 +6,10 @@ if its time or position has just changed. So a device's first fix, of unknown ag
 
 import math
 from collections.abc import Hashable
-from typing import TypeVar
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
 from satcached.follow.fix import Fix, FixReceiver
-
-K = TypeVar("K")
-V = TypeVar("V")
 
 MAX_DEVICES = 16
 FIXES_REMEMBERED = 4  # a multiplexer may repeat several old ones in turn
@@ -20,19 +17,13 @@ SAME_FIX_S = 1.0  # one fix may come in several reports, the later ones with cou
 HOLD_S = 3.0  # for this long, what a device said still holds
 
 
-def remember(table: dict[K, V], key: K, value: V, most: int = MAX_DEVICES) -> None:
-    """A full table forgets the entry that was set longest ago."""
-    table.pop(key, None)
-    table[key] = value
-    if len(table) > most:
-        del table[next(iter(table))]
-
-
 class FixSelector:
+    """The filter between a reader and its receiver. A reader offers it every report."""
+
     def __init__(self, receiver: FixReceiver, clock: Clock) -> None:
         self.now = clock.monotonic
         self._receiver = receiver
-        self._first_seen: dict[Hashable, dict[Hashable, float]] = {}
+        self._first_seen = BoundedDict[Hashable, BoundedDict[Hashable, float]](MAX_DEVICES)
         self._device: Hashable = None
         self._held_until = -math.inf
         self._is_estimate = False
@@ -54,8 +45,8 @@ class FixSelector:
             self._receiver.take_fix(fix)
 
     def _is_fresh(self, device: Hashable, report: Hashable, now: float) -> bool:
-        seen = self._first_seen.get(device, {})
-        remember(self._first_seen, device, seen)
+        seen = self._first_seen.get(device) or BoundedDict(FIXES_REMEMBERED)
+        self._first_seen[device] = seen
         if report not in seen:
-            remember(seen, report, now if seen else -math.inf, FIXES_REMEMBERED)
+            seen[report] = now if seen else -math.inf
         return now - seen[report] < SAME_FIX_S

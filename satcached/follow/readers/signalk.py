@@ -9,6 +9,7 @@ import aiohttp
 import msgspec
 from msgspec import Struct
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
 from satcached.base.errors import CredentialsRefused
 from satcached.base.tasks import working
@@ -16,7 +17,7 @@ from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
 from satcached.follow.fix import Fix, FixReceiver
 from satcached.follow.readers import transport
-from satcached.follow.readers.selection import HOLD_S, FixSelector, remember
+from satcached.follow.readers.selection import HOLD_S, MAX_DEVICES, FixSelector
 from satcached.follow.readers.signalk_route import UNREADABLE, RouteReader, SignalKPosition
 from satcached.follow.readers.transport import CpuLimit, Trouble
 from satcached.geo.tile import LonLat
@@ -74,7 +75,7 @@ class Deltas:
         self.position: LonLat | None = None
         self._selector = selector
         self._own_name: str | None = None
-        self._latest: dict[tuple[str, str | None], tuple[float, object]] = {}
+        self._latest = BoundedDict[tuple[str, str | None], tuple[float, object]](MAX_DEVICES)
 
     def take(self, text: str | bytes) -> bool:
         """True if the message is about the vessel's own position."""
@@ -93,7 +94,7 @@ class Deltas:
         # Course and speed may come from another instrument than the position does.
         for path, source in ((COURSE, None), (SPEED, None), (QUALITY, update.source)):
             if path in values:
-                remember(self._latest, (path, source), (now, values[path]))
+                self._latest[path, source] = now, values[path]
         quality = str(self._recent(QUALITY, update.source)).lower()
         if quality in _NO_FIX:
             self._selector.offer(update.source, None, None)

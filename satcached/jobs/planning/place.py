@@ -6,7 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from satcached.geo.tile import EARTH_RADIUS_M, MAX_LATITUDE, METRES_PER_DEGREE, Box, LonLat
+from satcached.geo.legs import distance_m
+from satcached.geo.tile import MAX_LATITUDE, METRES_PER_DEGREE, Box, LonLat
 
 NEAR_CITY_M = 30_000
 NEAR_JOB_M = 200_000
@@ -27,11 +28,11 @@ def size_m(box: Box) -> tuple[float, float]:
 def describe(box: Box) -> str:
     """The box's centre: "45.2800° N, 13.7300° E, 105 km south-west of Ljubljana, Slovenia"."""
     centre = _centre(box)
-    nearest = min(_cities(), key=lambda city: _distance_m(city[0], centre), default=None)
+    nearest = min(_cities(), key=lambda city: distance_m(city[0], centre), default=None)
     if nearest is None:
         return _written(centre)
     city, name = nearest
-    if (away := _distance_m(city, centre)) < NEAR_CITY_M:
+    if (away := distance_m(city, centre)) < NEAR_CITY_M:
         return f"{_written(centre)}, near {name}"
     return f"{_written(centre)}, {away / 1000:,.0f} km {_direction(city, centre)} of {name}"
 
@@ -52,7 +53,7 @@ def warnings(box: Box, earlier: Sequence[Box]) -> list[str]:
             )
     if box.south > MAX_LATITUDE or box.north < -MAX_LATITUDE:
         found.append("The map ends at 85° north and south, and this area lies beyond that.")
-    if _distance_m(centre, LonLat(0, 0)) < NEAR_ZERO_M and max(size_m(box)) < NEAR_JOB_M:
+    if distance_m(centre, LonLat(0, 0)) < NEAR_ZERO_M and max(size_m(box)) < NEAR_JOB_M:
         found.append("This area is at 0°, 0°, which a receiver reports when it has no fix.")
     return found
 
@@ -71,18 +72,11 @@ def _centre(box: Box) -> LonLat:
     return LonLat(lon - 360 if lon > 180 else lon, (box.south + box.north) / 2)
 
 
-def _distance_m(a: LonLat, b: LonLat) -> float:
-    lat_a, lat_b, across = map(math.radians, (a.lat, b.lat, b.lon - a.lon))
-    haversine = math.sin((lat_b - lat_a) / 2) ** 2
-    haversine += math.cos(lat_a) * math.cos(lat_b) * math.sin(across / 2) ** 2
-    return 2 * EARTH_RADIUS_M * math.asin(min(1, math.sqrt(haversine)))
-
-
 def _distance_to_box_m(point: LonLat, box: Box) -> float:
     lat = min(max(point.lat, box.south), box.north)
     is_between = (point.lon - box.west) % 360 <= _degrees_wide(box)
     lons = (point.lon,) if is_between else (box.west, box.east)
-    return min(_distance_m(point, LonLat(lon, lat)) for lon in lons)
+    return min(distance_m(point, LonLat(lon, lat)) for lon in lons)
 
 
 def _direction(start: LonLat, end: LonLat) -> str:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
 
+from satcached.base import disk
 from satcached.base.errors import NoRoom, NotFound, StoreError
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.jobs.products import reports
@@ -83,18 +84,14 @@ class Products:
 
     async def _write(self, job: Job, name: str, chunks: AsyncIterator[bytes]) -> None:
         path = self.path(job, name)
-        draft = path.with_suffix(".part")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                async for chunk in chunks:
-                    await asyncio.to_thread(file.write, chunk)
-                file.flush()
-                await asyncio.to_thread(os.fsync, file.fileno())
-            draft.replace(path)
+            with disk.draft_of(path, is_only_writer=True) as draft:
+                with draft.open("wb") as file:
+                    async for chunk in chunks:
+                        await asyncio.to_thread(file.write, chunk)
+                await asyncio.to_thread(disk.publish, draft, path)
         except OSError as error:
-            with contextlib.suppress(OSError):
-                draft.unlink()
             raise NoRoom(f"The job's {name} cannot be written: {error.strerror}.") from None
 
 

@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 
 import msgspec
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.errors import (
     BadTile,
     ConfigError,
@@ -65,7 +66,7 @@ class GoogleSource(Source):
         self._renewing = asyncio.Lock()
         self._wait_s = FIRST_WAIT_S
         self._credits: list[str] = []
-        self._tries_left: dict[tuple[int, Tile], int] = {}  # by zoom and block
+        self._tries_left = BoundedDict[tuple[int, Tile], int](MAX_BLOCKS)  # by zoom and block
 
     async def get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:
         conditions = response.conditions(validators)
@@ -119,8 +120,6 @@ class GoogleSource(Source):
         place = tile.z, block
         if not (tries := self._tries_left.get(place, VIEWPORT_TRIES)):
             return
-        if len(self._tries_left) >= MAX_BLOCKS:
-            del self._tries_left[next(iter(self._tries_left))]
         self._tries_left[place] = 0  # other requests need not ask meanwhile
         box = Span(block.z, block.x, block.x, block.y, block.y).box
         # Google's range of longitudes leaves out 180 itself.

@@ -41,9 +41,7 @@ def write(config: StoreConfig, source: Connection, target: Path, progress: Progr
             with contextlib.closing(source):
                 _copy(source, draft, reserve, progress)
             _finish(draft)
-            disk.sync(draft)
-            draft.replace(target)
-        disk.sync(target.parent)
+            disk.publish(draft, target)
         return target.stat().st_size
     except sqlite3.OperationalError as error:  # of either disk
         raise StoreError(f"{store.name} cannot be copied to {target}: {error}.") from None

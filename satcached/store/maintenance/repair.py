@@ -181,8 +181,7 @@ def _swap(path: Path, draft: Path) -> Path:
     for suffix in (*_COMPANIONS, ""):
         with contextlib.suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
-    draft.rename(path)
-    disk.sync(path.parent)
+    disk.publish(draft, path)
     return kept
 
 
