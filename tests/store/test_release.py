@@ -1,6 +1,5 @@
 """A store written by release 1.0.0 opens whole, and gives the answers that the release gave."""
 
-import base64
 import gzip
 import json
 from pathlib import Path
@@ -10,36 +9,17 @@ import pytest
 from satcached.store.maintenance.check import check
 from tests.store.release_1_0_0 import make
 from tests.support.clock import FakeClock
-from tests.support.release import Release, unpacked
+from tests.support.release import (
+    Release,
+    assert_tiles_are_served,
+    changed_answers,
+    differences,
+    unpacked,
+)
 
 FROZEN = Path(make.__file__).parent
 ANSWERS = json.loads((FROZEN / "answers.json").read_text())
 TILES = json.loads(gzip.decompress((FROZEN / "tiles.json.gz").read_bytes()))
-# These tell of the program, the machine or the moment, and not of what is stored.
-NOT_STORED = {
-    "concurrency",
-    "uptime_s",
-    "free_disk_bytes",
-    "file_bytes",
-    "reads",
-    "ageSeconds",
-    "node_id",
-}
-
-
-def differences(old, new, at=""):
-    """Where `new` lacks or changes a value of `old`. It may have more fields."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name, value in old.items():
-            if name not in new:
-                yield f"{at}.{name} is gone"
-            elif name not in NOT_STORED and not (name == "version" and value == "1.0.0"):
-                yield from differences(value, new[name], f"{at}.{name}")
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        for index, pair in enumerate(zip(old, new, strict=True)):
-            yield from differences(*pair, f"{at}[{index}]")
-    elif old != new:
-        yield f"{at} was {old!r}, and is {new!r}"
 
 
 @pytest.fixture
@@ -52,23 +32,14 @@ def old(make_node, upstream):
     return node
 
 
-async def assert_tiles_are_served(node):
-    for name, (etag, body) in TILES.items():
-        answer = await node.get(f"/tiles/{name}")
-        assert (answer.body, answer.headers["ETag"]) == (base64.b64decode(body), etag), name
-
-
 async def test_every_tile_and_every_old_field_is_as_the_release_gave_it(old, upstream):
     await old.start()
     await old.job_when(make.WAITING, waiting_for="link")
-    changed = []
-    for path, answer in ANSWERS["get"].items():
-        text = (await old.get(path)).text.replace(str(old.folder), "FOLDER")
-        changed += differences(answer, json.loads(text), path)
+    changed = await changed_answers(old, ANSWERS["get"])
     asked, answer = ANSWERS["inventory"]
     changed += differences(answer, (await old.post("/api/satellite/tiles/inventory", asked)).json)
     assert changed == []
-    await assert_tiles_are_served(old)
+    await assert_tiles_are_served(old, TILES)
     for tile in make.ABSENT:
         assert (await old.tile(*tile)).headers["X-Tile-Status"] == "absent"
     assert upstream.requests == []
@@ -85,7 +56,7 @@ async def test_the_waiting_job_fetches_only_what_it_lacks_and_the_store_stays_so
     assert sorted(upstream.asked) == [(3, x, y) for x in range(8) for y in range(8)]
     assert (await old.link())["used_total"] > ANSWERS["get"]["/api/v1/link"]["used_total"]
     await old.restart()
-    await assert_tiles_are_served(old)
+    await assert_tiles_are_served(old, TILES)
     after = check(old.store_path)
     assert (after.faults, after.tiles_good) == ([], len(TILES) + 64)
 
