@@ -96,7 +96,7 @@ async def test_the_old_daemon_of_the_tests_runs_the_old_code(start_kind):
     node = await start_kind(OLD)
     assert Path(f"/proc/{node.process.pid}/cwd").resolve() == unpacked("1.1.0").resolve()
     found = await node.command("export", "--help", env={"PYTHONVERBOSE": "1"})
-    assert str(unpacked("1.1.0") / "satcached/cli/export.py") in found.stderr
+    assert str(unpacked("1.1.0") / "satcached/__main__.py") in found.stderr
 
 
 @either_way

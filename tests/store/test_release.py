@@ -65,5 +65,5 @@ async def test_the_old_daemon_of_the_tests_runs_the_old_code(make_node, upstream
     node = await make_node(Release).start()
     assert (await node.tile(0, 0, 0)).body == upstream.tile(0, 0, 0)
     found = await node.command("export", "--help", env={"PYTHONVERBOSE": "1"})
-    assert str(unpacked() / "satcached/cli/commands/export.py") in found.stderr
+    assert str(unpacked() / "satcached/__main__.py") in found.stderr
     assert Path(f"/proc/{node.process.pid}/cwd").resolve() == unpacked().resolve()
