@@ -13,8 +13,8 @@ from pathlib import Path
 from unittest import mock
 
 from bench import namespaces
-from bench.against import RELEASE, unpack
 from bench.daemon import Daemon, square
+from bench.earlier import RELEASE_1_0_0, unpack
 from bench.far_upstream import FarUpstream
 from bench.namespaces import SERVER_ADDRESS, Network
 from bench.report import table
@@ -30,7 +30,7 @@ SENDERS = ("cubic", "bbr")
 
 
 def run(folder: Path) -> None:
-    versions = {"This tree": Path.cwd(), "1.0.0": unpack(RELEASE, folder / "release")}
+    versions = {"This tree": Path.cwd(), "1.0.0": unpack(RELEASE_1_0_0, folder / "release")}
     available = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
     with contextlib.ExitStack() as stack, ThreadPoolExecutor(len(SENDERS) * len(versions)) as pool:
         cases = {

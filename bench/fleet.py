@@ -6,17 +6,17 @@ import signal
 import time
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
 from bench import imagery, processes
-from bench.against import RELEASE, unpack
 from bench.daemon import Daemon, square
+from bench.earlier import RELEASE_1_0_0, unpack, using
 from bench.far_upstream import FarUpstream
 from bench.report import table
 
 AREA = square(24)
 COPIED = square(50)
 CUT_S = 1
+POLL_S = 0.02
 
 Event = Callable[[list[Daemon], list[FarUpstream]], None]
 
@@ -33,13 +33,15 @@ def run(folder: Path) -> None:
     ]
     rows = []
     for number, (name, count, event) in enumerate(cases):
-        spent, seconds = _together(folder / str(number), count, event)
+        spent, seconds = together(folder / str(number), count, event)
         rows.append([name, f"{spent:,}", f"{spent / size:.3f}", f"{seconds:.1f}"])
     header = ["Nodes", "Upstream bytes", "Over the area's bytes", "Seconds for all"]
     table(f"{AREA.size:,} tiles, and a 1.5 MB/s link for each node", header, rows)
 
-    now = _copy(folder / "now", Path.cwd())
-    before = _copy(folder / "before", unpack(RELEASE, folder / "release"))
+    with using(Path.cwd()):
+        now = copy(folder / "now")
+    with using(unpack(RELEASE_1_0_0, folder / "release")):
+        before = copy(folder / "before")
     figures = zip(("by the clock", "of both nodes' CPU time"), now, before, strict=True)
     table(
         f"Copying {COPIED.size:,} tiles from a local peer",
@@ -64,7 +66,7 @@ def _kill_one(nodes: list[Daemon], upstreams: list[FarUpstream]) -> None:
     os.kill(nodes.pop().pid, signal.SIGKILL)
 
 
-def _together(folder: Path, count: int, event: Event | None) -> tuple[int, float]:
+def together(folder: Path, count: int, event: Event | None) -> tuple[int, float]:
     folder.mkdir()
     with contextlib.ExitStack() as stack:
         upstreams = [stack.enter_context(FarUpstream().running()) for _ in range(count)]
@@ -80,25 +82,25 @@ def _together(folder: Path, count: int, event: Event | None) -> tuple[int, float
                 time.sleep(0.01)
             event(nodes, upstreams)
         for node, job in zip(nodes, jobs, strict=False):
-            node.finish(job)
+            node.finish(job, POLL_S)
         return sum(upstream.total for upstream in upstreams), time.monotonic() - began
 
 
-def _copy(folder: Path, code: Path) -> tuple[float, float]:
+def copy(folder: Path) -> tuple[float, float]:
     folder.mkdir()
-    with FarUpstream().running() as upstream, mock.patch.dict(os.environ, PYTHONPATH=str(code)):
+    with FarUpstream().running() as upstream:
         holder = Daemon(folder / "holder", _settings(folder, upstream, []))
         node = Daemon(folder / "node", _settings(folder, upstream, [holder]))
         with holder.running(), node.running():
             holder.finish(holder.submit(COPIED))
-            began, cpu_s = time.monotonic(), _cpu_seconds(holder, node)
-            if node.finish(node.submit(COPIED))["tiles_from_peers"] != COPIED.size:
+            began, cpu_s = time.monotonic(), cpu_seconds(holder, node)
+            if node.finish(node.submit(COPIED), POLL_S)["tiles_from_peers"] != COPIED.size:
                 raise RuntimeError("some tiles did not come from the peer")
-            seconds, cpu_s = time.monotonic() - began, _cpu_seconds(holder, node) - cpu_s
+            seconds, cpu_s = time.monotonic() - began, cpu_seconds(holder, node) - cpu_s
     return COPIED.size / seconds, COPIED.size / cpu_s
 
 
-def _cpu_seconds(*nodes: Daemon) -> float:
+def cpu_seconds(*nodes: Daemon) -> float:
     return sum(processes.cpu_seconds(node.pid) for node in nodes)
 
 

@@ -44,11 +44,11 @@ def _measure(folder: Path, url: str, points: int | None) -> tuple[float, float, 
     port = processes.free_port()
     follow = "" if points is None else f'[follow]\nposition = "nmea+udp://127.0.0.1:{port}"\n'
     daemon = Daemon(folder, f'[upstream]\nurl = "{url}"\n{follow}')
-    with _sending_fixes(port) if follow else contextlib.nullcontext():
+    with sending_fixes(port) if follow else contextlib.nullcontext():
         with daemon.running():
             daemon.finish(daemon.submit(AREA))
             if points:
-                daemon.ask("/api/v1/follow/route", {"geometry": _route(points)}, "PUT")
+                daemon.ask("/api/v1/follow/route", {"geometry": route(points)}, "PUT")
             time.sleep(SETTLE_S if follow else 0)
         with daemon.running(processes.SERVER_CORE):
             daemon.finish(
@@ -70,7 +70,7 @@ def _longitude(east_m: float) -> float:
     return LON + east_m / METRES_PER_DEGREE / math.cos(math.radians(LAT))
 
 
-def _route(points: int) -> dict[str, object]:
+def route(points: int) -> dict[str, object]:
     line = [
         [round(_longitude(40 * n), 6), round(LAT + 12 * (n % 2) / METRES_PER_DEGREE, 6)]
         for n in range(points)
@@ -86,7 +86,7 @@ def _sentence(east_m: float) -> bytes:
 
 
 @contextlib.contextmanager
-def _sending_fixes(port: int) -> Iterator[None]:
+def sending_fixes(port: int) -> Iterator[None]:
     stop, began = threading.Event(), time.monotonic()
 
     def send() -> None:

@@ -60,8 +60,8 @@ def bytes_written(pid: int) -> int:
 
 
 def cpu_seconds(pid: int) -> float:
-    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+    """By the process's CPU clock, as clock_getcpuclockid(3) names it. /proc counts only ticks."""
+    return time.clock_gettime(~pid << 3 | 2)
 
 
 def _figure(pid: int, file: str, name: str) -> int:

@@ -17,7 +17,7 @@ from statistics import median
 from typing import NamedTuple
 
 from bench import imagery, processes
-from bench.against import RELEASE, unpack
+from bench.earlier import RELEASE_1_0_0, unpack
 from bench.report import table
 from satcached.geo.span import Span
 
@@ -48,7 +48,7 @@ WORKS = {
 
 
 def run(folder: Path) -> None:
-    commit = os.environ.get("AGAINST", RELEASE)
+    commit = os.environ.get("AGAINST", RELEASE_1_0_0)
     trees = (Path.cwd(), unpack(commit, folder / "earlier"))
     inputs = [_make_inputs(folder / str(span.size), span, trees[1]) for span in (WHOLE, ONE)]
     rows = []
