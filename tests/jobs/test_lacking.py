@@ -26,7 +26,7 @@ async def test_a_job_reads_no_tile_on_the_event_loop(start_member, upstream, mon
     reads, read_on_loop = Counter(), Database.read_on_loop
 
     def counting(db, work, *arguments, **options):
-        if db.path.parent == node.folder and not work.__module__.endswith(("jobs", "job_layers")):
+        if db.path.parent == node.folder and ".store.jobs." not in work.__module__:
             reads[work.__name__] += 1
         return read_on_loop(db, work, *arguments, **options)
 
