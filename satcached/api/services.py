@@ -1,21 +1,31 @@
 """The daemon's objects, as the routes and the optional features get them."""
 
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from satcached.api.other_nodes import OtherNodes
 from satcached.api.server.access import Authorizer
+from satcached.auth.tokens import Tokens
 from satcached.config.settings import Config
 from satcached.jobs.service import JobService
 from satcached.layers.layers import Layers
+from satcached.layers.served import LayerSettings
 from satcached.links.links import Links
 from satcached.store.db.node_state import NodeState
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.transfer.service import ImportService
 
+if TYPE_CHECKING:
+    from satcached.follow.follower import Follower
+    from satcached.render.painter import Painter
+
 
 @dataclass(kw_only=True)
 class Services:
+    """The daemon's objects. One that few daemons need is imported and made at its first use."""
+
     config: Config
     authorizer: Authorizer
     node: NodeState
@@ -25,6 +35,7 @@ class Services:
     layers: Layers
     jobs: JobService
     importer: ImportService
+    follower: "Follower | None"
     started: float
     config_problems: dict[str, str] = field(default_factory=dict)  # the newest of each kind
     features: list[str] = field(default_factory=list)  # the optional ones that are switched on
@@ -35,6 +46,31 @@ class Services:
         self.db = self.node.db  # the default layer's file, which also holds the node's own data
         self.layer = self.layers.default
         self.store = self.layer.store
+
+    @functools.cached_property
+    def painter(self) -> "Painter":
+        from satcached.render.painter import Painter
+
+        return Painter()
+
+    async def configure(self, config: Config, layers: Mapping[str, LayerSettings]) -> None:
+        """Applies all of a new config or, raising, none of it."""
+        tokens, apply_to_layers = Tokens(config.auth, self.clock), self.layers.prepare(layers)
+        self.authorizer.configure(config.auth, tokens)  # the last step that may refuse
+        self.config = config
+        self.memory.resize(config.store.hot_cache)
+        self.links.configure(config)  # before the layers, which may have to wait for the store
+        await apply_to_layers()
+
+    def note_config_problem(self, kind: str, problem: str | None) -> None:
+        """None says that there is none of this kind."""
+        if problem:
+            self.config_problems[kind] = problem
+        else:
+            self.config_problems.pop(kind, None)
+
+    def note_feature(self, name: str) -> None:
+        self.features.append(name)
 
     def peer_token(self, url: str, *permissions: str) -> str:
         return self.authorizer.peer_token(self.node.time, url, *permissions)

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import structlog
 from msgspec.structs import replace
@@ -20,11 +21,15 @@ from satcached.config.settings import Config, StationConfig
 from satcached.daemon import listeners
 from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
-from satcached.layers.layers import Layers, LayerSettings
+from satcached.layers.layer import CachedLayer
+from satcached.layers.layers import Layers, settings_of
 from satcached.links.links import Links
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.transfer.service import ImportService
+
+if TYPE_CHECKING:
+    from satcached.follow.follower import Follower
 
 log = structlog.get_logger()
 
@@ -41,6 +46,8 @@ FIXED_LAYER_KEYS = ("path", "read_only")
 
 @dataclass
 class Daemon:
+    """A running daemon. It must stop if one of its workers ends."""
+
     services: Services
     addresses: list[str]
     workers: list[asyncio.Task[None]]
@@ -48,14 +55,8 @@ class Daemon:
 
     async def reload(self, config: Config) -> list[str]:
         """Applies all of `config` or, raising, none. Returns the keys that need a restart."""
-        services = self.services
-        config, postponed = _with_fixed_keys(config, services.config)
-        tokens = Tokens(config.auth, services.clock)
-        changes = services.layers.prepare(LayerSettings.of(config, demo=self.demo))
-        services.authorizer.configure(config.auth, tokens)  # the last step that may refuse
-        services.links.configure(config)  # before the layers, which may have to wait for the store
-        await services.layers.configure(changes)
-        services.config, services.memory.capacity = config, config.store.hot_cache
+        config, postponed = _with_fixed_keys(config, self.services.config)
+        await self.services.configure(config, settings_of(config, demo=self.demo))
         return postponed
 
 
@@ -64,7 +65,7 @@ async def running(
     config: Config, clock: Clock, *, demo: bool = False, tokens: Tokens | None = None
 ) -> AsyncIterator[Daemon]:
     """A whole daemon, serving until the block is left. It stops in the reverse of this order."""
-    settings = LayerSettings.of(config, demo=demo)
+    settings = settings_of(config, demo=demo)
     authorizer = Authorizer(config.auth, tokens or Tokens(config.auth, clock))
     if config.station.enable:
         from satcached import station
@@ -74,21 +75,24 @@ async def running(
         memory = MemoryCache(config.store.hot_cache)
         store = await stack.enter_async_context(TileStore.open(config.store, clock, memory))
         sockets = stack.enter_context(listeners.listening(config.server))
-        services = _wire(config, authorizer, store, memory)
+        links = Links(config, store.node)
+        other_nodes = OtherNodes(links, lambda url: authorizer.peer_token(store.node.time, url))
+        layers = Layers(store, memory, links, other_nodes.peers_of, follow_repairs)
+        stack.push_async_callback(layers.aclose)
+        await layers.prepare(settings)()
+        services = _wire(config, authorizer, memory, links, other_nodes, layers)
         if problem := listeners.why_listen_is_ignored(config.server, sockets):
             log.warning("server.listen is not in use", reason=problem)
-            services.config_problems["listen"] = problem
-        layers = await stack.enter_async_context(contextlib.aclosing(services.layers))
-        await layers.open(settings)
-        await layers.configure(layers.prepare(settings))
-        await follow_repairs(layers)
-        loops = [loop for layer in layers.writable.values() for loop in layer.workers()]
+            services.note_config_problem("listen", problem)
+        loops = [layers.run_for_each(CachedLayer.run)]
         loops += [services.jobs.run(), services.importer.run(), services.links.run()]
         routes = CORE_ROUTES.copy()
-        if config.follow:
-            from satcached.daemon import follow
+        if services.follower:
+            from satcached.api.routes import follow, follow_map
 
-            loops += follow.wire(config.follow, services, routes, demo=demo)
+            loops += _following(services.follower, layers, clock, demo)
+            routes += [*follow.routes, *follow_map.routes]
+            services.extensions[type(services.follower)] = services.follower
         workers = await stack.enter_async_context(working(loops))
         if config.station.enable:
             routes += await stack.enter_async_context(station.running(services))
@@ -97,13 +101,18 @@ async def running(
 
 
 def _wire(
-    config: Config, authorizer: Authorizer, store: TileStore, memory: MemoryCache
+    config: Config,
+    authorizer: Authorizer,
+    memory: MemoryCache,
+    links: Links,
+    other_nodes: OtherNodes,
+    layers: Layers,
 ) -> Services:
-    node = store.node
-    links = Links(config, node)
-    other_nodes = OtherNodes(links, lambda url: authorizer.peer_token(node.time, url))
-    layers = Layers(store, memory, links, other_nodes.peers_of)
-    jobs = JobService(layers, links)
+    node, jobs, follower = layers.default.store.node, JobService(layers, links), None
+    if config.follow:
+        from satcached.follow.follower import Follower
+
+        follower = Follower(config.follow, layers, jobs.queue.order)
     return Services(
         config=config,
         authorizer=authorizer,
@@ -114,8 +123,26 @@ def _wire(
         layers=layers,
         jobs=jobs,
         importer=ImportService(jobs.parts),
+        follower=follower,
+        features=["follow"] if follower else [],
         started=node.clock.monotonic(),
     )
+
+
+def _following(
+    follower: "Follower", layers: Layers, clock: Clock, demo: bool
+) -> list[Coroutine[Any, Any, None]]:
+    """The follower's workers, and the one that gives it positions."""
+    from satcached.follow import readers
+
+    config, workers = follower.config, follower.workers()
+    if demo and config.position == "demo":
+        from satcached.follow.demo import travel
+
+        workers.append(travel(follower, [*layers.writable.values()], clock))
+    elif config.position:
+        workers.append(readers.read(config, follower, clock))
+    return workers
 
 
 def _with_fixed_keys(new: Config, old: Config) -> tuple[Config, list[str]]:

@@ -20,7 +20,10 @@ RELOAD_PROBLEM = "reload"
 
 
 class ReloadRequests:
-    """A signal has no answer. So the unit connects to a socket, and is told the result."""
+    """The requests for a reload: SIGHUP, or a connection to a socket.
+
+    A signal has no answer. So the unit uses the socket, and is told the result.
+    """
 
     def __init__(self) -> None:
         self._asked = asyncio.Event()
@@ -60,11 +63,13 @@ class ReloadRequests:
 
 
 class Reloader:
+    """Reads the config again, gives it to the daemon, and reports the result."""
+
     def __init__(
         self, running: daemon.Daemon, files: ConfigFiles, requests: ReloadRequests
     ) -> None:
         self._running, self._files, self._requests = running, files, requests
-        self._problems = running.services.config_problems
+        self._services = running.services
         self._one_at_a_time = asyncio.Lock()
 
     async def reload_when_asked(self) -> None:
@@ -77,9 +82,9 @@ class Reloader:
 
         A reload cannot apply every key, and cannot renew systemd's copies of the secrets.
         """
-        while START_PROBLEM in self._problems:
+        while START_PROBLEM in self._services.config_problems:
             await self._files.wait_for_change()
-            if await self._reload() and START_PROBLEM in self._problems:
+            if await self._reload() and START_PROBLEM in self._services.config_problems:
                 return
         await asyncio.Future()
 
@@ -94,18 +99,18 @@ class Reloader:
                     await self._note_reloaded(await self._running.reload(config))
             except SatcachedError as error:
                 log.error("reload refused; the old settings stand", reason=str(error))
-                self._problems[RELOAD_PROBLEM] = f"A reload was refused: {error}"
+                self._services.note_config_problem(RELOAD_PROBLEM, f"A reload was refused: {error}")
             systemd.notify(READY=1)
         return config is not None
 
     async def _note_reloaded(self, postponed: list[str]) -> None:
-        logs.configure(self._running.services.config.server.log_level)
+        logs.configure(self._services.config.server.log_level)
         if postponed:
             log.warning("reloaded", needs_restart=postponed)
-            keys = ", ".join(postponed)
-            self._problems[RELOAD_PROBLEM] = f"Restart satcached to apply the change to {keys}."
+            problem = f"Restart satcached to apply the change to {', '.join(postponed)}."
+            self._services.note_config_problem(RELOAD_PROBLEM, problem)
             return
-        self._problems.pop(RELOAD_PROBLEM, None)
-        self._problems.pop(START_PROBLEM, None)
+        self._services.note_config_problem(RELOAD_PROBLEM, None)
+        self._services.note_config_problem(START_PROBLEM, None)
         await self._files.keep_as_good()
         log.info("reloaded")

@@ -63,7 +63,8 @@ async def start(files: ConfigFiles, stack: contextlib.AsyncExitStack, demo: bool
         effects += ["No token is accepted."] * isinstance(tokens, NoSecret)
         effects += ["Nothing is fetched."] * (mode is _Mode.STORED_TILES_ONLY)
         causes = dict.fromkeys(f"{str(error).rstrip('.')}." for error in errors)
-        problem = running.services.config_problems[START_PROBLEM] = " ".join([*causes, *effects])
+        problem = " ".join([*causes, *effects])
+        running.services.note_config_problem(START_PROBLEM, problem)
         log.error("started with a fault in the config", reason=problem)
         return running
     raise errors[0]

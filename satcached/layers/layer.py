@@ -1,35 +1,67 @@
 """One set of tiles: a store, and a fetcher for what the store lacks. It knows nothing of HTTP."""
 
+import asyncio
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Coroutine
-from typing import Any
+import re
+from collections.abc import Callable, Sequence
+from sqlite3 import Connection
+from urllib.parse import unquote
 
-from satcached.base.errors import JobDeferred, NoSuchTile, Unavailable, Unreachable
-from satcached.config.settings import LayerConfig, StoreConfig
+from satcached.base.errors import JobDeferred, NoSuchTile, StoreError, Unavailable, Unreachable
+from satcached.base.tasks import working
+from satcached.config.settings import LayerConfig
 from satcached.geo.extent import Extent
 from satcached.geo.keys import key_of, tile_of
+from satcached.geo.span import Span
 from satcached.geo.tile import Tile
 from satcached.layers.background import Background
 from satcached.layers.fetcher import Fetcher
 from satcached.layers.on_behalf import OnBehalf, VehicleJobFetch
-from satcached.layers.origin import Origin, OriginChange
+from satcached.layers.origin import Origin
 from satcached.layers.peers import Peers
-from satcached.layers.served import Found, Layer
+from satcached.layers.served import (
+    Apply,
+    CellCounts,
+    Found,
+    Layer,
+    LayerSettings,
+    LayerView,
+)
 from satcached.links.link import Urgency
 from satcached.links.links import Links
+from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, TileData
+from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import metadata
+from satcached.store.tiles import area_queries, metadata
 
 RECHECK_AGE_S = 5  # a reload may shorten max_age
+# The extension of an address's path, or a parameter such as FORMAT=image/png.
+_FORMAT_IN_URL = re.compile(
+    r"^[^?]*\.([a-z]+)[0-9]*(?=\?|$)|[?&]format=(?:image/)?([a-z]+)[0-9]*(?:[&;]|$)"
+)
 
 
 class CachedLayer(Layer):
+    """A layer with a store of its own, which it fills from its source and its peers.
+
+    It is the only kind that jobs, imports and following can write to.
+    """
+
     def __init__(
-        self, name: str, store: TileStore, links: Links, peers_of: Callable[["CachedLayer"], Peers]
+        self,
+        name: str,
+        store: TileStore,
+        links: Links,
+        peers_of: Callable[["CachedLayer"], Peers],
+        close_store: Apply | None = None,
+        fault: str | None = None,
     ) -> None:
-        super().__init__(name, LayerConfig())
+        """With no `close_store`, the store outlives the layer. `fault` was found on opening it."""
+        super().__init__(name, LayerConfig(), "store", store.node.clock)
+        self._close_store, self._fault = close_store, fault
         self.store, self.db = store, store.db
         self.origin = Origin(store)
         self.fetcher = Fetcher(store, self.origin, links, functools.partial(peers_of, self))
@@ -40,7 +72,43 @@ class CachedLayer(Layer):
         self.read_soon = store.reader.queue.add  # type: ignore[method-assign]
         self._stored_just_now = store.reader.get_on_loop
         self._recent, self._uses = store.recent, store.uses
-        self._time, self._now = store.node.time, store.node.clock.monotonic
+        self._time = store.node.time
+
+    def can_take(self, settings: LayerSettings) -> bool:
+        return settings.store.path == self.db.path and not settings.config.read_only
+
+    def prepare(self, settings: LayerSettings) -> Apply:
+        change = self.origin.prepare(settings.config, settings.source)
+
+        async def apply() -> None:
+            self.config = settings.config
+            self.store.housekeeping.config = settings.store
+            self.store.obey_headers(settings.config.cache_headers == "obey")
+            await self.origin.apply(change)
+            await self.fetcher.follow_origin()
+
+        return apply
+
+    async def run(self) -> None:
+        """Its own upkeep. Ends only if its store fails, and then the daemon must stop."""
+        loops = [self.store.run(), self.background.renewals.run(), self.background.probes.run()]
+        async with working(loops) as tasks:
+            await asyncio.gather(*tasks)
+
+    async def aclose(self) -> None:
+        try:
+            await self.fetcher.abort()
+        finally:
+            if self._close_store:
+                await self._close_store()
+
+    @property
+    def has_source(self) -> bool:
+        return self.origin.source is not None
+
+    @property
+    def tileset(self) -> str | None:
+        return self.origin.tileset
 
     @property
     def extent(self) -> Extent:
@@ -129,8 +197,35 @@ class CachedLayer(Layer):
     def touch(self, tile: Tile) -> None:
         self._recent[key_of(tile)] = next(self._uses)
 
+    async def count_by_cell(self, cells: Sequence[Span], z: int) -> CellCounts:
+        def count(db: Connection) -> CellCounts:
+            found = (area_queries.count_by_cell(db, span, z) for span in cells)
+            return {cell: tiles for counts in found for cell, tiles in counts.items()}
+
+        return await self.db.read(count)
+
     def metadata(self) -> dict[str, str]:
-        return self.db.read_on_loop(metadata.read)
+        described = self.db.read_on_loop(metadata.read)
+        if "maxzoom" not in described:
+            described.pop("format", None)  # MBTiles requires that row, but no tile has told it yet
+            if kind := _format_in_url(self.config):
+                described["format"] = kind.extension
+        return described
+
+    def view(self) -> LayerView:
+        """With a source, the zooms and bounds are those that can be fetched."""
+        found, health = super().view(), self.fetcher.health
+        refusal = self.fetcher.refusal(Urgency.JOB) or health.doubt
+        found.state, found.reason = (refusal.reason, str(refusal)) if refusal else ("up", None)
+        found.last_error, found.max_size = health.last_error, int(self.store.config.max_size)
+        if self.has_source:
+            found.min_zoom, found.max_zoom, found.bounds = self.extent
+        with contextlib.suppress(StoreError), self.db.treating_errors_as_damage():
+            zooms = self.db.read_on_loop(metadata.totals)
+            found.tiles, found.bytes = sum(z.tiles for z in zooms), sum(z.bytes for z in zooms)
+            found.pinned_bytes = sum(zoom.pinned_bytes for zoom in zooms)
+            found.file_bytes = self.db.read_on_loop(space.file_bytes)
+        return found
 
     def tile_pixels(self) -> int:
         return self.db.read_on_loop(metadata.tile_pixels)
@@ -147,20 +242,11 @@ class CachedLayer(Layer):
 
     def problems(self) -> list[str]:
         housekeeping = self.store.housekeeping
-        found = [self.fault, self.db.damage or self.write_obstacle or self.db.write_fault]
+        found = [self._fault, self.db.damage or self.write_obstacle or self.db.write_fault]
         found += [housekeeping.overfull, housekeeping.wal_problem, self.origin.mismatch]
         if count := self.corrupt_found:
             found.append(f"Tiles have failed their checksum ({count:,}); run `satcached check`.")
         return list(dict.fromkeys(str(problem) for problem in found if problem))
-
-    def workers(self) -> list[Coroutine[Any, Any, None]]:
-        return [self.store.run(), self.background.renewals.run(), self.background.probes.run()]
-
-    async def configure(self, change: OriginChange, store_config: StoreConfig) -> None:
-        self.store.housekeeping.config = store_config
-        self.store.obey_headers(change.config.cache_headers == "obey")
-        await self.origin.apply(change)
-        await self.fetcher.follow_origin()
 
     def _judge_freshness(self, tile: TileData) -> float:
         """For how long it stays fresh. If headers are obeyed, that is also its clients' limit."""
@@ -168,3 +254,13 @@ class CachedLayer(Layer):
         if self.store.obeys_headers:
             tile.client_limit_s = max(0, left_s)
         return left_s if self.origin.source else math.inf
+
+
+def _format_in_url(config: LayerConfig) -> media.Media | None:
+    url = config.url
+    if config.preset and not url:
+        from satcached.sources import presets
+
+        url = presets.find(config.preset).url
+    found = _FORMAT_IN_URL.findall(unquote(url or "").lower())
+    return next(filter(None, (media.BY_FORMAT.get(a or b) for a, b in found)), None)

@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
+from typing import Any
 
 import structlog
 from msgspec.structs import replace
@@ -18,9 +18,8 @@ from satcached.base.errors import (
 )
 from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, for_layer
 from satcached.layers.layer import CachedLayer
-from satcached.layers.origin import OriginChange
 from satcached.layers.peers import Peers
-from satcached.layers.served import Layer
+from satcached.layers.served import Apply, BrokenLayer, Layer, LayerSettings
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.sources.factory import open_source
@@ -34,38 +33,42 @@ log = structlog.get_logger()
 
 DESCRIBE_WITHIN_S = 8  # less than a ground station waits for a job to be accepted
 
-
-class LayerSettings(NamedTuple):
-    """A config with the source of each layer. Making it opens no file and sends nothing."""
-
-    config: Config
-    layers: dict[str, LayerConfig]
-    sources: dict[str, Source | None]
-
-    @classmethod
-    def of(cls, config: Config, *, demo: bool) -> "LayerSettings":
-        """Raises ConfigError."""
-        layers = {name: _with_preset(name, layer) for name, layer in config.all_layers().items()}
-        return cls(config, layers, {n: _source(n, layer, demo) for n, layer in layers.items()})
+LayerWork = Callable[[CachedLayer], Coroutine[Any, Any, None]]
 
 
-LayerChanges = tuple[LayerSettings, list[tuple[CachedLayer, OriginChange]]]
+def settings_of(config: Config, *, demo: bool) -> dict[str, LayerSettings]:
+    """Each layer's, by name. Raises ConfigError."""
+    layers = {name: _with_preset(name, layer) for name, layer in config.all_layers().items()}
+    return {
+        name: LayerSettings(layer, config.store_of(name), _source(name, layer, demo))
+        for name, layer in layers.items()
+    }
 
 
 class Layers(Mapping[str, Layer]):
+    """All of a node's layers, by name. It opens and closes them to match the config.
+
+    `writable` has those with a store. A layer may be gone from both after any await.
+    """
+
     def __init__(
         self,
         store: TileStore,
         memory: MemoryCache,
         links: Links,
         peers_of: Callable[[CachedLayer], Peers],
+        before_use: Callable[[CachedLayer], Awaitable[None]],
     ) -> None:
+        """`before_use` gets each further layer with a store, before anything else can find it."""
         self.default = CachedLayer(DEFAULT_LAYER, store, links, peers_of)
-        self.writable = {DEFAULT_LAYER: self.default}
-        self._all: dict[str, Layer] = {DEFAULT_LAYER: self.default}
+        # These two are replaced and never changed, so that a loop over them may await.
+        self.writable: Mapping[str, CachedLayer] = {DEFAULT_LAYER: self.default}
+        self._all: Mapping[str, Layer] = {DEFAULT_LAYER: self.default}
+        self._open: dict[str, Layer] = {DEFAULT_LAYER: self.default}  # also while being closed
+        self._work: dict[LayerWork, asyncio.TaskGroup] = {}
+        self._tasks: dict[str, list[asyncio.Task[None]]] = {}
         self._node, self._memory = store.node, memory
-        self._links, self._peers_of = links, peers_of
-        self._files = contextlib.AsyncExitStack()
+        self._links, self._peers_of, self._before_use = links, peers_of, before_use
 
     def __getitem__(self, name: str) -> Layer:
         return self._all[name]
@@ -85,14 +88,15 @@ class Layers(Mapping[str, Layer]):
         """Raises Invalid about `field` for a name that is unknown or read-only."""
         if layer := self.writable.get(name):
             return layer
-        if type(self._all.get(name)) is Layer:
+        if name in self._all and self._all[name] is not self._open.get(name):  # it may come back
             raise Unavailable(self.why_not_writable(name), 60)
         raise Invalid.of({field: f"`{field}`: {self.why_not_writable(name)}"})
 
     def why_not_writable(self, name: str) -> str:
         if name not in self._all:
             return f"There is no layer {name[:50]!r} in the config; it has {', '.join(self)}."
-        return f"Layer {name}: {self._all[name].fault or 'it is served read-only from a file.'}"
+        fault = self._all[name].why_unavailable()
+        return f"Layer {name}: {fault or 'it is served read-only from a file.'}"
 
     @property
     def last_hit_at(self) -> float:
@@ -103,41 +107,50 @@ class Layers(Mapping[str, Layer]):
 
     def refusal(self) -> Unreachable | None:
         """Why jobs cannot fetch, if no layer can."""
-        layers = [layer for layer in self.writable.values() if layer.origin.source]
+        layers = [layer for layer in self.writable.values() if layer.has_source]
         fetchers = [layer.fetcher for layer in layers or [self.default]]
         refusals = [each.refusal(Urgency.JOB) or each.health.doubt for each in fetchers]
         return refusals[0] if all(refusals) else None
 
-    async def open(self, settings: LayerSettings) -> None:
-        """Opens the layers beside the default one."""
-        # Stores first: a read-only layer may name a store's file, and must find it locked.
-        for name, config in sorted(settings.layers.items(), key=lambda pair: pair[1].read_only):
-            if name != DEFAULT_LAYER:
-                try:
-                    self._all[name] = await self._open(name, settings)
-                except (SatcachedError, OSError) as error:
-                    log.error("a layer stays off until a restart", layer=name, reason=str(error))
-                    self._all[name] = Layer(name, config, str(error))
-        self._all = {name: self._all[name] for name in settings.layers}
+    def prepare(self, wanted: Mapping[str, LayerSettings]) -> Apply:
+        """Changes nothing, and may raise ConfigError. What it returns applies the settings.
 
-    def prepare(self, settings: LayerSettings) -> LayerChanges:
-        """Changes nothing. Raises ConfigError."""
-        return settings, [
-            (layer, layer.origin.prepare(settings.layers[name], settings.sources[name]))
-            for name, layer in self.writable.items()
-        ]
+        That has the result of a start with them, so a file that cannot be opened refuses nothing.
+        """
+        kept = {n: old for n, old in self.items() if n in wanted and old.can_take(wanted[n])}
+        changes = [layer.prepare(wanted[name]) for name, layer in kept.items()]
 
-    async def configure(self, prepared: LayerChanges) -> None:
-        """At start and on reload."""
-        settings, changes = prepared
-        for name, layer in self._all.items():
-            layer.config = settings.layers[name]
-        await asyncio.gather(
-            *(
-                each.configure(change, settings.config.store_of(each.name))
-                for each, change in changes
-            )
-        )
+        async def apply() -> None:
+            # Until it is open, a layer that is new or must be reopened says so.
+            self._all = {
+                name: kept.get(name) or self._broken(name, settings, "It is being opened.")
+                for name, settings in wanted.items()
+            }
+            self.writable = {name: each for name, each in self.writable.items() if name in kept}
+            # Closing comes before opening, because a file may pass from one layer to another.
+            closings = [self._close(name) for name in self._open if name not in kept]
+            await asyncio.gather(*(change() for change in changes), *closings)
+            # Stores first: a read-only layer may name a store's file, and must find it locked.
+            for name in sorted(wanted, key=lambda name: wanted[name].config.read_only):
+                if name not in kept:
+                    await self._add(name, wanted[name])
+
+        return apply
+
+    async def run_for_each(self, work: LayerWork) -> None:
+        """Runs `work` for each layer with a store, also for one that a reload adds.
+
+        When its layer is to be closed, it is cancelled. By then the layer has left `writable`,
+        but its store stays open until `work` has ended. This ends only if `work` raises.
+        """
+        async with asyncio.TaskGroup() as group:
+            self._work[work] = group
+            try:
+                for layer in self.writable.values():
+                    self._start(work, layer)
+                await asyncio.Future()
+            finally:
+                del self._work[work]
 
     async def describe(self, layer: CachedLayer) -> None:
         """Has the layer's source read its zooms and bounds, if it must and the link allows."""
@@ -158,35 +171,71 @@ class Layers(Mapping[str, Layer]):
             )
 
     async def aclose(self) -> None:
-        await asyncio.gather(*(layer.fetcher.abort() for layer in self.writable.values()))
-        await self._files.aclose()
+        await asyncio.gather(*map(self._close, list(self._open)))
 
-    async def _open(self, name: str, settings: LayerSettings) -> Layer:
-        config, source = settings.layers[name], settings.sources[name]
-        store_config = settings.config.store_of(name)
-        path, key = store_config.path, f"layer.{name}.read_only_path"
-        was_read_only = not path.exists() and self._node.load(key, str) == str(path)
-        if not source and (config.read_only or was_read_only or schema.is_foreign(path)):
-            from satcached.layers.read_only import ReadOnlyLayer
+    def _start(self, work: LayerWork, layer: CachedLayer) -> None:
+        self._tasks.setdefault(layer.name, []).append(self._work[work].create_task(work(layer)))
 
-            self._node.save_soon(key, str(path))  # so that no store is made in its place
-            archive = ReadOnlyLayer(name, config, path, self._memory, self._node.clock)
-            self._files.callback(archive.close)
-            return archive
-        is_lost = not path.exists() and self._node.db.read_on_loop(job_layers.job_ids, name)
-        if is_lost and not path.parent.is_dir():
-            raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
-        opening = TileStore.open(store_config, self._node.clock, self._memory, self._node)
-        layer = CachedLayer(
-            name, await self._files.enter_async_context(opening), self._links, self._peers_of
-        )
-        layer.origin.prepare(config, source)  # raises if the store cannot take that source
-        if is_lost:
-            layer.fault = (
+    async def _close(self, name: str) -> None:
+        if tasks := self._tasks.pop(name, None):
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+        await self._open.pop(name).aclose()
+
+    async def _add(self, name: str, settings: LayerSettings) -> None:
+        try:
+            if self._is_read_only(name, settings):
+                await self._add_read_only(name, settings)
+            else:
+                await self._add_cached(name, settings)
+        except (SatcachedError, OSError) as error:
+            log.error("a layer stays off until a reload", layer=name, reason=str(error))
+            self._all = {**self._all, name: self._broken(name, settings, str(error))}
+            if name in self._open:
+                await self._close(name)
+
+    def _is_read_only(self, name: str, settings: LayerSettings) -> bool:
+        config, path = settings.config, settings.store.path
+        was_so = not path.exists() and self._node.load(_read_only_key(name), str) == str(path)
+        return not settings.source and (config.read_only or was_so or schema.is_foreign(path))
+
+    async def _add_read_only(self, name: str, settings: LayerSettings) -> None:
+        from satcached.layers.read_only import ReadOnlyLayer
+
+        path = settings.store.path
+        self._node.save_soon(_read_only_key(name), str(path))  # so that no store takes its place
+        layer = ReadOnlyLayer(name, settings.config, path, self._memory, self._node.clock)
+        self._open[name] = layer
+        await layer.open()
+        self._all = {**self._all, name: layer}
+
+    async def _add_cached(self, name: str, settings: LayerSettings) -> None:
+        path, node, fault = settings.store.path, self._node, None
+        if not path.exists() and node.db.read_on_loop(job_layers.job_ids, name):
+            if not path.parent.is_dir():
+                raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
+            fault = (
                 f"{path} was missing, so a new file was made. Pinned jobs fetch their tiles again."
             )
-        self.writable[name] = layer
-        return layer
+        file = contextlib.AsyncExitStack()
+        opening = TileStore.open(settings.store, node.clock, self._memory, node)
+        store = await file.enter_async_context(opening)
+        layer = CachedLayer(name, store, self._links, self._peers_of, file.aclose, fault)
+        self._open[name] = layer
+        await layer.prepare(settings)()  # raises if the store cannot take that source
+        await self._before_use(layer)
+        self._all, stores = {**self._all, name: layer}, {**self.writable, name: layer}
+        self.writable = {each: stores[each] for each in self._all if each in stores}
+        for work in self._work:
+            self._start(work, layer)
+
+    def _broken(self, name: str, settings: LayerSettings, fault: str) -> BrokenLayer:
+        return BrokenLayer(name, settings.config, fault, self._node.clock)
+
+
+def _read_only_key(name: str) -> str:
+    return f"layer.{name}.read_only_path"
 
 
 def _with_preset(name: str, config: LayerConfig) -> LayerConfig:

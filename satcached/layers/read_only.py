@@ -5,7 +5,8 @@ import contextlib
 import hashlib
 import math
 import threading
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,12 +14,20 @@ from typing import TYPE_CHECKING
 import structlog
 
 from satcached.base.clock import Clock
-from satcached.base.errors import Invalid, StoreError, Unreachable
+from satcached.base.errors import Invalid, SatcachedError, StoreError, Unavailable, Unreachable
 from satcached.config.settings import RASTER_LAYER, LayerConfig
 from satcached.geo.keys import tile_of
-from satcached.geo.span import Span
-from satcached.geo.tile import Tile
-from satcached.layers.served import Found, Layer
+from satcached.geo.span import Span, grown
+from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre, tile_at
+from satcached.layers.served import (
+    CLOSED,
+    CellCounts,
+    Centre,
+    Found,
+    Layer,
+    LayerSettings,
+    layer_unavailable,
+)
 from satcached.media.media import sniff
 from satcached.media.tile_data import TileData
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -33,27 +42,49 @@ log = structlog.get_logger()
 REOPEN_EVERY_S = 5  # the file may be on a USB stick that is plugged in later
 CHECK_EVERY_S = 1  # how long tiles in memory may outlive a change of the file
 DESCRIBE_EVERY_S = 60  # the zooms and bounds of a file that a program keeps writing
-WAIT_AT_START_S = 1
+FIRST_WAIT_S = 1
 WAIT_LATER_S = 0.05  # all other requests wait too
 WAIT_EVERY_S = 1
+MAX_LISTED = 300_000  # tiles in one count, since they are listed one by one
+LISTED_AT_ONCE = 1024
 
 
 class ReadOnlyLayer(Layer):
-    """The file is opened in a thread, since one with no index must first be read through."""
+    """A layer that serves a file of tiles in place, and follows when the file is replaced.
+
+    The file is opened in a thread, since one with no index must first be read through.
+    """
 
     def __init__(
         self, name: str, config: LayerConfig, path: Path, memory: MemoryCache, clock: Clock
     ) -> None:
-        super().__init__(name, config)
-        self._path, self._memory, self._now = path, memory, clock.monotonic
+        super().__init__(name, config, "read-only", clock)
+        self._path, self._memory = path, memory
+        self._fault: str | None = None
         self._offset = next(memory.offsets)
         self._archive: TileArchive | None = None
         self._opening: futures.Future[TileArchive] | None = None
         self._reads = ReadQueue(self._read_all, self._keep, lambda: self._archive)
-        self._unreadable: int | None = None  # the key of the tile that `fault` is about
-        self._is_retrying = False
+        self._unreadable: int | None = None  # the key of the tile that the fault is about
+        self._is_retrying = self._is_closed = False
         self._failed_at = self._checked_at = self._tried_at = -math.inf
-        self._open(WAIT_AT_START_S)
+
+    async def open(self) -> None:
+        """Waits a moment for the file. A slower one is served when it is ready."""
+        self._open(0)
+        await self._wait_for_opening(FIRST_WAIT_S)
+        self._finish_opening()
+
+    def can_take(self, settings: LayerSettings) -> bool:
+        config, store, source = settings
+        return (store.path, config.read_only, source) == (self._path, self.config.read_only, None)
+
+    async def aclose(self) -> None:
+        self._reads.close(wait=False)
+        self._drop()
+        if self._opening:
+            self._opening.add_done_callback(_close_when_open)
+        self._opening, self._is_closed, self._fault = None, True, CLOSED
 
     def archive(self) -> TileArchive | None:
         """The open file. It is opened anew when it has changed or come back."""
@@ -74,9 +105,7 @@ class ReadOnlyLayer(Layer):
         self, tile: Tile, deadline_s: float, on_behalf: "OnBehalf | None" = None
     ) -> Found:
         if not self._archive and self._opening:
-            opened = asyncio.wrap_future(self._opening)
-            opened.add_done_callback(lambda done: done.exception())  # it becomes `fault`
-            await asyncio.wait([opened], timeout=deadline_s)
+            await self._wait_for_opening(deadline_s)
             if found := await self.hit(tile):
                 return found
         raise self.count_miss()
@@ -101,13 +130,43 @@ class ReadOnlyLayer(Layer):
 
     def why_not_stored(self) -> Unreachable:
         if not self._archive:
-            return super().why_not_stored()
+            return layer_unavailable(self.name, self._fault)
         return Unreachable("The layer's file does not have it.", 3600, "no-upstream")
 
-    def tiles_in(self, span: Span, limit: int) -> list[Tile]:
-        self._checked_at = -math.inf
-        archive = self.archive()
-        return archive.keys_in(span, limit) if archive else super().tiles_in(span, limit)
+    async def count_by_cell(self, cells: Sequence[Span], z: int) -> CellCounts:
+        """A file can only list its tiles. Other requests are served between the listings."""
+        counts: Counter[tuple[int, int]] = Counter()
+        shift, listed = z - cells[0].z, 0
+        spans = [
+            Span(z, c.x0 << shift, (c.x1 + 1 << shift) - 1, c.y0 << shift, (c.y1 + 1 << shift) - 1)
+            for c in cells
+        ]
+        while spans:
+            span = spans.pop()
+            if len(tiles := self._tiles_in(span, LISTED_AT_ONCE + 1)) > LISTED_AT_ONCE:
+                spans += _halves(span)
+            else:
+                counts.update((tile.x >> shift, tile.y >> shift) for tile in tiles)
+                listed += len(tiles)
+            if listed > MAX_LISTED:
+                reason = f"`bbox` holds over {MAX_LISTED:,} tiles of this file; give a smaller one."
+                raise Invalid.of({"bbox": reason})
+            await asyncio.sleep(0)
+        return counts
+
+    def centre(self, stated: Centre | None, bounds: Sequence[float]) -> Centre | None:
+        """The file's own if it has a tile there; else its middle, or else any of its tiles."""
+        west, south, east, north = bounds
+        with contextlib.suppress(KeyError, SatcachedError):
+            finest = min(int(self.metadata()["maxzoom"]), MAX_ZOOM)
+            middle = LonLat((west + east) / 2, (south + north) / 2), finest
+            for place, z in filter(None, (stated, middle)):
+                if self._tiles_in(grown(None, tile_at(place, z)), 1):
+                    return place, z
+            last = (1 << finest) - 1
+            if found := self._tiles_in(Span(finest, 0, last, 0, last), 1):
+                return centre(found[0]), finest
+        return None
 
     def metadata(self) -> dict[str, str]:
         return archive.described if (archive := self.archive()) else {}
@@ -119,7 +178,7 @@ class ReadOnlyLayer(Layer):
         return archive.tile_pixels if (archive := self.archive()) else super().tile_pixels()
 
     def why_unavailable(self) -> str | None:
-        return None if self.archive() else self.fault
+        return None if self.archive() else self._fault
 
     def warnings(self) -> list[str]:
         return archive.warnings if (archive := self.archive()) else []
@@ -128,13 +187,13 @@ class ReadOnlyLayer(Layer):
         if self.archive() and self._unreadable is not None and not self._is_retrying:
             self._is_retrying = True
             self._reads.add(self._unreadable, self._end_retry)
-        return super().problems()
+        return [self._fault] if self._fault else []
 
-    def close(self) -> None:
-        self._reads.close(wait=False)
-        self._drop()
-        if self._opening:
-            self._opening.add_done_callback(_close_when_open)
+    def _tiles_in(self, span: Span, limit: int) -> list[Tile]:
+        self._checked_at = -math.inf
+        if archive := self.archive():
+            return archive.keys_in(span, limit)
+        raise Unavailable(f"Layer {self.name}: {self._fault}", 60)
 
     def _end_retry(self, found: Read) -> None:
         self._is_retrying = False
@@ -155,22 +214,22 @@ class ReadOnlyLayer(Layer):
         if isinstance(found, ArchiveChanged):
             self._drop()
         elif isinstance(found, Exception):
-            self.fault, self._unreadable = str(found), key
+            self._fault, self._unreadable = str(found), key
         else:
             if key == self._unreadable:
-                self.fault = self._unreadable = None
+                self._fault = self._unreadable = None
             # Nothing would tell that a tile of a live file was replaced.
             if found and not self._archive.is_live:
                 self._memory.offer(key + self._offset, found)
         return found
 
     def _open(self, wait_s: float) -> None:
-        if self._opening:
+        if self._opening or self._is_closed:
             return
         opening = self._opening = futures.Future[TileArchive]()
         self._tried_at = self._now()
         if not self._archive:
-            self.fault = self.fault or f"{self._path} is being opened."
+            self._fault = self._fault or f"{self._path} is being opened."
 
         def work() -> None:
             try:
@@ -182,6 +241,12 @@ class ReadOnlyLayer(Layer):
         futures.wait([opening], wait_s)
         self._finish_opening()
 
+    async def _wait_for_opening(self, wait_s: float) -> None:
+        if self._opening:
+            opened = asyncio.wrap_future(self._opening)
+            opened.add_done_callback(lambda done: done.exception())  # it becomes the fault
+            await asyncio.wait([opened], timeout=wait_s)
+
     def _finish_opening(self) -> None:
         if not self._opening or not self._opening.done():
             return
@@ -192,9 +257,9 @@ class ReadOnlyLayer(Layer):
             if not isinstance(error, Invalid | StoreError | OSError):
                 log.error("a file could not be opened", layer=self.name, exc_info=error)
             self._failed_at = self._now()
-            self.fault = f"{self._path} cannot be read: {getattr(error, 'strerror', error)}"
+            self._fault = f"{self._path} cannot be read: {getattr(error, 'strerror', error)}"
             return
-        self._archive, self.fault = opening.result(), None
+        self._archive, self._fault = opening.result(), None
         for warning in self._archive.warnings:
             if warning not in known:
                 log.warning("a read-only file has a flaw", layer=self.name, reason=warning)
@@ -203,8 +268,16 @@ class ReadOnlyLayer(Layer):
         if self._archive:
             self._archive.close()
             self._archive = self._unreadable = None
-            self.fault = f"{self._path} has changed, and is being opened again."
+            self._fault = f"{self._path} has changed, and is being opened again."
             self._memory.forget_store(self._offset)
+
+
+def _halves(span: Span) -> list[Span]:
+    if span.x0 < span.x1:  # columns first, since that is the order of an MBTiles index
+        x = (span.x0 + span.x1) // 2
+        return [span._replace(x1=x), span._replace(x0=x + 1)]
+    y = (span.y0 + span.y1) // 2
+    return [span._replace(y1=y), span._replace(y0=y + 1)]
 
 
 def _close_when_open(opening: futures.Future[TileArchive]) -> None:

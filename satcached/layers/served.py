@@ -1,18 +1,25 @@
-"""What every kind of layer offers to the routes. This base class is a layer that cannot be used."""
+"""What every kind of layer offers, and the kind that stands in for one that cannot be opened."""
 
 import asyncio
+import contextlib
 import math
-import time
+from abc import abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
-from satcached.base.errors import Unavailable, Unreachable
-from satcached.config.settings import LayerConfig
+from msgspec import Struct
+
+from satcached.base.clock import Clock
+from satcached.base.errors import StoreError, Unavailable, Unreachable
+from satcached.config.settings import LayerConfig, StoreConfig, for_layer
+from satcached.geo.extent import Extent
 from satcached.geo.keys import key_of
 from satcached.geo.span import Span
-from satcached.geo.tile import Tile
+from satcached.geo.tile import LonLat, Tile
 from satcached.media import media
 from satcached.media.tile_data import TileData
+from satcached.sources.source import Source
 from satcached.store.tiles.read_queue import Done, Read
 
 if TYPE_CHECKING:
@@ -20,6 +27,20 @@ if TYPE_CHECKING:
 
 TileStatus = Literal["hit", "stale", "fetched"]
 Found = tuple[TileData, TileStatus]
+LayerKind = Literal["store", "read-only", "unavailable"]
+CellCounts = Mapping[tuple[int, int], int]  # tiles, by the x and y of their cell
+Centre = tuple[LonLat, int]  # a place and a zoom
+Apply = Callable[[], Awaitable[None]]
+
+CLOSED = "It was closed by a reload or a stop."
+
+
+class LayerSettings(NamedTuple):
+    """All that the config says of one layer. Making it opens no file and sends nothing."""
+
+    config: LayerConfig
+    store: StoreConfig
+    source: Source | None
 
 
 @dataclass(slots=True)
@@ -31,11 +52,75 @@ class Reads:
     last_hit_at: float = -math.inf
 
 
-class Layer:
-    def __init__(self, name: str, config: LayerConfig, fault: str | None = None) -> None:
-        self.name, self.config, self.fault = name, config, fault
-        self.reads = Reads()
-        self._now = time.monotonic  # a layer that has tiles uses the daemon's clock
+class LayerView(Struct, kw_only=True):
+    """What a layer is, holds and can fetch.
+
+    `state` is that of its source, as for the link. Null means unknown, or none.
+    """
+
+    name: str
+    kind: LayerKind
+    state: str = "no-upstream"
+    reason: str | None = None
+    last_error: str | None = None
+    problems: list[str]
+    warnings: list[str] = []
+    tileset: str | None = None
+    format: str | None = None
+    encoding: str | None
+    overlay: bool
+    attribution: str | None = None
+    min_zoom: int | None = None
+    max_zoom: int | None = None
+    bounds: tuple[float, float, float, float] | None = None
+    tiles: int | None = None
+    bytes: int | None = None
+    pinned_bytes: int | None = None
+    file_bytes: int | None = None
+    max_size: int | None = None
+    hits: int
+    misses: int
+
+
+class Layer(Protocol):
+    """One named set of tiles, as the routes, the fast path and pictures use it.
+
+    The kinds are CachedLayer, ReadOnlyLayer and BrokenLayer. Each inherits from this class, whose
+    own methods suit a layer that never fetches. Callers never ask which kind they have.
+
+    `Layers` opens a layer, gives it new settings at each reload, and closes it. A request may
+    still hold a closed layer. It then finds no tile, or gets an Unavailable.
+    """
+
+    name: str
+    config: LayerConfig
+    reads: Reads
+    _kind: LayerKind
+    _now: Callable[[], float]
+
+    def __init__(self, name: str, config: LayerConfig, kind: LayerKind, clock: Clock) -> None:
+        self.name, self.config, self.reads = name, config, Reads()
+        self._kind, self._now = kind, clock.monotonic
+
+    # Its lifetime
+
+    @abstractmethod
+    def can_take(self, settings: LayerSettings) -> bool:
+        """Whether it can go on with these settings. If not, it is closed and opened again."""
+
+    def prepare(self, settings: LayerSettings) -> Apply:
+        """Changes nothing, and may raise ConfigError. What it returns applies the settings."""
+
+        async def apply() -> None:
+            self.config = settings.config
+
+        return apply
+
+    async def aclose(self) -> None:
+        """Ends its requests, and frees its file and its tiles in memory. Nothing is deleted."""
+        return
+
+    # Its tiles
 
     async def get(
         self, tile: Tile, deadline_s: float, on_behalf: "OnBehalf | None" = None
@@ -76,6 +161,7 @@ class Layer:
         return found
 
     def in_memory(self, key: int) -> TileData | None:
+        """The tile if it needs no read. The fast path calls this for every request."""
         return None
 
     def read_soon(self, key: int, done: Done) -> None:
@@ -83,6 +169,7 @@ class Layer:
         asyncio.get_running_loop().call_soon(done, None)
 
     def is_stale(self, tile: TileData) -> bool:
+        """Whether a stored tile is past its age. It is served all the same."""
         return False
 
     def count_hit(self, key: int, tile: TileData, now: float, may_renew: bool = True) -> bool:
@@ -96,32 +183,115 @@ class Layer:
         self.reads.misses += 1
         return self.why_not_stored()
 
+    @abstractmethod
     def why_not_stored(self) -> Unreachable:
-        return Unreachable(f"Layer {self.name}: {self.fault}", 60, "layer-unavailable")
+        """The error for a tile that is not on board, and will not be fetched."""
 
-    def tiles_in(self, span: Span, limit: int) -> list[Tile]:
-        """Up to `limit` tiles of a layer that has no store to count them in."""
-        raise Unavailable(f"Layer {self.name}: {self.fault}", 60)
+    @abstractmethod
+    async def count_by_cell(self, cells: Sequence[Span], z: int) -> CellCounts:
+        """How many tiles of zoom `z` it holds within each of these coarser tiles."""
+
+    # Its description
+
+    @property
+    def has_source(self) -> bool:
+        """Whether it has an upstream, and so offers more tiles than it holds."""
+        return False
+
+    @property
+    def extent(self) -> Extent:
+        """The zooms and bounds that its config and its source allow."""
+        return Extent()
+
+    @property
+    def tileset(self) -> str | None:
+        """The name under which peers share its tiles, if they do."""
+        return None
 
     def metadata(self) -> dict[str, str]:
-        """MBTiles metadata whose format, zooms and bounds are those of the stored tiles."""
+        """MBTiles metadata whose format, zooms and bounds are those of the stored tiles.
+
+        With no tiles it has no zooms, and a format only if that is known in another way.
+        """
         return {}
 
     def own_metadata(self) -> dict[str, str]:
-        """Just as the file has it."""
+        """The metadata as its file states it, true or not."""
         return self.metadata()
 
     def tile_pixels(self) -> int:
+        """The side of its tiles."""
         return media.USUAL_PIXELS
+
+    def centre(self, stated: Centre | None, bounds: Sequence[float]) -> Centre | None:
+        """A place that has a stored tile: the one that its metadata states, if that has one."""
+        return stated
+
+    def view(self) -> LayerView:
+        """Its state, for people and for metrics. It raises nothing: `problems` names each fault."""
+        config = self.config
+        found = LayerView(
+            name=self.name,
+            kind=self._kind,
+            problems=[for_layer(self.name, problem) for problem in self.problems()],
+            warnings=self.warnings(),
+            tileset=self.tileset,
+            encoding=config.encoding,
+            overlay=config.overlay,
+            hits=self.reads.hits,
+            misses=self.reads.misses,
+        )
+        with contextlib.suppress(StoreError, ValueError, TypeError):
+            described = self.metadata()
+            found.attribution = config.attribution or described.get("attribution")
+            if "maxzoom" in described:  # else it is empty, and its format is not known yet
+                found.format = described.get("format")
+                found.min_zoom = int(described["minzoom"])
+                found.max_zoom = int(described["maxzoom"])
+                west, south, east, north = map(float, described["bounds"].split(","))
+                found.bounds = west, south, east, north
+        return found
 
     def why_unavailable(self) -> str | None:
         """Why it can serve no tile at all, if that is so."""
-        return self.fault if type(self) is Layer else None
+        return None
+
+    def require_available(self) -> None:
+        """Raises an Unavailable if it can serve no tile at all."""
+        if reason := self.why_unavailable():
+            raise Unavailable(f"Layer {self.name}: {reason}", 60)
 
     def warnings(self) -> list[str]:
         """What is worth knowing, but does not stop it from serving."""
         return []
 
+    @abstractmethod
     def problems(self) -> list[str]:
         """What needs a person."""
-        return [self.fault] if self.fault else []
+
+
+class BrokenLayer(Layer):
+    """A layer whose file is not open. It has no tiles, and tells each caller why."""
+
+    def __init__(self, name: str, config: LayerConfig, fault: str, clock: Clock) -> None:
+        super().__init__(name, config, "unavailable", clock)
+        self._fault = fault
+
+    def can_take(self, settings: LayerSettings) -> bool:
+        return False  # so each reload tries the file again
+
+    def why_not_stored(self) -> Unreachable:
+        return layer_unavailable(self.name, self._fault)
+
+    async def count_by_cell(self, cells: Sequence[Span], z: int) -> CellCounts:
+        raise Unavailable(f"Layer {self.name}: {self._fault}", 60)
+
+    def why_unavailable(self) -> str:
+        return self._fault
+
+    def problems(self) -> list[str]:
+        return [self._fault]
+
+
+def layer_unavailable(name: str, fault: str | None) -> Unreachable:
+    return Unreachable(f"Layer {name}: {fault}", 60, "layer-unavailable")

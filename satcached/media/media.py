@@ -44,6 +44,9 @@ AVIF = Media("avif", "image/avif")
 VECTOR = Media("pbf", "application/x-protobuf", is_vector=True)
 GZIPPED_VECTOR = VECTOR._replace(packing="gzip")
 ZLIB_VECTOR = VECTOR._replace(packing="zlib")  # as older tools wrote them
+# By the names that addresses and MBTiles metadata use.
+BY_FORMAT = {kind.extension: kind for kind in (JPEG, PNG, WEBP, GIF, AVIF, VECTOR)}
+BY_FORMAT |= {"jpeg": JPEG, "mvt": VECTOR}
 
 
 class Checked(NamedTuple):

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from satcached.base.errors import Invalid, Unavailable
+from satcached.base.errors import Invalid
 from satcached.geo.line_buffer import Piece, pieces_by_tile, rows_within
 from satcached.geo.shapes import Path
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM, LonLat, Tile, column_of, row_of, tile_at
-from satcached.layers.layer import CachedLayer
 from satcached.layers.served import Layer
 from satcached.media.media import USUAL_PIXELS
 from satcached.render.gather import missing_of
@@ -40,7 +39,7 @@ def zoom_range(layer: Layer) -> tuple[int, int]:
     """Of the source and of what is stored, together."""
     described = layer.metadata()
     zooms = [int(described[key]) for key in ("minzoom", "maxzoom") if key in described]
-    if isinstance(layer, CachedLayer) and layer.origin.source:
+    if layer.has_source:
         zooms += layer.extent[:2]
     return min(zooms, default=0), min(MAX_ZOOM, max(zooms, default=MAX_ZOOM))
 
@@ -49,8 +48,7 @@ async def choose_plan(
     painter: Painter, layer: Layer, question: Question, zoom: int | None
 ) -> HeightPlan:
     """The useful zoom of which most is on board, and of equals the finest."""
-    if reason := layer.why_unavailable():
-        raise Unavailable(f"Layer {layer.name}: {reason}", 60)
+    layer.require_available()
     side, (lowest, highest) = layer.tile_pixels(), zoom_range(layer)
     coarsest, to_fetch = (
         max(lowest, min(highest, usual - round(math.log2(side / USUAL_PIXELS))))

@@ -7,10 +7,9 @@ import asyncio
 import contextlib
 from typing import NamedTuple
 
-from satcached.base.errors import BadTile, Invalid, Unavailable
+from satcached.base.errors import BadTile, Invalid
 from satcached.geo.grid import Grid
 from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
-from satcached.layers.layer import CachedLayer
 from satcached.layers.served import Layer
 from satcached.media import media
 from satcached.media.tile_data import TileData
@@ -24,8 +23,7 @@ MAX_FILLER_BYTES = 1000  # a larger one is found out when it is decoded
 class PicturePlan:
     def __init__(self, layer: Layer, grid: Grid, zoom: int | None) -> None:
         """With no `zoom`, the one that suits the grid's scale. Raises Invalid or Unavailable."""
-        if reason := layer.why_unavailable():
-            raise Unavailable(f"Layer {layer.name}: {reason}", 60)
+        layer.require_available()
         described = layer.metadata()
         if described.get("format") == media.VECTOR.extension:
             raise _is_vector(layer)
@@ -92,7 +90,7 @@ class _Finer(NamedTuple):
 
 
 def _zooms_of(layer: Layer, described: dict[str, str]) -> tuple[int, int]:
-    if isinstance(layer, CachedLayer) and layer.origin.source:
+    if layer.has_source:
         return layer.extent[:2]
     return int(described.get("minzoom", 0)), int(described.get("maxzoom", MAX_ZOOM))
 

@@ -47,7 +47,7 @@ async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
                 log.error("a feature stays off until a restart", feature=name, reason=str(error))
                 continue
             routes.append(_page_route(name))
-            services.features.append(name)
+            services.note_feature(name)
         yield routes
 
 

@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from satcached.api.routes.system.status import headline
-from satcached.jobs import overview
+from satcached.layers import read_only
 from tests.api.test_fastpath import fast_answers, responses_to  # noqa: F401
 from tests.support import tile_files, tiles
 from tests.support.programs import gdal_colour, run
@@ -93,9 +93,9 @@ async def test_coverage_is_of_the_layer_that_is_named(node, monkeypatch):
     async def coverage(layer):
         return await node.get(f"/api/v1/coverage?bbox=-180,-85,180,85&zoom=2&layer={layer}")
 
-    monkeypatch.setattr(overview, "LISTED_AT_ONCE", 1)
+    monkeypatch.setattr(read_only, "LISTED_AT_ONCE", 1)
     await node.prefetch(zoom=2, bbox=[-180, 1, 180, 85])
     stored = (await coverage("default")).json
     assert (await coverage("tiles")).json == stored != (await coverage("chart")).json
-    monkeypatch.setattr(overview, "MAX_LISTED", 7)
+    monkeypatch.setattr(read_only, "MAX_LISTED", 7)
     assert [(await coverage(name)).status for name in ("tiles", "gone", "x")] == [400, 503, 404]

@@ -89,7 +89,7 @@ async def test_a_read_fault_clears_when_it_has_passed(start, tmp_path, monkeypat
 
 async def test_a_slow_opening_holds_up_no_other_layer(start, tmp_path, monkeypatch):
     go, real = threading.Event(), read_only.open_archive
-    monkeypatch.setattr(read_only, "WAIT_AT_START_S", 0)
+    monkeypatch.setattr(read_only, "FIRST_WAIT_S", 0)
     monkeypatch.setattr(read_only, "open_archive", lambda p, **_: go.wait(30) and real(p))
     node = await start(layers=served(tile_files.mbtiles(tmp_path / "a")))
     waiting = asyncio.create_task(node.layer_tile("file", 2, 0, 0))

@@ -169,11 +169,10 @@ async def test_an_empty_layer_that_turns_out_to_be_vector_is_refused(node, upstr
 
 async def test_the_oldest_date_is_left_out_if_a_tile_is_dated_ahead(node):
     async def headers(wall):
-        services = SimpleNamespace(extensions={})
+        services = SimpleNamespace(painter=Painter())
         call = SimpleNamespace(
             now=wall,
             services=services,
-            extension=services.extensions.get,
             server_config=SimpleNamespace(miss_deadline=30),
         )
         layers = [node.services.layer]
@@ -221,7 +220,7 @@ def test_a_square_beyond_the_maps_edge_is_not_moved_onto_the_map():
 async def test_a_client_that_stops_sending_loses_only_a_place_in_the_queue(node, is_queued, status):
     path = "/cutout?lat=1&lon=1&size_m=500&pixels=64"
     await node.get(path)
-    painter, go = node.services.extensions[Painter], threading.Event()
+    painter, go = node.services.painter, threading.Event()
     request = PictureRequest(world(), [node.services.layer], Deadline(0, 30, fetch=False))
     first = asyncio.create_task(painter.paint(request, lambda _: is_queued and go.wait(30)))
     await (until(painter._turn.locked) if is_queued else first)

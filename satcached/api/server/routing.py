@@ -3,10 +3,11 @@
 async def create(call: Call, body: NewThing, query: Options) -> Thing: ...
 """
 
+import functools
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 from aiohttp import web
 
@@ -15,14 +16,18 @@ from satcached.api.server.bodies import SMALL_BODY
 from satcached.api.server.error_formats import ErrorFormat
 from satcached.api.services import Services
 from satcached.auth.tokens import TokenClaims
-from satcached.base.errors import InvalidId
+from satcached.base.errors import InvalidId, NotFound
 from satcached.config import strict
 from satcached.config.settings import DEFAULT_LAYER
+from satcached.layers.layer import CachedLayer
 from satcached.layers.served import Layer
 
 Handler = Callable[..., Awaitable[Any]]
+P = ParamSpec("P")
+R = TypeVar("R")
 T = TypeVar("T")
 H = TypeVar("H", bound=Handler)
+FeatureHandler = Callable[Concatenate["Call", T, P], Awaitable[R]]
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
@@ -61,6 +66,13 @@ class Call:
         """The layer in the route's path, or else the default one."""
         return self.layers.named(self.request.match_info.get("layer", DEFAULT_LAYER))
 
+    def cached_layer(self) -> CachedLayer:
+        """As `named_layer`, for what only a layer with a store can answer. Raises NotFound."""
+        name = self.named_layer().name
+        if name not in self.layers.writable:
+            raise NotFound(self.layers.why_not_writable(name))
+        return self.layers.writable[name]
+
     def uuid(self, name: str = "id") -> str:
         return checked_uuid(self.path(name), name)
 
@@ -92,7 +104,7 @@ class HttpRoute:
 
 
 class Routes(list[HttpRoute]):
-    """A module's routes. Keywords are those of Route; here they are defaults for all."""
+    """A module's routes. Keywords are those of HttpRoute; here they are defaults for all."""
 
     def __init__(self, error_format: ErrorFormat, tag: str, **defaults: Any) -> None:
         self._defaults: dict[str, Any] = {"error_format": error_format, "tag": tag} | defaults
@@ -110,3 +122,21 @@ class Routes(list[HttpRoute]):
     def handled_by(self, original: Handler, substitute: Handler) -> HttpRoute:
         """A copy of one of these routes. Of two with one method and path, the later is served."""
         return next(replace(r, handler=substitute) for r in self if r.handler is original)
+
+
+class FeatureRoutes(Generic[T]):
+    """A module's routes whose handlers get an optional feature's own object, after `call`."""
+
+    def __init__(self, error_format: ErrorFormat, tag: str, **defaults: Any) -> None:
+        self._routes = Routes(error_format, tag, **defaults)
+
+    def add(
+        self, method: str, path: str, **options: Any
+    ) -> Callable[[FeatureHandler[T, P, R]], FeatureHandler[T, P, R]]:
+        return self._routes.add(method, path, **options)
+
+    def bound_to(self, feature: T) -> list[HttpRoute]:
+        def bind(handler: Handler) -> Handler:
+            return functools.wraps(handler)(lambda call, **given: handler(call, feature, **given))
+
+        return [replace(route, handler=bind(route.handler)) for route in self._routes]

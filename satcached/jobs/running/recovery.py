@@ -9,7 +9,7 @@ from satcached.base.errors import Invalid, StoreError
 from satcached.config.settings import for_layer
 from satcached.jobs.parts import has_lost_area
 from satcached.jobs.planning.plan import AreaSpec, plan_within
-from satcached.layers.layers import Layers
+from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_rows import REQUEUED, Job, Status
 from satcached.store.tiles import area_queries
@@ -34,31 +34,28 @@ def recover_jobs(db: Connection, now: float) -> int:
     return queued
 
 
-async def follow_repairs(layers: Layers) -> None:
-    """At start, before parts are made to match their jobs, which would undo a layer's repair.
+async def follow_repairs(layer: CachedLayer) -> None:
+    """When a layer is opened, before its parts are matched to their jobs, which undoes a repair.
 
     A repair changes only the layer's own file. A job that has ended is queued again if its part
     is queued or has lost its area, and fails if its part has failed. That also covers a file
     restored from an older backup.
     """
-    node = layers.default.store.node
+    node = layer.store.node
 
-    def follow(db: Connection, job_id: str, layer: str, part: Job, can_fetch: bool) -> None:
-        failure = {"status": Status.FAILED, "error": for_layer(layer, part.error or "")}
+    def follow(db: Connection, job_id: str, part: Job, can_fetch: bool) -> None:
+        failure = {"status": Status.FAILED, "error": for_layer(layer.name, part.error or "")}
         changes = REQUEUED if can_fetch else failure
         job_rows.update(db, job_rows.get(db, job_id), node.clock.wall(), **changes)
 
-    for name, layer in layers.writable.items():
-        if layer is layers.default:
-            continue
-        with contextlib.suppress(StoreError), layer.db.treating_errors_as_damage():
-            read = layer.db.read_on_loop
-            for part in read(job_rows.active) + read(job_rows.page, None, Status.FAILED, -1):
-                job = node.db.read_on_loop(job_rows.find, part.id)
-                has_ended = job and job.status in (Status.COMPLETED, Status.FAILED)
-                if job and has_ended and job.pinned and job.status is not part.status:
-                    can_fetch = part.status.is_active or read(has_lost_area, part)
-                    await node.db.write(follow, job.id, name, part, can_fetch)
+    with contextlib.suppress(StoreError), layer.db.treating_errors_as_damage():
+        read = layer.db.read_on_loop
+        for part in read(job_rows.active) + read(job_rows.page, None, Status.FAILED, -1):
+            job = node.db.read_on_loop(job_rows.find, part.id)
+            has_ended = job and job.status in (Status.COMPLETED, Status.FAILED)
+            if job and has_ended and job.pinned and job.status is not part.status:
+                can_fetch = part.status.is_active or read(has_lost_area, part)
+                await node.db.write(follow, job.id, part, can_fetch)
 
 
 def _has_its_area(db: Connection, job: Job) -> bool:

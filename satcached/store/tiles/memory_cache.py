@@ -21,6 +21,10 @@ class MemoryCache:
         self.tiles: OrderedDict[int, TileData] = OrderedDict()  # the last read comes last
         self._read_once: set[int] = set()
 
+    def resize(self, capacity: float) -> None:
+        """What is too much leaves when the next tile is added."""
+        self.capacity = capacity
+
     def offer(self, key: int, tile: TileData) -> None:
         """When full, caches a tile only on its second read, so that a scan evicts nothing."""
         if key in self._read_once or self.bytes + len(tile.data) + ENTRY_BYTES <= self.capacity:

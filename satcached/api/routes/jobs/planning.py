@@ -14,7 +14,6 @@ from satcached.geo.area import MAX_BUFFER_M, Area, AreaError
 from satcached.geo.tile import Box
 from satcached.jobs import overview
 from satcached.jobs.overview import Overview
-from satcached.layers.layer import CachedLayer
 
 routes = Routes(V1, "Jobs")
 
@@ -65,7 +64,4 @@ async def view_coverage(call: Call, query: View) -> Overview:
         area = Area.from_box(Box(*map(float, query.bbox.split(","))))
     except (AreaError, TypeError, ValueError):
         raise Invalid.of({"bbox": "`bbox` must be west,south,east,north in degrees."}) from None
-    layer = call.layers.named(query.layer)
-    if isinstance(layer, CachedLayer):
-        return await layer.db.read(overview.of_view, area, query.zoom)
-    return await overview.of_listing(layer.tiles_in, area, query.zoom)
+    return await overview.of_view(call.layers.named(query.layer), area, query.zoom)

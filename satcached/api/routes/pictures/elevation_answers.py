@@ -12,7 +12,6 @@ from satcached.api.routes.pictures.elevation_types import (
     Profile,
     Sample,
 )
-from satcached.api.routes.pictures.options import painter_of
 from satcached.api.server.routing import Call
 from satcached.base.errors import Invalid, NotFound
 from satcached.geo.line_buffer import farthest_latitude
@@ -29,7 +28,7 @@ MAX_LENGTH_DEGREES = 720
 
 async def elevation_at(call: Call, place: LonLat, options: HeightOptions) -> Elevation:
     layer = _layer(call, options.layer)
-    with painter_of(call).place_in_queue():
+    with call.services.painter.place_in_queue():
         reading, [height] = await _read(call, layer, Question([place]), options)
     return Elevation(
         elevation_m=_rounded(height.metres),
@@ -42,7 +41,7 @@ async def elevation_at(call: Call, place: LonLat, options: HeightOptions) -> Ele
 
 
 async def profile_of(call: Call, line: Line, options: HeightOptions) -> Profile:
-    layer, painter = _layer(call, line.layer or options.layer), painter_of(call)
+    layer, painter = _layer(call, line.layer or options.layer), call.services.painter
     with painter.place_in_queue():
         lines = await painter.run(lambda: _lines(line))
         along = await painter.run(lambda: places_along(lines, line.samples))
@@ -74,7 +73,7 @@ async def profile_of(call: Call, line: Line, options: HeightOptions) -> Profile:
 async def _read(
     call: Call, layer: Layer, question: Question, options: HeightOptions
 ) -> tuple[Reading, list[Height]]:
-    patience, painter = options.patience(call.server_config.miss_deadline), painter_of(call)
+    patience, painter = options.patience(call.server_config.miss_deadline), call.services.painter
     loop = asyncio.get_running_loop()
     deadline = loop.time() + patience.wait_s
     plan = await choose_plan(painter, layer, question, options.zoom)

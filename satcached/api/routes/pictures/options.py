@@ -17,7 +17,7 @@ from satcached.render.gather import Deadline
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-    from satcached.render.painter import Painter, Picture
+    from satcached.render.painter import Picture
 
 T = TypeVar("T")
 
@@ -46,15 +46,6 @@ class PictureOptions(TileOptions, kw_only=True):
     min_coverage: Annotated[float, Meta(ge=0, le=1)] = 0
 
 
-def painter_of(call: Call) -> "Painter":
-    from satcached.render.painter import Painter
-
-    extensions = call.services.extensions
-    if Painter not in extensions:
-        extensions[Painter] = Painter()
-    return call.extension(Painter)
-
-
 async def paint(
     call: Call,
     grid: Grid,
@@ -69,7 +60,7 @@ async def paint(
     patience = options.patience(call.server_config.miss_deadline)
     fallback = options.fallback is not None
     request = PictureRequest(grid, layers, patience, fallback, zoom, lambda: _is_there(call))
-    picture = await painter_of(call).paint(request, finish)
+    picture = await call.services.painter.paint(request, finish)
     headers = _headers(picture, call.now)
     if picture.coverage < options.min_coverage:
         raise TooLittleCovered(

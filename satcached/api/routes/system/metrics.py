@@ -12,11 +12,11 @@ from aiohttp import web
 
 from satcached.api.routes.system.link import LinkView, list_links
 from satcached.api.routes.system.status import StatusView, snapshot
-from satcached.api.routes.tiles.layers import LayerView
 from satcached.api.server.access import Access
 from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Forbidden
+from satcached.layers.served import LayerView
 from satcached.links.budget import Purpose
 
 routes = Routes(ENVELOPED, "Link and status", access=Access.TILES)

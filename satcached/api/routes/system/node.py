@@ -13,7 +13,6 @@ from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.api.services import Services
 from satcached.config.settings import TILE_NAMESPACE
-from satcached.layers.layer import CachedLayer
 from satcached.store.tiles import metadata
 
 routes = Routes(ENVELOPED, "System", access=Access.TILES, unknown=None)
@@ -65,8 +64,5 @@ async def node_report(call: Call) -> NodeReport:
         jobs_ready=await call.jobs.count_ready(),
         peers=list(services.layer.peers.known()),
         upstream=source.origin.partition("#")[0] if source else None,
-        layers=[
-            NodeLayer(name, layer.origin.tileset if isinstance(layer, CachedLayer) else None)
-            for name, layer in call.layers.items()
-        ],
+        layers=[NodeLayer(name, layer.tileset) for name, layer in call.layers.items()],
     )

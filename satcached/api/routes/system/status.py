@@ -9,8 +9,6 @@ from msgspec import Struct
 from satcached import __version__
 from satcached.api.routes.system import link, node
 from satcached.api.routes.system.link import LinkView
-from satcached.api.routes.tiles import layers
-from satcached.api.routes.tiles.layers import LayerView
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.api.services import Services
@@ -18,6 +16,7 @@ from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
 from satcached.config.units import format_size
 from satcached.jobs.readiness import JobCheck
+from satcached.layers.served import LayerView
 from satcached.store.jobs import job_rows
 from satcached.store.maintenance import space
 from satcached.store.tiles import metadata
@@ -155,7 +154,7 @@ def snapshot(services: Services) -> StatusView:
     except StoreError as error:
         unreadable.append(str(error))
     problems = (services.layers.problems() or unreadable) + _config_problems(services)
-    views = list(map(layers.view, services.layers.values()))
+    views = [layer.view() for layer in services.layers.values()]
     hits, misses = sum(view.hits for view in views), sum(view.misses for view in views)
     return StatusView(
         name=node.name_of(services),

@@ -7,7 +7,6 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from satcached.api.routes.tiles.layer_facts import centre_of
 from satcached.api.routes.tiles.offering import offering_of
 from satcached.api.server.access import Access
 from satcached.api.server.app import json_response
@@ -16,8 +15,7 @@ from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import SatcachedError
 from satcached.base.text import one_line
 from satcached.config.settings import DEFAULT_LAYER
-from satcached.geo.tile import EQUATOR_M
-from satcached.layers.layer import CachedLayer
+from satcached.geo.tile import EQUATOR_M, MAX_ZOOM, LonLat, tile_at
 from satcached.layers.served import Layer
 
 routes = Routes(ENVELOPED, "Tiles", access=Access.TILES, unknown=None)
@@ -48,7 +46,7 @@ async def tilejson(call: Call) -> web.Response:
     document |= {name: value for name, value in configured.items() if value}
     if kind and not kind.is_vector and "maxzoom" in described:  # else no tile has told the size
         document["tileSize"] = layer.tile_pixels()
-    if center := centre_of(layer, described, bounds):
+    if center := _centre_of(layer, described, bounds):
         document["center"] = center
     # Another tool's file may hold anything in this row.
     with contextlib.suppress(KeyError, msgspec.DecodeError, RecursionError):
@@ -87,6 +85,22 @@ async def wmts_capabilities(call: Call) -> web.Response:
     return web.Response(text=document, content_type="application/xml")
 
 
+def _centre_of(
+    layer: Layer, described: dict[str, str], bounds: list[float]
+) -> tuple[float, float, int] | None:
+    """A place on a stored tile, and within `bounds` as TileJSON requires. None if none is known."""
+    stated = None
+    with contextlib.suppress(KeyError, msgspec.DecodeError):  # another tool's row may hold anything
+        lon, lat, z = msgspec.json.decode(f"[{described['center']}]", type=tuple[float, float, int])
+        if abs(lon) <= 180 and 0 <= z <= MAX_ZOOM:
+            stated = LonLat(lon, lat), z
+    if (found := layer.centre(stated, bounds)) is None:
+        return None
+    (place, z), (west, south, east, north) = found, bounds
+    inside = LonLat(min(max(place.lon, west), east), min(max(place.lat, south), north))
+    return (*inside, z) if tile_at(inside, z) == tile_at(place, z) else None
+
+
 def _wmts_layer(call: Call, layer: Layer) -> tuple[str, str]:
     """Its Layer element, and a TileMatrixSet with its own zooms and tile size."""
     described, kind, template, min_zoom, max_zoom, bounds = offering_of(
@@ -97,7 +111,7 @@ def _wmts_layer(call: Call, layer: Layer) -> tuple[str, str]:
     limits = ""
     if name == DEFAULT_LAYER:
         # Its set starts at 0 whatever the layer has, since GDAL's ZOOM_LEVEL counts the matrices.
-        if isinstance(layer, CachedLayer) and layer.extent.min_zoom:
+        if layer.extent.min_zoom:
             limits = _matrix_limits(range(min_zoom, max_zoom + 1))
         name, matrix_set, min_zoom = DEFAULT_IDENTIFIER, "WebMercator", 0
     elif name == DEFAULT_IDENTIFIER:

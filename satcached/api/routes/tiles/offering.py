@@ -8,12 +8,9 @@ from urllib.parse import urlencode
 
 from aiohttp import web
 
-from satcached.api.routes.tiles.layer_facts import format_of, known_metadata
 from satcached.api.server.routing import Call
-from satcached.base.errors import Unavailable
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM
-from satcached.layers.layer import CachedLayer
 from satcached.layers.served import Layer
 from satcached.media import media
 
@@ -35,10 +32,9 @@ class Offering(NamedTuple):
 
 
 def offering_of(call: Call, layer: Layer, query: Mapping[str, str]) -> Offering:
-    if reason := layer.why_unavailable():
-        raise Unavailable(f"Layer {layer.name}: {reason}", 60)
-    described = known_metadata(layer)
-    kind = format_of(layer, described)
+    layer.require_available()
+    described = layer.metadata()
+    kind = media.BY_FORMAT.get(described.get("format", ""))
     if kind:
         described = described | {"format": kind.extension}
     passed = passed_on(call, query, "fetch", "fallback")
@@ -48,7 +44,7 @@ def offering_of(call: Call, layer: Layer, query: Mapping[str, str]) -> Offering:
     template += f"?{urlencode(passed)}" if passed else ""
     extents: list[tuple[int, int, list[float]]] = []
     may_fetch, is_empty = query.get("fetch") != "false", "maxzoom" not in described
-    if isinstance(layer, CachedLayer) and (is_empty or (layer.origin.source and may_fetch)):
+    if is_empty or (layer.has_source and may_fetch):
         low, high, box = layer.extent
         extents.append((low, high, list(box or WORLD)))
     with contextlib.suppress(KeyError, ValueError):

@@ -18,7 +18,6 @@ from satcached.geo.tile import LonLat, Tile, centre, ground_width_m, tile_at
 from satcached.jobs.planning.plan import AreaSpec
 from satcached.jobs.products import files
 from satcached.jobs.service import JobSpec
-from satcached.layers.layer import CachedLayer
 from satcached.media import media
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job, Status
@@ -193,9 +192,7 @@ async def tile_by_mgrs(call: Call) -> None:
 @routes.add("POST", "/api/satellite/tiles/inventory", access=Access.ANY_TOKEN, max_body=1_000_000)
 async def inventory(call: Call, body: InventoryRequest) -> Inventory:
     """Which of these tiles are on board, in the order asked. Fetches nothing."""
-    layer = call.named_layer()
-    if not isinstance(layer, CachedLayer):
-        raise NotFound(call.layers.why_not_writable(layer.name))
+    layer = call.cached_layer()
     origin, time = layer.origin, call.time
     asked = [Tile(address.z, address.x, address.y) for address in body.tiles]
     if outside := next((tile for tile in asked if not tile.is_valid), None):

@@ -8,7 +8,6 @@ from aiohttp import web
 
 from satcached.api.routes.peers.on_behalf import on_behalf_of
 from satcached.api.routes.pictures.options import TileOptions
-from satcached.api.routes.tiles.layer_facts import known_metadata
 from satcached.api.server import tile_answers
 from satcached.api.server.access import Access
 from satcached.api.server.app import json_response
@@ -47,7 +46,7 @@ _TILE = {"produces": "image/* application/x-protobuf", "other_statuses": (304, 4
 @routes.add("GET", "/tiles/metadata/info")
 async def tile_metadata(call: Call) -> dict[str, str]:
     """The layer's MBTiles metadata."""
-    return known_metadata(call.named_layer())
+    return call.named_layer().metadata()
 
 
 @routes.add("GET", "/layers/{layer}/tiles/{z}/{x}/{y}", **_TILE)
@@ -111,7 +110,7 @@ async def _get(layer: Layer, tile: Tile, patience: Deadline, who: OnBehalf | Non
 
 
 def _raster_layer(call: Call) -> Layer | None:
-    return call.layers[RASTER_LAYER] if call.store_config.raster_path else None
+    return call.layers.get(RASTER_LAYER) if call.store_config.raster_path else None
 
 
 def _address(call: Call) -> Tile:
