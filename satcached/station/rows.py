@@ -1,9 +1,11 @@
 """Row helpers for the features' tables. Table and column names must never come from input."""
 
-from sqlite3 import Connection
+from sqlite3 import Connection, Row
 from typing import TypeVar
 
 import msgspec
+
+from satcached.store.db.queries import Query
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -18,10 +20,14 @@ def update(db: Connection, table: str, key: str, /, **values: object) -> None:
     db.execute(f"UPDATE {table} SET {assignments} WHERE id = ?", (*values.values(), key))
 
 
-def select(db: Connection, kind: type[S], query: str, *parameters: object) -> list[S]:
+def decoded(kind: type[S], row: Row) -> S:
     """Columns are matched to the struct's fields by name; any others are ignored."""
-    cursor = db.execute(query, parameters)
-    names = [column[0] for column in cursor.description]
-    return [
-        msgspec.convert(dict(zip(names, row, strict=True)), kind, strict=False) for row in cursor
-    ]
+    return msgspec.convert(dict(zip(row.keys(), row, strict=True)), kind, strict=False)
+
+
+def query_of(kind: type[S], sql: str, *parameters: object, not_found: str = "") -> Query[S]:
+    return Query(sql, parameters, lambda row: decoded(kind, row), not_found)
+
+
+def select(db: Connection, kind: type[S], sql: str, *parameters: object) -> list[S]:
+    return query_of(kind, sql, *parameters).all(db)

@@ -9,6 +9,7 @@ from typing import ParamSpec, Self, TypeVar
 
 import structlog
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
 from satcached.base.errors import NoRoom, NotStorable, StoreDamaged, StoreError
 from satcached.base.heap import trim_heap
@@ -40,6 +41,13 @@ MAX_UNSTORED_ABSENT = 1024
 
 
 class TileStore:
+    """The tiles of one layer: an MBTiles file, with its share of the memory cache.
+
+    Tiles are read through `reader`. `put` adds a source's answers to the `write_queue`, so that
+    they share commits. `housekeeping` keeps the file within its limits. All other rows of the
+    file are reached through `db`.
+    """
+
     def __init__(
         self, db: Database, config: StoreConfig, node: NodeState, memory: MemoryCache, offset: int
     ) -> None:
@@ -53,7 +61,7 @@ class TileStore:
         self.uses = itertools.count(int(node.time.now() * 1e6))
         self.was_told_no_store = False  # since the start
         self._memory, self._offset = memory, offset
-        self._unstored_absent: dict[Tile, float] = {}
+        self._unstored_absent = BoundedDict[Tile, float](MAX_UNSTORED_ABSENT)
         self._changes_at_tick = self._changes_at_freeing = 0
         self._writing = asyncio.create_task(self.write_queue.run())
 
@@ -71,7 +79,8 @@ class TileStore:
             schema.refuse_unless_ours(config.path)
         async with contextlib.AsyncExitStack() as stack:
             stack.callback(StoreLock(config.path).release)
-            stack.callback(db.close)
+            stack.callback(memory.forget_store, offset)
+            stack.push_async_callback(db.close)
             await _prepare(db, clock)
             store = cls(db, config, node or NodeState(db, clock), memory, offset)
             stack.callback(store.reader.queue.close, wait=True)
@@ -86,16 +95,16 @@ class TileStore:
     def obeys_headers(self) -> bool:
         return self.reader.obeys_headers
 
+    def configure(self, config: StoreConfig) -> None:
+        self.housekeeping.config = config
+
     def obey_headers(self, obeys: bool) -> None:
-        if obeys != self.obeys_headers:
-            self.reader.obeys_headers = obeys
-            self._memory.forget_store(self._offset)  # those tiles were judged by the other rule
-            self.db.tile_changes += 1
+        self.reader.obey_headers(obeys)
 
     async def put(self, tile: Tile, answer: Answer, job: int | None = None) -> WriteResult:
         """Returns when the answer is written, or when it is known not to fit.
 
-        Raises BadTile for a job's tile that may not be stored.
+        Raises BadTile for a job's tile that may not be stored, and StoreError after closing.
         """
         now, rules = self.node.time.now(), None if isinstance(answer, Absent) else answer.rules
         checked_at, expires_at = now - answer.age_s, None
@@ -118,8 +127,6 @@ class TileStore:
                 self._memory.add(key_of(tile) + self._offset, answer)
             elif isinstance(answer, Absent):
                 self._unstored_absent[tile] = checked_at
-                if len(self._unstored_absent) > MAX_UNSTORED_ABSENT:
-                    del self._unstored_absent[next(iter(self._unstored_absent))]
         return result
 
     def absent_for_s(self, tile: Tile) -> float | None:
@@ -138,7 +145,7 @@ class TileStore:
             await self.db.write(absent.forget, marked)
         except StoreError:
             self.db.write_soon("forget_absent", lambda db: absent.forget(db, marked))
-        self.db.tile_changes += 1
+        self.db.note_tiles_changed()
 
     def validators(self, tile: Tile) -> Validators | None:
         with contextlib.suppress(StoreError):

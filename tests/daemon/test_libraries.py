@@ -27,6 +27,7 @@ ONLY_WHEN_CONFIGURED = [
 ]
 ONLY_WHEN_ASKED_FOR = [
     "PIL",
+    "aiosqlite",
     "defusedxml",
     "difflib",
     "jwt",

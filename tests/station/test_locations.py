@@ -137,10 +137,10 @@ async def test_an_error_id_is_in_the_log(start_process):
 async def test_a_late_fault_is_an_element_and_an_internal_one_is_hidden(node, monkeypatch):
     page = records.page
 
-    def failing(db, period, after, limit):
+    def failing(period, after, limit):
         if after:
             raise StoreError("The disk has gone.")
-        return page(db, period, after, limit)
+        return page(period, after, limit)
 
     monkeypatch.setattr(records, "page", failing)
     assert (await node.get(PATH)).json[-1]["code"] == 503

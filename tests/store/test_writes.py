@@ -7,7 +7,7 @@ import pytest
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.media.tile_data import Absent, TileData
-from satcached.store.tiles import linger, tile_rows, write_queue
+from satcached.store.tiles import tile_rows, write_queue
 from satcached.store.tiles.batch_write import PendingWrite, WriteResult
 
 
@@ -23,7 +23,7 @@ async def test_a_batch_fills_its_pages_and_each_tile_keeps_its_address(node):
 
 def waits(gap_s, count):
     """For tiles at a steady pace: how long each batch waited, and the last after its last tile."""
-    timing, began, found = linger.Linger(), None, []
+    timing, began, found = write_queue.Linger(), None, []
     for now in (n * gap_s for n in range(count)):
         if began is not None and (end := timing.ends_at(began)) <= now:
             found.append(end - began)
@@ -35,13 +35,13 @@ def waits(gap_s, count):
 
 def test_on_a_slow_link_the_first_tiles_are_written_at_once_and_later_ones_together():
     found, _ = waits(0.3, 200)
-    assert found[0] == pytest.approx(linger.SHORTEST_S)
-    assert found[-1] == pytest.approx(max(found)) == linger.LONGEST_S
+    assert found[0] == pytest.approx(write_queue.SHORTEST_LINGER_S)
+    assert found[-1] == pytest.approx(max(found)) == write_queue.LONGEST_LINGER_S
 
 
 @pytest.mark.parametrize("gap_s", [0.001, 6])
 def test_the_last_tile_of_a_fast_run_and_a_lone_tile_wait_least(gap_s):
-    assert waits(gap_s, 30_000)[1] == pytest.approx(linger.SHORTEST_S)
+    assert waits(gap_s, 30_000)[1] == pytest.approx(write_queue.SHORTEST_LINGER_S)
 
 
 async def test_small_answers_hold_back_jobs_by_their_number():

@@ -1,46 +1,51 @@
 """A job's manifest and summary, as text."""
 
+import itertools
+import json
 from collections.abc import AsyncIterator, Mapping
-from sqlite3 import Connection
+from sqlite3 import Row
 
 from satcached.base.clock import timestamp
 from satcached.base.text import one_line
 from satcached.config.units import format_duration, format_size
-from satcached.geo.span import Span
-from satcached.geo.tile import Tile, centre
+from satcached.geo.keys import tile_of
+from satcached.geo.tile import centre
 from satcached.jobs.coverage import Coverage
 from satcached.jobs.readiness import of_coverage
 from satcached.store.db.database import Database
-from satcached.store.jobs import job_rows
+from satcached.store.db.queries import Query
 from satcached.store.jobs.job_rows import Job
-from satcached.store.tiles import area_queries
 
 MANIFEST_HEADER = "z,x,y,status,latitude,longitude,size_bytes,sha256,version,updated_at\r\n"
 ROWS_AT_ONCE = 2048
+
+_SPANS = "SELECT first, last FROM job_spans WHERE job = ? AND first > ? ORDER BY first LIMIT ?"
+_TILES = """SELECT value, size, sha256, version, updated_at, CASE
+        WHEN ledger.key IS NOT NULL THEN 'stored'
+        WHEN EXISTS (SELECT 1 FROM absent WHERE absent.key = value) THEN 'absent'
+        ELSE 'missing' END
+    FROM json_each(?) AS asked
+    LEFT JOIN ledger ON ledger.key = value LEFT JOIN tiles ON tiles.id = tile_id ORDER BY asked.key
+"""
 
 
 async def manifest(db: Database, job: Job) -> AsyncIterator[bytes]:
     """CSV with a row for every tile, stored or not. No field holds anybody's text."""
     yield MANIFEST_HEADER.encode()
-    for z, _ in await db.read(job_rows.tiles_by_zoom, job.seq):
-        for column in await db.read(job_rows.spans, job.seq, z):
-            for y in range(column.y0, column.y1 + 1, ROWS_AT_ONCE):
-                part = column._replace(y0=y, y1=min(y + ROWS_AT_ONCE - 1, column.y1))
-                yield await db.read(_rows, part)
+    after = -1
+    while spans := await db.query(Query(_SPANS, (job.seq, after, ROWS_AT_ONCE), tuple)):
+        keys = (key for first, last in spans for key in range(first, last + 1))
+        while page := list(itertools.islice(keys, ROWS_AT_ONCE)):
+            yield "".join(await db.query(Query(_TILES, [json.dumps(page)], _line))).encode()
+        after = spans[-1][0]
 
 
-def _rows(db: Connection, column: Span) -> bytes:
-    stored = dict(area_queries.listing(db, column))
-
-    def row(tile: Tile, status: str) -> str:
-        lon, lat = centre(tile)
-        details = ",,,"
-        if info := stored.get(tile):
-            details = f"{info.size},{info.sha256.hex()},{info.version},{timestamp(info.updated_at)}"
-        return f"{tile.z},{tile.x},{tile.y},{status},{lat:.7f},{lon:.7f},{details}\r\n"
-
-    runs = area_queries.runs(db, column)
-    return "".join(row(tile, status) for status, run in runs for tile in run.tiles()).encode()
+def _line(row: Row) -> str:
+    key, size, sha256, version, updated_at, status = row
+    tile = tile_of(key)
+    lon, lat = centre(tile)
+    details = f"{size},{sha256.hex()},{version},{timestamp(updated_at)}" if sha256 else ",,,"
+    return f"{tile.z},{tile.x},{tile.y},{status},{lat:.7f},{lon:.7f},{details}\r\n"
 
 
 def summary(job: Job, image_note: str | None = None) -> str:

@@ -33,7 +33,8 @@ async def _with_geometry(call: Call, body: JobAtLocations) -> JobRequest:
         return body
     if body.bbox is not None or body.geometry is not None:
         raise Invalid.of({"location_ids": "Give one of `bbox`, `geometry` and `location_ids`."})
-    found = await call.db.read(names.find, body.location_ids)
+    asked = {name: names.by_name(name) for name in body.location_ids}
+    found = await call.db.read(lambda db: {n: row for n in asked for row in asked[n].all(db)})
     if unknown := sorted(set(body.location_ids) - found.keys()):
         raise Invalid.of({"location_ids": f"There is no location {', '.join(unknown)[:200]}."})
     points = [[location.longitude, location.latitude] for location in found.values()]

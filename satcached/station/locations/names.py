@@ -7,7 +7,6 @@ So a location with another name gets such an id, and its name is kept beside it.
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
 from sqlite3 import Connection
 from typing import Annotated
 
@@ -20,11 +19,13 @@ from satcached.base.errors import Conflict, Invalid
 from satcached.base.text import one_line
 from satcached.station.locations import records, wire
 from satcached.station.locations.records import Location
+from satcached.station.rows import query_of
+from satcached.store.db.queries import Query
 
 routes = Routes(V1, "Locations")
 
 MAX_LISTED = 1000
-_NAMED = """SELECT id, coalesce(name, id), longitude, latitude, created
+_NAMED = """SELECT id, coalesce(name, id) AS name, longitude, latitude, created
             FROM locations LEFT JOIN location_names USING (id)"""
 
 Name = Annotated[str, Meta(min_length=1, max_length=255)]
@@ -66,16 +67,17 @@ async def create_named_location(call: Call, body: NewName) -> NamedLocation:
 async def list_named_locations(call: Call, query: NameFilter) -> NamedLocations:
     """The first locations by id, or the one that has `name` as its name or id."""
     if query.name is None:
-        return await call.db.read(_first, query.limit)
-    found = list((await call.db.read(find, [query.name])).values())
+        first = query_of(NamedLocation, f"{_NAMED} ORDER BY id LIMIT ?", query.limit)
+        total = Query("SELECT count(*) FROM locations", (), lambda row: int(row[0]))
+        return NamedLocations(await call.db.query(first), await call.db.query_one(total))
+    found = await call.db.query(by_name(query.name))
     return NamedLocations(found, len(found))
 
 
-def find(db: Connection, names: Sequence[str]) -> dict[str, NamedLocation]:
-    """By each of `names` that is a location's name or id."""
-    query = f"{_NAMED} WHERE id = coalesce((SELECT id FROM location_names WHERE name = ?1), ?1)"
-    rows = ((name, db.execute(query, (_tidy(name),)).fetchone()) for name in names)
-    return {name: NamedLocation(*row) for name, row in rows if row}
+def by_name(name: str) -> Query[NamedLocation]:
+    """The location that has `name` as its name or id."""
+    sql = f"{_NAMED} WHERE id = coalesce((SELECT id FROM location_names WHERE name = ?1), ?1)"
+    return query_of(NamedLocation, sql, _tidy(name))
 
 
 def _tidy(name: str) -> str:
@@ -84,17 +86,11 @@ def _tidy(name: str) -> str:
     return unicodedata.normalize("NFC", " ".join(name.split()))
 
 
-def _first(db: Connection, limit: int) -> NamedLocations:
-    rows = db.execute(f"{_NAMED} ORDER BY id LIMIT ?", (limit,)).fetchall()
-    (total,) = db.execute("SELECT count(*) FROM locations").fetchone()
-    return NamedLocations([NamedLocation(*row) for row in rows], total)
-
-
 def _create(db: Connection, name: str, new: Location) -> NamedLocation:
-    if taken := find(db, [name]).get(name):
+    for taken in by_name(name).all(db):
         raise Conflict(f"There is already a location {taken.name}, with the id {taken.id}.")
     ids = itertools.chain([new.id], (f"{new.id}n{number}" for number in itertools.count(2)))
     made = next(each for each in ids if records.create(db, [replace(new, id=each)]))
     if made != name:
         db.execute("INSERT INTO location_names VALUES (?, ?)", (made, name))
-    return find(db, [made])[made]
+    return by_name(made).one(db)

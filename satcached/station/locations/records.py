@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from satcached.store.db.queries import Query
+
 _DATE = "substr(created, 1, 10)"
 
 
@@ -53,23 +55,23 @@ def delete(db: Connection, ids: Sequence[str]) -> int:
     return db.executemany("DELETE FROM locations WHERE id = ?", zip(ids)).rowcount
 
 
-def named(db: Connection, ids: Sequence[str]) -> list[Location]:
-    query = "SELECT * FROM locations WHERE id IN (SELECT value FROM json_each(?)) ORDER BY id"
-    return [Location(*row) for row in db.execute(query, (json.dumps(ids),))]
+def named(ids: Sequence[str]) -> Query[Location]:
+    sql = "SELECT * FROM locations WHERE id IN (SELECT value FROM json_each(?)) ORDER BY id"
+    return Query(sql, [json.dumps(ids)], lambda row: Location(*row))
 
 
-def page(db: Connection, period: Period, after: Location | None, limit: int) -> list[Location]:
-    rows = db.execute(
+def page(period: Period, after: Location | None, limit: int) -> Query[Location]:
+    return Query(
         f"SELECT * FROM locations WHERE id > ? AND +{_DATE} BETWEEN ? AND ? ORDER BY id LIMIT ?",
         (after.id if after else "", *period, limit),
+        lambda row: Location(*row),
     )
-    return [Location(*row) for row in rows]
 
 
-def days(db: Connection, period: Period, after: DayCount | None, limit: int) -> list[DayCount]:
-    rows = db.execute(
+def days(period: Period, after: DayCount | None, limit: int) -> Query[DayCount]:
+    return Query(
         f"""SELECT {_DATE}, count(*) FROM locations WHERE {_DATE} > ? AND {_DATE} BETWEEN ? AND ?
             GROUP BY 1 ORDER BY 1 LIMIT ?""",
         (after.date[:10] if after else "", *period, limit),
+        lambda row: DayCount(f"{row[0]}T00:00:00Z", row[1]),
     )
-    return [DayCount(f"{date}T00:00:00Z", count) for date, count in rows]

@@ -1,7 +1,6 @@
 """/api/v1.0/locations"""
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from sqlite3 import Connection
 from typing import Any
 
 import msgspec
@@ -15,6 +14,7 @@ from satcached.base.errors import Conflict, Invalid, NotFound, StoreError
 from satcached.station.locations import records, wire
 from satcached.station.locations.records import DayCount, Location, Period
 from satcached.station.locations.wire import LOCATIONS, checked_id
+from satcached.store.db.queries import Query
 
 routes = Routes(LOCATIONS, "Locations", unknown=None)
 
@@ -53,7 +53,7 @@ async def list_locations(call: Call, query: wire.Filter) -> web.StreamResponse:
             "timestamps filters simultaniously, but got: "
             f"(Period({dates}),Ids(List({', '.join(ids)}))))"
         )
-    return await _array(call, _in_chunks(await call.db.read(records.named, ids)))
+    return await _array(call, _in_chunks(await call.db.query(records.named(ids))))
 
 
 @routes.add("DELETE", ALL, **_DELETION)
@@ -86,7 +86,7 @@ async def create_location(call: Call, body: wire.NewPosition) -> Location:
 async def get_location(call: Call) -> Location:
     """One location."""
     ids = [checked_id(call.path("name"))]
-    return _found(call, await call.db.read(records.named, ids))
+    return _found(call, await call.db.query(records.named(ids)))
 
 
 @routes.add("PUT", ONE)
@@ -119,11 +119,11 @@ async def _in_chunks(rows: Sequence[object]) -> AsyncIterator[Sequence[object]]:
 
 
 async def _paged(
-    call: Call, read: Callable[[Connection, Period, Any, int], Sequence[object]], period: Period
+    call: Call, page: Callable[[Period, Any, int], Query[Any]], period: Period
 ) -> AsyncIterator[Sequence[object]]:
     """Reads each chunk separately, so that a slow client keeps no transaction open."""
     last = None
-    while rows := await call.db.read(read, period, last, ROWS_A_CHUNK):
+    while rows := await call.db.query(page(period, last, ROWS_A_CHUNK)):
         yield rows
         last = rows[-1]
 

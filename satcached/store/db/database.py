@@ -1,8 +1,4 @@
-"""The store's connections: one writer thread, a few reader threads, and one on the event loop.
-
-Each unit of work is a function of a connection, run in one transaction. So a cancelled caller
-leaves no partial transaction, and tasks never share one.
-"""
+"""The connections to one store's file, and the threads that use them."""
 
 import asyncio
 import contextlib
@@ -29,6 +25,7 @@ from satcached.store.db.connections import (
     is_unwritable,
     transaction,
 )
+from satcached.store.db.queries import Query, QueryPool
 from satcached.store.db.structure import StructureScan
 
 log = structlog.get_logger()
@@ -56,6 +53,20 @@ _WATCH_TILES = """
 
 
 class Database:
+    """One SQLite file: its one writer, its readers, and whether it was found to be damaged.
+
+    | Method         | For                                       | Runs on                 |
+    |----------------|-------------------------------------------|-------------------------|
+    | `write`        | every change                              | the writer's thread     |
+    | `query`        | a plain query whose rows are returned     | an aiosqlite connection |
+    | `read`         | counting work, a function over a snapshot | a reader thread         |
+    | `read_on_loop` | an index look-up                          | the event loop          |
+    | `snapshot`     | tiles                                     | the caller's own thread |
+
+    A write is a function of a connection, run in one transaction. So a cancelled caller leaves no
+    partial transaction, and tasks never share one. After `close`, each of these raises StoreError.
+    """
+
     def __init__(
         self,
         path: Path,
@@ -79,6 +90,8 @@ class Database:
         self._idle_readers: list[Connection] = []
         self._busy_readers: set[Connection] = set()
         self._direct: Connection | None = None
+        self._queries = QueryPool(path)
+        self._is_closed = False
 
     async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Commits and flushes to disk. Use it for anything that is confirmed to a client."""
@@ -103,6 +116,20 @@ class Database:
             self.deferred = writes | self.deferred
             raise
 
+    def note_tiles_changed(self) -> None:
+        """For a change that the writer cannot see, such as in how tiles are judged."""
+        self.tile_changes += 1
+
+    async def query(self, query: Query[T]) -> list[T]:
+        """Cancelling the caller interrupts the statement."""
+        self._refuse_if_closed()
+        with self.explaining_errors():
+            return await self._queries.fetch(query)
+
+    async def query_one(self, query: Query[T]) -> T:
+        """Raises NotFound if there is no row."""
+        return query.first_of(await self.query(query))
+
     async def read(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Runs off the event loop, on one snapshot."""
 
@@ -110,12 +137,13 @@ class Database:
             with self.snapshot() as db:
                 return work(db, *args, **kwargs)
 
-        return await self._loop.run_in_executor(self._reader_threads, run)
+        return await self._run_on(self._reader_threads, run)
 
     def read_on_loop(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Runs on the event loop: only for index look-ups, cheaper than a thread switch."""
         try:
             if self._direct is None:
+                self._refuse_if_closed()
                 self._direct = connect_for_reading(self.path, wait_s=DIRECT_WAIT_S)
             return work(self._direct, *args, **kwargs)
         except sqlite3.Error as error:
@@ -133,7 +161,7 @@ class Database:
                 finally:
                     db.execute(f"PRAGMA busy_timeout = {BUSY_WAIT_S * 1000:.0f}")
 
-        return await self._loop.run_in_executor(self._writer_thread, run)
+        return await self._run_on(self._writer_thread, run)
 
     async def look_for_damage(self) -> None:
         """One step of the scan. Damage stops all writing, as when SQLite finds it."""
@@ -149,7 +177,7 @@ class Database:
                 self._scan.step(checkpoint)
 
         if self._scan.is_due and not self.damage:
-            await self._loop.run_in_executor(self._writer_thread, run)
+            await self._run_on(self._writer_thread, run)
 
     def wal_size(self) -> int:
         try:
@@ -157,20 +185,20 @@ class Database:
         except OSError:
             return 0
 
-    def close(self) -> None:
-        """Closes the writer last, because the last connection checkpoints the WAL."""
+    async def close(self) -> None:
+        """Interrupts the work that is running. Work that waits is refused."""
+        self._is_closed = True
         for db in (*self._busy_readers, self._writer):
             with contextlib.suppress(sqlite3.ProgrammingError):  # its thread has just closed it
                 if db:
                     db.interrupt()
-        self._reader_threads.shutdown(cancel_futures=True)
-        self._writer_thread.shutdown(cancel_futures=True)
         self._close_readers()
-        if self._writer:
-            with contextlib.suppress(sqlite3.Error):
-                self._writer.execute("SELECT 1")  # clears the interruption, which would stop that
-            self._writer.close()
-        self._scan.close()
+        try:
+            await self._queries.close(self._closed_error)
+        finally:
+            # Leaving the block waits for the thread, so the file is closed even after a cancel.
+            with ThreadPoolExecutor(1, "store-closer") as thread:
+                await asyncio.shield(self._loop.run_in_executor(thread, self._close_writer))
 
     @contextlib.contextmanager
     def snapshot(self) -> Iterator[Connection]:
@@ -205,11 +233,24 @@ class Database:
             raise self.explain(damaged(type(error).__name__)) from error
 
     def explain(self, error: sqlite3.Error) -> Exception:
+        if self._is_closed:  # it was interrupted
+            return self._closed_error()
         explained = explain(error, self.path)
         if isinstance(explained, StoreDamaged) and not self.damage:
             self.damage = str(explained)
             log.error("the store is damaged, and is no longer written", reason=self.damage)
         return explained
+
+    def _closed_error(self) -> StoreError:
+        return StoreError(f"{self.path.name} has been closed.")
+
+    def _refuse_if_closed(self) -> None:
+        if self._is_closed:
+            raise self._closed_error()
+
+    async def _run_on(self, threads: ThreadPoolExecutor, run: Callable[[], T]) -> T:
+        self._refuse_if_closed()
+        return await self._loop.run_in_executor(threads, run)
 
     async def _transact(self, work: Callable[[Connection], T], synchronous: str) -> T:
         def run() -> T:
@@ -223,7 +264,7 @@ class Database:
                     self._reset_connections()
                 raise explained from error
 
-        return await self._loop.run_in_executor(self._writer_thread, run)
+        return await self._run_on(self._writer_thread, run)
 
     def _commit(self, work: Callable[[Connection], T], synchronous: str) -> T:
         db = self._open_writer()
@@ -246,6 +287,7 @@ class Database:
         self._loop.call_soon_threadsafe(self._close_readers)
 
     def _open_writer(self) -> Connection:
+        self._refuse_if_closed()
         if self.damage:
             raise StoreDamaged(self.damage, retry_after=3600)  # writing would spread the damage
         if self._writer is None:
@@ -273,6 +315,7 @@ class Database:
     @contextlib.contextmanager
     def _reader(self) -> Iterator[Connection]:
         pool = self._idle_readers
+        self._refuse_if_closed()
         try:
             db = pool.pop()
         except IndexError:
@@ -289,9 +332,20 @@ class Database:
     def _close_readers(self) -> None:
         retired, self._idle_readers = self._idle_readers, []
         _close_all(retired)
+        self._queries.disconnect()
         if self._direct:
             self._direct.close()
             self._direct = None
+
+    def _close_writer(self) -> None:
+        """The writer is closed last, because the last connection checkpoints the WAL."""
+        self._reader_threads.shutdown()
+        self._writer_thread.shutdown()
+        if self._writer:
+            with contextlib.suppress(sqlite3.Error):
+                self._writer.execute("SELECT 1")  # clears the interruption, which would stop that
+            self._writer.close()
+        self._scan.close()
 
 
 def _close_all(pool: list[Connection]) -> None:

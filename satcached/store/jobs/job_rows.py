@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from enum import StrEnum
-from sqlite3 import Connection, DatabaseError
+from sqlite3 import Connection, DatabaseError, Row
 from typing import Any
 
 import msgspec
@@ -12,6 +12,7 @@ from satcached.geo.keys import column_of, key_range, zoom_range
 from satcached.geo.span import Span
 from satcached.geo.tile import Box
 from satcached.store.db.connections import damaged
+from satcached.store.db.queries import Query
 from satcached.store.jobs import pins
 
 
@@ -92,12 +93,19 @@ _ACTIVE = "status IN ('queued', 'processing')"
 _UNFINISHED = "status IN ('queued', 'processing', 'importing', 'paused')"
 
 
-def _select(db: Connection, condition: str, *parameters: object) -> list[Job]:
-    rows = db.execute(f"SELECT {', '.join(_COLUMNS)} FROM jobs WHERE {condition}", parameters)
+def _where(condition: str, *parameters: object) -> Query[Job]:
+    return Query(f"SELECT {', '.join(_COLUMNS)} FROM jobs WHERE {condition}", parameters, _job)
+
+
+def _job(row: Row) -> Job:
     try:
-        return msgspec.convert(rows.fetchall(), list[Job], strict=False)
+        return msgspec.convert(tuple(row), Job, strict=False)
     except msgspec.ValidationError:
         raise damaged("a job is unreadable") from None
+
+
+def _select(db: Connection, condition: str, *parameters: object) -> list[Job]:
+    return _where(condition, *parameters).all(db)
 
 
 def find(db: Connection, job_id: str) -> Job | None:
@@ -115,10 +123,14 @@ def active(db: Connection) -> list[Job]:
     return _select(db, f"{_ACTIVE} ORDER BY seq")
 
 
-def page(db: Connection, before: int | None, status: Status | None, limit: int) -> list[Job]:
-    """Newest first."""
+def newest(before: int | None = None, status: Status | None = None, limit: int = -1) -> Query[Job]:
+    """Newest first. Without a limit, all of them."""
     condition = "(?1 IS NULL OR seq < ?1) AND (?2 IS NULL OR status = ?2)"
-    return _select(db, f"{condition} ORDER BY seq DESC LIMIT ?3", before, status, limit)
+    return _where(f"{condition} ORDER BY seq DESC LIMIT ?3", before, status, limit)
+
+
+def page(db: Connection, before: int | None, status: Status | None, limit: int) -> list[Job]:
+    return newest(before, status, limit).all(db)
 
 
 def pinning(db: Connection, key: int) -> list[Job]:

@@ -11,7 +11,6 @@ from satcached.geo.keys import ROW_MASK, column_of, key_of, key_range, tile_of, 
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
 from satcached.store.tiles import metadata
-from satcached.store.tiles.tile_rows import INFO_COLUMNS, TileInfo
 
 Presence = Literal["stored", "absent", "missing"]
 
@@ -141,13 +140,3 @@ def runs(db: Connection, column: Span) -> Iterator[tuple[Presence, Span]]:
                 yield "missing", column_of(end, key - 1)
             start, presence = key, found
         end = key + 1
-
-
-def listing(db: Connection, column: Span) -> list[tuple[Tile, TileInfo]]:
-    """The stored tiles of a one-column span, from north to south."""
-    rows = db.execute(
-        f"""SELECT key, {INFO_COLUMNS} FROM ledger JOIN tiles ON tiles.id = tile_id
-            WHERE key BETWEEN ? AND ? ORDER BY key""",
-        key_range(column),
-    )
-    return [(tile_of(row[0]), TileInfo(*row[1:])) for row in rows]

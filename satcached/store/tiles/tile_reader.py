@@ -1,4 +1,4 @@
-"""Gets a store's tiles from memory or from the file. It never waits for the writer."""
+"""The way of a stored tile from the file to the memory cache."""
 
 import asyncio
 import contextlib
@@ -18,11 +18,19 @@ MAX_CORRUPT_QUEUED = 64
 
 
 class TileReader:
+    """The reader of a store's tiles, in memory or in the file. It never waits for the writer."""
+
     def __init__(self, db: Database, memory: MemoryCache, offset: int) -> None:
         self.queue = ReadQueue(self._read_all, self._keep, lambda: db.tile_changes)
         self.corrupt_keys: asyncio.Queue[int] = asyncio.Queue(MAX_CORRUPT_QUEUED)
         self.obeys_headers = False
         self._db, self._memory, self._tiles, self._offset = db, memory, memory.tiles, offset
+
+    def obey_headers(self, obeys: bool) -> None:
+        if obeys != self.obeys_headers:
+            self.obeys_headers = obeys
+            self._memory.forget_store(self._offset)  # those tiles were judged by the other rule
+            self._db.note_tiles_changed()
 
     def in_memory(self, key: int) -> TileData | None:
         key += self._offset

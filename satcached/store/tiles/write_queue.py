@@ -1,7 +1,8 @@
-"""Many tiles share a commit. Downloaded tiles stay in memory until the disk accepts them."""
+"""When tiles are written. Many share a commit."""
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ import structlog
 from satcached.base.errors import NoRoom, StoreError
 from satcached.media.tile_data import TileData
 from satcached.store.tiles.batch_write import PendingWrite, WriteResult
-from satcached.store.tiles.linger import Linger
 
 log = structlog.get_logger()
 
@@ -24,6 +24,14 @@ RESULTS_A_TURN = 16  # of the event loop: each wakes a task, and a client must n
 RETRY_S = 1.0
 TIMER_STEP_S = 0.001
 LONGEST_FLUSH_S = 3.0
+
+SHORTEST_LINGER_S = 0.1
+LONGEST_LINGER_S = 5.0
+SHARE_OF_RUN = 0.25  # of the time for which tiles have been coming
+GAPS_TO_STOP = 3  # they have stopped after this many of the usual gaps between them
+GAPS_AVERAGED = 16
+
+CLOSED = "The store was closed before the tile could be written."
 
 # Returns each write's result, and the reason if there was no room for one.
 WriteBatch = Callable[[Sequence[PendingWrite]], Awaitable[tuple[list[WriteResult], str]]]
@@ -39,7 +47,34 @@ class _Entry(NamedTuple):
     result: asyncio.Future[WriteResult]
 
 
+class Linger:
+    """The time that a job's tiles wait for others to share their commit.
+
+    On a slow link, a commit for each tile would write more pages of indexes than of tiles. The wait
+    is short while tiles have only just begun to come, and it ends when they stop.
+    """
+
+    def __init__(self) -> None:
+        self._run_began = self._last_tile = -math.inf
+        self._gap_s = 0.0
+
+    def note_tile(self, now: float) -> None:
+        gap_s, self._last_tile = now - self._last_tile, now
+        if gap_s > LONGEST_LINGER_S:
+            self._run_began, self._gap_s = now, 0
+        else:
+            self._gap_s += (gap_s - self._gap_s) / GAPS_AVERAGED
+
+    def ends_at(self, began: float) -> float:
+        """When to write a batch that has waited since `began`. Each new tile may put that off."""
+        longest_s = min((began - self._run_began) * SHARE_OF_RUN, LONGEST_LINGER_S)
+        stopped_at = self._last_tile + max(GAPS_TO_STOP * self._gap_s, SHORTEST_LINGER_S)
+        return max(began + SHORTEST_LINGER_S, min(began + longest_s, stopped_at))
+
+
 class WriteQueue:
+    """The answers that wait for a commit. They stay in memory until the disk accepts them."""
+
     def __init__(self, write_batch: WriteBatch) -> None:
         self.obstacle: StoreError | None = None
         self._progress = asyncio.Event()
@@ -50,7 +85,7 @@ class WriteQueue:
         self._has_work = asyncio.Event()
         self._urgent = asyncio.Event()
         self._linger, self._now = Linger(), asyncio.get_running_loop().time
-        self._closing = False
+        self._closing = self._is_closed = False
         self._last: asyncio.Future[WriteResult] | None = None
 
     @property
@@ -59,6 +94,8 @@ class WriteQueue:
 
     def add(self, pending: PendingWrite) -> asyncio.Future[WriteResult]:
         """A job's tile waits until it can be written; any other is dropped if there is no room."""
+        if self._is_closed:
+            raise StoreError(CLOSED)
         result: asyncio.Future[WriteResult] = asyncio.get_running_loop().create_future()
         is_full = self._bytes >= MAX_BYTES or (self.obstacle and len(self._entries) >= MAX_ENTRIES)
         if pending.job is None and is_full:
@@ -117,9 +154,13 @@ class WriteQueue:
                 self._progress.clear()
             del batch  # an idle store must not keep its last tiles in memory
             if last_round or (self._closing and self.obstacle):
-                return
+                break
             if self._entries:
                 self._has_work.set()
+        self._is_closed = True
+        for entry in self._entries:
+            if not entry.result.done():
+                entry.result.set_exception(StoreError(CLOSED))
 
     async def _wait_until_due(self) -> None:
         began = self._now()

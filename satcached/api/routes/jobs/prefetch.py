@@ -193,7 +193,7 @@ async def estimate_job(call: Call, body: JobRequest) -> Estimate:
 @routes.add("GET", "/api/v1/jobs")
 async def list_jobs(call: Call, query: JobFilter) -> JobPage:
     """Jobs, newest first."""
-    found = await call.db.read(job_rows.page, query.cursor, query.status, query.limit + 1)
+    found = await call.db.query(job_rows.newest(query.cursor, query.status, query.limit + 1))
     page = found[: query.limit]
     cursor = str(page[-1].seq) if len(found) > query.limit else None
     return JobPage([view(call, job) for job in page], cursor)
