@@ -32,7 +32,7 @@ from satcached.media.media import sniff
 from satcached.media.tile_data import TileData
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.store.tiles.read_queue import Done, Read, ReadQueue
-from satcached.tilefiles.archive import ArchiveChanged, TileArchive, open_archive
+from satcached.tilefiles.served_file import FileChanged, ServedFile
 
 if TYPE_CHECKING:
     from satcached.layers.on_behalf import OnBehalf
@@ -62,8 +62,8 @@ class ReadOnlyLayer(Layer):
         self._path, self._memory = path, memory
         self._fault: str | None = None
         self._offset = next(memory.offsets)
-        self._archive: TileArchive | None = None
-        self._opening: futures.Future[TileArchive] | None = None
+        self._archive: ServedFile | None = None
+        self._opening: futures.Future[ServedFile] | None = None
         self._reads = ReadQueue(self._read_all, self._keep, lambda: self._archive)
         self._unreadable: int | None = None  # the key of the tile that the fault is about
         self._is_retrying = self._is_closed = False
@@ -86,7 +86,7 @@ class ReadOnlyLayer(Layer):
             self._opening.add_done_callback(_close_when_open)
         self._opening, self._is_closed, self._fault = None, True, CLOSED
 
-    def archive(self) -> TileArchive | None:
+    def archive(self) -> ServedFile | None:
         """The open file. It is opened anew when it has changed or come back."""
         now = self._now()
         if self._opening:
@@ -114,7 +114,7 @@ class ReadOnlyLayer(Layer):
         self._checked_at = -math.inf  # only the fast path cannot afford to look each time
         for _ in range(2):  # the second time in the new file
             archive = self.archive()
-            with contextlib.suppress(ArchiveChanged):
+            with contextlib.suppress(FileChanged):
                 if (tile := await super().stored(key)) or archive is self._archive:
                     return tile
         return None
@@ -192,7 +192,7 @@ class ReadOnlyLayer(Layer):
     def _tiles_in(self, span: Span, limit: int) -> list[Tile]:
         self._checked_at = -math.inf
         if archive := self.archive():
-            return archive.keys_in(span, limit)
+            return archive.tiles_in(span, limit)
         raise Unavailable(f"Layer {self.name}: {self._fault}", 60)
 
     def _end_retry(self, found: Read) -> None:
@@ -205,13 +205,13 @@ class ReadOnlyLayer(Layer):
             TileData(data, sniff(data), hashlib.sha256(data).digest())
             if isinstance(data, bytes)
             else data
-            for data in archive.read_all(map(tile_of, keys))
+            for data in archive.get_all(map(tile_of, keys))
         ]
 
     def _keep(self, key: int, found: Read, is_current: bool) -> Read:
         if not (is_current and self._archive):
             return found
-        if isinstance(found, ArchiveChanged):
+        if isinstance(found, FileChanged):
             self._drop()
         elif isinstance(found, Exception):
             self._fault, self._unreadable = str(found), key
@@ -226,14 +226,14 @@ class ReadOnlyLayer(Layer):
     def _open(self, wait_s: float) -> None:
         if self._opening or self._is_closed:
             return
-        opening = self._opening = futures.Future[TileArchive]()
+        opening = self._opening = futures.Future[ServedFile]()
         self._tried_at = self._now()
         if not self._archive:
             self._fault = self._fault or f"{self._path} is being opened."
 
         def work() -> None:
             try:
-                opening.set_result(open_archive(self._path, any_tiles=self.name == RASTER_LAYER))
+                opening.set_result(ServedFile(self._path, any_tiles=self.name == RASTER_LAYER))
             except Exception as error:
                 opening.set_exception(error)
 
@@ -280,6 +280,6 @@ def _halves(span: Span) -> list[Span]:
     return [span._replace(y1=y), span._replace(y0=y + 1)]
 
 
-def _close_when_open(opening: futures.Future[TileArchive]) -> None:
+def _close_when_open(opening: futures.Future[ServedFile]) -> None:
     if not opening.exception():
         opening.result().close()

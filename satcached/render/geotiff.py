@@ -4,7 +4,7 @@ import io
 import struct
 import zlib
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import BinaryIO
 
@@ -75,14 +75,19 @@ def write_tiled(
     size: tuple[int, int],
     tile_pixels: int,
     geotransform: Sequence[float],
-) -> None:
-    """In EPSG:3857. `tiles` come row by row, and None is one with no data. `mode` is RGBA or F."""
+) -> Iterator[None]:
+    """Writes in EPSG:3857, and yields after each tile that has data. `mode` is RGBA or F.
+
+    `tiles` come row by row, and None is one with no data.
+    """
     blank = _packed(Image.new(mode, (tile_pixels,) * 2, float("nan") if mode == "F" else 0))
     file.write(bytes(_HEADER_BYTES) + blank)
     offsets, lengths = array("Q"), array("I")
     for tile in tiles:
         offsets.append(file.tell() if tile else _HEADER_BYTES)
         lengths.append(file.write(_packed(tile)) if tile else len(blank))
+        if tile:
+            yield
     file.write(bytes(file.tell() % 2))
     end = file.tell()
     is_big = end + 8 * len(offsets) + 1000 > MAX_CLASSIC_BYTES

@@ -1,68 +1,104 @@
-"""Sets of tiles in other tools' files. Reading never changes one."""
+"""Files of tiles in other tools' formats. Each format is imported only when a file has it."""
 
+import sqlite3
 from pathlib import Path
+from typing import Literal
 
 from satcached.base.errors import Invalid
-from satcached.tilefiles.source import WEB_MERCATOR_CODES, TileSource, other_grid
+from satcached.tilefiles import database
+from satcached.tilefiles.tile_file import IndexedFile, TileFile, TileWriter
 
-SQLITE_MAGIC = b"SQLite format 3\0"
-ZIP_MAGIC = b"PK"
+WRITTEN_SUFFIXES = (".mbtiles", ".pmtiles")
+
+_Format = Literal["mbtiles", "pmtiles", "geopackage", "sqlitedb", "folder", "zip"]
 
 
-def open_tiles(path: Path, *, rows_first: bool = False, table: str | None = None) -> TileSource:
-    """Tells the kind by the contents. Raises Invalid.
+def open_tile_file(path: Path, *, rows_first: bool = False, table: str | None = None) -> TileFile:
+    """Tells the format by the contents. Raises Invalid or OSError.
 
     `rows_first` is for a z/y/x folder, and `table` chooses among those of a GeoPackage.
     """
-    from satcached.tilefiles.folder import FolderSource
-    from satcached.tilefiles.geopackage import GeoPackageSource
-
-    source = _open(path, rows_first, table)
-    if rows_first and not isinstance(source, FolderSource):
+    if (found := _format_of(path)) is None:
+        raise Invalid(
+            "not an MBTiles file, nor PMTiles, a GeoPackage, a .sqlitedb, a z/x/y folder or its zip"
+        )
+    if rows_first and found not in ("folder", "zip"):
         raise Invalid("--order is only for a folder, or a zip of one")
-    if table and not isinstance(source, GeoPackageSource):
+    if table and found != "geopackage":
         raise Invalid("--table is only for a GeoPackage")
-    refuse_other_grid(source.metadata)
-    return source
+    if found in ("folder", "zip"):
+        from satcached.tilefiles.folder import DiskTree, TileFolder, ZipTree
+
+        return TileFolder(ZipTree(path) if found == "zip" else DiskTree(path), rows_first)
+    if found == "geopackage":
+        from satcached.tilefiles.geopackage import GeoPackageFile
+
+        return GeoPackageFile(path, table)
+    if found == "sqlitedb":
+        from satcached.tilefiles.sqlitedb import SqlitedbFile
+
+        return SqlitedbFile(path)
+    return _open_indexed(path, found)
 
 
-def _open(path: Path, rows_first: bool, table: str | None) -> TileSource:
-    from satcached.tilefiles.folder import FolderSource
-    from satcached.tilefiles.trees import DiskTree, ZipTree
+def open_indexed_file(path: Path) -> IndexedFile:
+    """Like `open_tile_file`, but only for the formats that can be served in place."""
+    if not path.is_file():
+        raise Invalid("not a file; a folder of tiles needs `satcached import`")
+    return _open_indexed(path, _format_of(path))
 
-    if path.is_dir():
-        return FolderSource(DiskTree(path), rows_first)
-    with path.open("rb") as file:
-        magic = file.read(len(SQLITE_MAGIC))
-    if magic == SQLITE_MAGIC:
-        return _open_database(path, table)
-    if magic.startswith(ZIP_MAGIC):
-        return FolderSource(ZipTree(path), rows_first)
-    if magic.startswith(b"PM"):
+
+def create_tile_file(path: Path, suffix: str, at_most: int) -> TileWriter:
+    """Fills `path`, which is empty, with up to `at_most` tiles. `suffix` names the format."""
+    if suffix == ".mbtiles":
+        from satcached.tilefiles.mbtiles import MbtilesWriter
+
+        return MbtilesWriter(path)
+    from satcached.tilefiles.pmtiles_writer import PmtilesWriter
+
+    return PmtilesWriter(path, at_most)
+
+
+def _open_indexed(path: Path, found: _Format | None) -> IndexedFile:
+    if found == "mbtiles":
+        from satcached.tilefiles.mbtiles import MbtilesFile
+
+        return MbtilesFile(path)
+    if found == "pmtiles":
         from satcached.tilefiles.pmtiles import PmtilesFile
 
         return PmtilesFile(path)
-    raise Invalid(
-        "not an MBTiles file, nor PMTiles, a GeoPackage, a .sqlitedb, a z/x/y folder or its zip"
-    )
+    raise Invalid("neither MBTiles nor PMTiles; other kinds need `satcached import`")
 
 
-def _open_database(path: Path, table: str | None) -> TileSource:
-    from satcached.tilefiles import database, geopackage, mbtiles, sqlitedb
+def _format_of(path: Path) -> _Format | None:
+    if path.is_dir():
+        return "folder"
+    if path.stat().st_size == 0:  # SQLite would take it for a database
+        return None
+    # SQLite is asked first: the file may be one of our stores, whose locks any other close drops.
+    if _is_database(path):
+        with database.opened(path) as db:
+            if "gpkg_contents" in database.table_names(db):
+                return "geopackage"
+            is_sqlitedb = database.column_names(db, "tiles") >= {"x", "y", "z", "image"}
+        return "sqlitedb" if is_sqlitedb else "mbtiles"
+    with path.open("rb") as file:
+        start = file.read(len(database.MAGIC))
+    if start == database.MAGIC:
+        raise database.damaged("its header makes no sense")
+    return "zip" if start.startswith(b"PK") else "pmtiles" if start.startswith(b"PM") else None
 
-    with database.opened(path) as db:
-        names, columns = database.table_names(db), database.column_names(db, "tiles")
-    if "gpkg_contents" in names:
-        return geopackage.GeoPackageSource(path, table)
-    if columns >= {"x", "y", "z", "image"}:
-        return sqlitedb.SqlitedbSource(path)
-    return mbtiles.MbtilesSource(path)
 
-
-def refuse_other_grid(metadata: dict[str, str]) -> None:
-    """MapTiler, among others, names its grid in the metadata."""
-    if (profile := metadata.get("profile", "").lower()).endswith(("geodetic", "raster")):
-        raise other_grid(f"its metadata says profile={profile[:40]}")
-    authority, _, code = metadata.get("crs", "").upper().partition(":")
-    if authority == "EPSG" and code.strip(": ") not in WEB_MERCATOR_CODES:
-        raise other_grid(f"its metadata says crs=EPSG:{code[:40]}")
+def _is_database(path: Path) -> bool:
+    if path.resolve().name.endswith(("-shm", "-wal")):
+        raise Invalid("a -wal or -shm file of SQLite; give the database itself")
+    try:
+        database.connect(path).close()
+    except sqlite3.DatabaseError as error:
+        if error.sqlite_errorname == "SQLITE_NOTADB":
+            return False
+        if error.sqlite_errorname == "SQLITE_CANTOPEN":
+            raise Invalid("it cannot be opened; check its permissions") from None
+        raise database.damaged(error) from None
+    return True

@@ -8,6 +8,8 @@ from sqlite3 import Connection
 
 from satcached.base.errors import Invalid
 
+MAGIC = b"SQLite format 3\0"
+
 _READ_ONLY_MEDIA = ("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR")
 
 
@@ -17,7 +19,11 @@ def opened(path: Path) -> Iterator[Connection]:
         with contextlib.closing(connect(path)) as db:
             yield db
     except (sqlite3.Error, UnicodeDecodeError) as error:
-        raise Invalid(f"a damaged database ({error})") from None
+        raise damaged(error) from None
+
+
+def damaged(cause: object) -> Invalid:
+    return Invalid(f"a damaged database ({cause})")
 
 
 def table_names(db: Connection) -> set[str]:

@@ -1,100 +1,179 @@
 """A folder of z/x/y.extension files, on disk or in a zip."""
 
+import contextlib
+import io
+import lzma
+import os
 import re
+import stat
+import zipfile
+import zlib
+from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Protocol
 
 from satcached.base import text
 from satcached.base.errors import Invalid
 from satcached.base.jsontext import load_json
-from satcached.tilefiles.source import (
+from satcached.tilefiles.tile_file import (
     MAX_TILE_BYTES,
     WEB_MERCATOR_CODES,
+    FileDescription,
     RawTile,
     RowOrder,
-    TileSource,
+    TileFile,
     as_rows,
     other_grid,
 )
-from satcached.tilefiles.trees import Place, Tree
+
+Place = tuple[str, ...]  # the names that lead from the top to a folder or file
 
 MAX_NESTING = 3
 MAX_DESCRIPTION_BYTES = 8_000_000
 HIGHEST_ZOOM_FOLDER = 30  # a higher number is a name, such as a year
 
+_TILE_MAP = "tilemapresource.xml"  # gdal2tiles writes it when it counts rows from the south
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError)
 _TILE_NAME = re.compile(
     r"([0-9]{1,9})(@[0-9]x)?(\.(jpe?g|png|webp|gif|avif|pbf|mvt)(\.tile|\.gz)?)?", re.I
 )
 
 
-class FolderSource(TileSource):
-    """A `scheme` in metadata.json counts for nothing.
+class Tree(Protocol):
+    """The files in a folder or in a zip, read in the same way."""
 
-    mb-util and pmtiles-convert write XYZ rows, but copy the metadata of their source unchanged.
-    """
+    def names(self, folder: Place) -> list[str]:
+        """Sorted; none if `folder` is not a folder."""
+
+    def read(self, file: Place, limit: int) -> bytes | None:
+        """None if there is no such file, it cannot be read, or it has over `limit` bytes."""
+
+
+class DiskTree:
+    """A folder on disk."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def names(self, folder: Place) -> list[str]:
+        path = self._path.joinpath(*folder)
+        return sorted(os.listdir(path)) if path.is_dir() else []  # noqa: PTH208 (names are smaller)
+
+    def read(self, file: Place, limit: int) -> bytes | None:
+        path = os.sep.join((str(self._path), *file))  # noqa: PTH118 (a Path costs more than the read)
+        with contextlib.suppress(OSError):
+            found = os.stat(path)  # noqa: PTH116
+            if stat.S_ISREG(found.st_mode) and found.st_size <= limit:
+                with io.FileIO(path) as opened:
+                    return opened.readall()
+        return None
+
+
+class ZipTree:
+    """A zip. Nothing is unpacked to disk. The list of files is held in memory."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            self._zip = zipfile.ZipFile(path)
+        except (*_ZIP_DAMAGE, NotImplementedError) as error:
+            raise Invalid(f"a damaged or cut-off zip ({error})") from None
+        self._folders: dict[Place, dict[str, zipfile.ZipInfo]] = defaultdict(dict)
+        for member in self._zip.infolist():
+            if member.flag_bits & 1:
+                raise Invalid("the zip has a password; unpack it first")
+            # Some Windows tools write backslashes.
+            names = member.filename.replace("\\", "/").split("/")
+            place = tuple(name for name in names if name not in ("", "."))
+            for depth, name in enumerate(place):
+                self._folders[place[:depth]][name] = member
+
+    def names(self, folder: Place) -> list[str]:
+        return sorted(self._folders.get(folder, ()))
+
+    def read(self, file: Place, limit: int) -> bytes | None:
+        member = self._folders.get(file[:-1], {}).get(file[-1])
+        if member is None or file in self._folders or member.file_size > limit:
+            return None
+        try:
+            with self._zip.open(member) as opened:
+                return opened.read(limit + 1)
+        except RuntimeError:
+            raise Invalid("the zip's kind of packing cannot be read; unpack it first") from None
+        except _ZIP_DAMAGE:
+            return None
+
+
+class TileFolder(TileFile):
+    """A folder of z/x/y files, and what the tool that made it left beside them."""
 
     def __init__(self, tree: Tree, rows_first: bool) -> None:
-        super().__init__(RowOrder("xyz", "that is usual in a folder", "usual"))
         self._tree = tree
         self._rows_first = rows_first
         self._top = _find_top(tree)
         # A memory card may have changed the case of the names.
         self._names = {name.lower(): name for name in tree.names(self._top)}
+
+    def describe(self) -> FileDescription:
+        """A `scheme` in metadata.json counts for nothing.
+
+        mb-util and pmtiles-convert write XYZ rows, but copy their source's metadata unchanged.
+        """
+        metadata, warnings = {}, []
         if described := self._text("metadata.json"):
             try:
-                self.metadata = as_rows(load_json(described.encode()))
+                metadata = as_rows(load_json(described.encode()))
             except (Invalid, ValueError):
-                self.warnings.append("metadata.json cannot be read, so only the tiles are taken.")
-        self._read_viewers()
-        self._read_tile_map_resource()
-        if self.row_order.certainty == "stated":
-            self.label = self.row_order.scheme
+                warnings.append("metadata.json cannot be read, so only the tiles are taken.")
+        stated = self._order_in_viewers()
+        if _TILE_MAP in self._names:
+            stated = RowOrder("tms", f"it has {_TILE_MAP}", "stated")
+            metadata |= self._read_tile_map()
+        order = stated or RowOrder("xyz", "that is usual in a folder", "usual")
+        return FileDescription(order, metadata, stated.scheme if stated else "", warnings)
 
-    def tiles(self) -> Iterator[RawTile]:
+    def scan(self) -> Iterator[RawTile]:
         for z, outer, inner, file in _tile_files(self._tree, self._top):
             x, y = (inner, outer) if self._rows_first else (outer, inner)
             yield z, x, y, self._tree.read(file, MAX_TILE_BYTES)
 
-    def _read_tile_map_resource(self) -> None:
-        """gdal2tiles writes this file when it counts rows from the south."""
-        name = "tilemapresource.xml"
-        if name not in self._names:
-            return
-        xml = self._text(name)
-        self.row_order = RowOrder("tms", f"it has {name}", "stated")
+    def _read_tile_map(self) -> dict[str, str]:
+        """Its bounds, as metadata. Raises Invalid if it names another grid."""
+        xml = self._text(_TILE_MAP)
         profile = _first(r"""profile\s*=\s*["']([^"']{1,40})""", xml).lower()
         code = _first(r"<SRS>\s*(?:EPSG|OSGEO|ESRI):(\d{1,9})", xml)
         if profile.endswith("mercator"):
             pass  # whatever the SRS: some versions name that of the bounds
         elif profile and profile not in ("none", "local"):
-            raise other_grid(f"{name} says profile={profile}")
+            raise other_grid(f"{_TILE_MAP} says profile={profile}")
         elif (profile or code) and code not in WEB_MERCATOR_CODES:
-            raise other_grid(f"{name} says SRS={code or 'unknown'}")
+            raise other_grid(f"{_TILE_MAP} says SRS={code or 'unknown'}")
         box = _first(r"<BoundingBox([^>]{1,400})", xml)
         edges = [
             _first(rf"""{e}\s*=\s*["']([^"']*)""", box) for e in ("minx", "miny", "maxx", "maxy")
         ]
-        if all(edges):
-            self.metadata["bounds"] = ",".join(edges)
+        return {"bounds": ",".join(edges)} if all(edges) else {}
 
-    def _read_viewers(self) -> None:
+    def _order_in_viewers(self) -> RowOrder | None:
         """With --xyz, gdal2tiles names its grid only in the pages that it writes for viewing."""
         units = _first(r'extent units="(\w{1,40})"', self._text("mapml.mapml"))
         if units not in ("", "OSMTILE"):
             raise other_grid(f"mapml.mapml says units={units}")
         openlayers = self._text("openlayers.html")
-        if "tilemapresource.xml" not in self._names:
+        if _TILE_MAP not in self._names:
             if "new ol.tilegrid.TileGrid" in openlayers:
                 raise other_grid("openlayers.html sets up a grid of its own")
             if _first(r"\[ellipsoid\]\s*(true)", self._text(".metainfo")):
                 raise other_grid(".metainfo says ellipsoid", "it cannot be imported")
         if tms := _first(r"\btms: *(0|1|true|false)\b", self._text("leaflet.html")).lower():
-            is_tms = tms in ("1", "true")
-            self.row_order = RowOrder("tms" if is_tms else "xyz", "leaflet.html says so", "stated")
-        elif template := _first(r"url: '\./\{z\}/\{x\}/\{(-?y)\}", openlayers):
-            is_tms = template == "-y"
-            self.row_order = RowOrder(
-                "tms" if is_tms else "xyz", "openlayers.html says so", "stated"
+            return RowOrder(
+                "tms" if tms in ("1", "true") else "xyz", "leaflet.html says so", "stated"
             )
+        if template := _first(r"url: '\./\{z\}/\{x\}/\{(-?y)\}", openlayers):
+            return RowOrder(
+                "tms" if template == "-y" else "xyz", "openlayers.html says so", "stated"
+            )
+        return None
 
     def _text(self, name: str) -> str:
         """Empty if there is no such file. A code page spoils only letters, never the numbers."""

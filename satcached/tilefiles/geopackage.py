@@ -8,18 +8,24 @@ from sqlite3 import Connection
 from satcached.base.errors import Invalid
 from satcached.geo.tile import Tile
 from satcached.tilefiles import database
-from satcached.tilefiles.source import WEB_MERCATOR_CODES, RawTile, RowOrder, TileSource, other_grid
+from satcached.tilefiles.tile_file import (
+    WEB_MERCATOR_CODES,
+    FileDescription,
+    RawTile,
+    RowOrder,
+    TileFile,
+    other_grid,
+)
 
 WORLD_M = 2 * math.pi * 6_378_137
 TOLERANCE_TILES = 1 / 256
 _REMEDY = "convert it with `gdal_translate -of GPKG -co TILING_SCHEME=GoogleMapsCompatible`"
 
 
-class GeoPackageSource(TileSource):
-    """A GeoPackage numbers its own levels, and counts from the corner of its own extent."""
+class GeoPackageFile(TileFile):
+    """One table of a GeoPackage. It numbers its own levels, and counts from its own corner."""
 
     def __init__(self, path: Path, table: str | None) -> None:
-        super().__init__(RowOrder("xyz", "GeoPackage rows always do", "always"))
         self._path = path
         with database.opened(path) as db:
             table = _choose_table(db, table)
@@ -28,7 +34,10 @@ class GeoPackageSource(TileSource):
             levels = db.execute(f"SELECT DISTINCT zoom_level FROM {self._quoted}").fetchall()
             self._corners = {level: _corner(db, table, level) for (level,) in levels}
 
-    def tiles(self) -> Iterator[RawTile]:
+    def describe(self) -> FileDescription:
+        return FileDescription(RowOrder("xyz", "GeoPackage rows always do", "always"), {})
+
+    def scan(self) -> Iterator[RawTile]:
         with database.opened(self._path) as db:
             for level, column, row, data in db.execute(
                 "SELECT zoom_level, tile_column, tile_row, CAST(tile_data AS BLOB)"

@@ -1,18 +1,37 @@
 """MBTiles, in the layouts that tools write."""
 
 import contextlib
-import itertools
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from satcached.base.errors import Invalid
-from satcached.tilefiles import database
-from satcached.tilefiles.source import RawTile, RowOrder, TileSource
+from satcached.geo.keys import flip
+from satcached.geo.span import Span, grown
+from satcached.geo.tile import MAX_ZOOM, Tile
+from satcached.tilefiles import database, mbtiles_index, placement
+from satcached.tilefiles.mbtiles_index import ADDRESS
+from satcached.tilefiles.tile_file import (
+    FileContents,
+    FileDescription,
+    IndexedFile,
+    RankedTile,
+    RawTile,
+    RowOrder,
+    Scheme,
+)
 
 APPLICATION_ID = 0x4D504258
 ROWS_A_STATEMENT = 16  # each statement competes with the reading thread for the GIL
+CACHE_KIB = 256
+LOCK_WAIT_MS = 50
+MAX_COLUMNS = 1024  # of a zoom, looked at one by one; of the rest, as many again are sampled
+MAX_STEPS = 10_000_000  # of SQLite, for the survey at opening or for one listing
+SAMPLES_PER_ZOOM = 3
+FEW_TILES = 100
 
+_STEPS_PER_CALL = 1000
+_WHOLE_MAP = Span(0, 0, 0, 0, 0).box
 # The tables that each layout needs, and how it joins them. Some tools leave out the view.
 _LAYOUTS = {
     ("tiles",): "tiles",
@@ -21,38 +40,211 @@ _LAYOUTS = {
 }
 
 
-class MbtilesSource(TileSource):
+class _TooSlow(sqlite3.OperationalError):
+    """A query took more than its limit of steps."""
+
+
+class MbtilesFile(IndexedFile):
+    """Any tool's MBTiles file."""
+
+    may_hold_any_tiles = True
+
     def __init__(self, path: Path) -> None:
-        super().__init__(RowOrder("tms", "that is the rule in MBTiles", "stated"))
         self._path = path
         with database.opened(path) as db:
             names = database.table_names(db)
-            with contextlib.suppress(sqlite3.DatabaseError):  # only the tiles matter
-                rows = db.execute(
-                    "SELECT name, CAST(value AS TEXT) FROM metadata WHERE value NOT NULL"
-                )
-                self.metadata = {str(name): value for name, value in rows}
-        self.tables = next((join for need, join in _LAYOUTS.items() if names >= set(need)), "")
-        if not self.tables:
-            raise Invalid("an SQLite file, but not MBTiles: it has no `tiles` table")
-        self.label = self.metadata.get("scheme", "").strip().lower()
+            self._layout = next((join for need, join in _LAYOUTS.items() if names >= set(need)), "")
+            if not self._layout:
+                raise Invalid("an SQLite file, but not MBTiles: it has no `tiles` table")
+            self._db = database.connect(path)
+        # The survey may change how tiles are looked up.
+        self._tables, self._has_data = self._layout, "length(tile_data) > 0"
+        self._select = (
+            f"SELECT CAST(tile_data AS BLOB) FROM {self._tables}"
+            " WHERE zoom_level = ? AND tile_column = ? AND tile_row = ? AND length(tile_data) > 0"
+        )
+        self._scheme: Scheme = "tms"
+        self._is_live = False
+        self._warnings: list[str] = []
 
-    def tiles(self) -> Iterator[RawTile]:
+    def describe(self) -> FileDescription:
+        metadata = {}
+        with contextlib.suppress(sqlite3.DatabaseError, UnicodeDecodeError):  # only tiles matter
+            rows = self._db.execute(
+                "SELECT name, CAST(value AS TEXT) FROM metadata WHERE value NOT NULL"
+            )
+            metadata = {str(name): value for name, value in rows}
+        order = RowOrder("tms", "that is the rule in MBTiles", "stated")
+        return FileDescription(order, metadata, metadata.get("scheme", "").strip().lower())
+
+    def scan(self) -> Iterator[RawTile]:
         with database.opened(self._path) as db:
-            yield from db.execute(
-                "SELECT zoom_level, tile_column, tile_row, CAST(tile_data AS BLOB)"
-                f" FROM {self.tables}"
+            yield from db.execute(f"SELECT {ADDRESS}, CAST(tile_data AS BLOB) FROM {self._layout}")
+
+    def survey(self, description: FileDescription) -> FileContents:
+        # SQLite keeps up with a writer only through the log and its shared memory.
+        self._is_live = [
+            self._db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("journal_mode", "locking_mode")
+        ] == ["wal", "normal"]
+        self._db.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
+        self._db.execute(f"PRAGMA busy_timeout = {LOCK_WAIT_MS}")
+        self._db.execute("PRAGMA mmap_size = 0")
+        first = self._db.execute(f"SELECT {ADDRESS} FROM {self._tables} LIMIT {FEW_TILES}")
+        addresses = first.fetchall()
+        if any(isinstance(n, str) and n[:1].isdecimal() for row in addresses for n in row):
+            self._use_temporary_index("Its tile numbers are stored as text")
+        elif len(addresses) == FEW_TILES and not self._has_index():
+            self._use_temporary_index("It has no index on its tiles")
+        return self._contents(description)._replace(is_live=self._is_live, warnings=self._warnings)
+
+    def get(self, tile: Tile) -> bytes | None:
+        rows = self._db.execute(self._select, self._turned(tile)).fetchall()
+        return rows[-1][0] if rows else None  # of duplicates, an import also keeps the last
+
+    def tiles_in(self, span: Span, limit: int) -> list[Tile]:
+        stored = placement.as_xyz(span, self._scheme)
+        found: list[Tile] = []
+        x = stored.x0
+        with self._step_limit():
+            while (
+                len(found) < limit and (held := self._next_column(span.z, x, span.x1)) is not None
+            ):
+                rows = self._db.execute(
+                    f"""SELECT DISTINCT tile_row FROM {self._tables}
+                        WHERE zoom_level = ? AND tile_column = ? AND tile_row BETWEEN ? AND ?
+                        AND {self._has_data} LIMIT ?""",
+                    (span.z, held, stored.y0, stored.y1, limit - len(found)),
+                )
+                found += [self._turned(Tile(span.z, held, int(y))) for (y,) in rows]
+                x = held + 1
+        return found
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _turned(self, tile: Tile) -> Tile:
+        """An XYZ address as the file has it, and the reverse."""
+        return Tile(tile.z, tile.x, flip(tile.z, tile.y)) if self._scheme == "tms" else tile
+
+    def _has_index(self) -> bool:
+        plan = [row[3] for row in self._db.execute(f"EXPLAIN QUERY PLAN {self._select}", (0, 0, 0))]
+        scans = any(step.startswith("SCAN") or "AUTOMATIC" in step for step in plan)
+        return not scans and any(step.count("=?") >= 2 for step in plan)
+
+    def _use_temporary_index(self, flaw: str) -> None:
+        self._select, still_scans = mbtiles_index.build(self._db, self._tables)
+        self._tables, self._has_data, self._is_live = mbtiles_index.TABLE, "1", False
+        cost = (
+            "each read searches the whole file"
+            if still_scans
+            else "all of it is read each time it opens"
+        )
+        self._warnings.append(f"{flaw}, so {cost}. `satcached import` avoids that.")
+
+    def _contents(self, description: FileDescription) -> FileContents:
+        try:
+            with self._step_limit():
+                extents = [extent for z in range(MAX_ZOOM + 1) if (extent := self._extent(z))]
+        except _TooSlow:
+            return self._contents_as_stated(description.metadata)
+        if not extents:
+            self._warnings.append("It holds no tile.")
+            return FileContents((0, 0), _WHOLE_MAP, [])
+        self._choose_row_order(description, extents[-1])
+        extents = [placement.as_xyz(extent, self._scheme) for extent in extents]
+        return FileContents(
+            (extents[0].z, extents[-1].z),
+            placement.true_bounds(placement.stated_bounds(description.metadata), extents),
+            [tile for extent in extents for tile in self.tiles_in(extent, SAMPLES_PER_ZOOM)],
+        )
+
+    def _contents_as_stated(self, metadata: dict[str, str]) -> FileContents:
+        self._warnings.append(
+            f"Its bounds and row order are not checked, because it has no index on ({ADDRESS})."
+        )
+        rows = self._db.execute(f"SELECT {ADDRESS} FROM {self._tables} LIMIT {FEW_TILES}")
+        stored = [Tile(*row) for row in rows if all(isinstance(n, int) for n in row)]
+        zooms = [z for z in range(MAX_ZOOM + 1) if self._may_have_zoom(z, metadata)]
+        return FileContents(
+            (min(zooms, default=0), max(zooms, default=0)),
+            placement.stated_bounds(metadata) or _WHOLE_MAP,
+            [self._turned(tile) for tile in stored if tile.is_valid],
+        )
+
+    def _may_have_zoom(self, z: int, metadata: dict[str, str]) -> bool:
+        query = f"SELECT 1 FROM {self._tables} WHERE zoom_level = ? LIMIT 1"
+        try:
+            with self._step_limit(MAX_STEPS // 10):
+                return bool(self._db.execute(query, (z,)).fetchall())
+        except _TooSlow:
+            low, high = metadata.get("minzoom", ""), metadata.get("maxzoom", "")
+            return not (low.isdecimal() and high.isdecimal()) or int(low) <= z <= int(high)
+
+    def _choose_row_order(self, description: FileDescription, finest: Span) -> None:
+        """In doubt it keeps the rule, and warns. Unlike an import, this can be put right later."""
+        as_tms = placement.fits(description, finest, "tms")
+        as_xyz = placement.fits(description, finest, "xyz")
+        if as_xyz > as_tms and placement.overrules(description, as_tms):
+            self._scheme = "xyz"
+            self._warnings.append("Its rows are read as xyz, since only that fits its bounds.")
+        elif finest.z and (as_xyz > as_tms or (as_xyz == as_tms and description.label == "xyz")):
+            self._warnings.append(
+                "Its rows are read as tms, the rule in MBTiles, but they may be xyz. "
+                "If the map is mirrored, use `satcached import --scheme xyz` on it."
             )
 
+    def _extent(self, z: int) -> Span | None:
+        """With the file's own rows. It takes three index searches for each column."""
+        last = (1 << z) - 1
+        in_column = f"""SELECT tile_row FROM {self._tables} WHERE zoom_level = ?1
+            AND tile_column = ?2 AND tile_row BETWEEN 0 AND ?3 AND {self._has_data}
+            ORDER BY tile_row"""
+        ends = f"SELECT ({in_column} LIMIT 1), ({in_column} DESC LIMIT 1)"
+        east = self._next_column(z, 0, last, "DESC")
+        extent, x, step, seen = None, 0, 1, 0
+        while east is not None and (held := self._next_column(z, x, east)) is not None:
+            for y in self._db.execute(ends, (z, held, last)).fetchone():
+                extent = extent if y is None else grown(extent, Tile(z, held, int(y)))
+            if held == east:
+                break
+            if (seen := seen + 1) == MAX_COLUMNS:
+                step = (east - held) // MAX_COLUMNS + 1
+            x = min(held + step, east)
+        return extent
 
-def write(
-    path: Path,
-    rows: Iterable[tuple[int, int, int, bytes]],
-    metadata: Callable[[], dict[str, str]],
-) -> None:
-    """Takes TMS rows. It never uses WAL mode, which does not open on read-only media."""
-    with contextlib.closing(sqlite3.connect(path)) as db, db:
-        db.executescript(
+    def _next_column(self, z: int, west: int, east: int, order: str = "ASC") -> int | None:
+        rows = self._db.execute(
+            f"""SELECT tile_column FROM {self._tables} WHERE zoom_level = ?
+                AND tile_column BETWEEN ? AND ? AND tile_column = CAST(tile_column AS INTEGER)
+                ORDER BY tile_column {order} LIMIT 1""",
+            (z, west, east),
+        ).fetchall()
+        return int(rows[0][0]) if rows else None
+
+    @contextlib.contextmanager
+    def _step_limit(self, steps: int = MAX_STEPS) -> Iterator[None]:
+        """An index in another order finds one tile quickly, but makes a scan of a listing."""
+        calls = iter(range(steps // _STEPS_PER_CALL))
+        self._db.set_progress_handler(lambda: next(calls, None) is None, _STEPS_PER_CALL)
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorname != "SQLITE_INTERRUPT":
+                raise
+            raise _TooSlow(f"listing its tiles needs an index on ({ADDRESS})") from None
+        finally:
+            self._db.set_progress_handler(None, 0)
+
+
+class MbtilesWriter:
+    """A new MBTiles file. It is never in WAL mode, which does not open on read-only media."""
+
+    rank_of: Callable[[Tile], int] | None = None
+
+    def __init__(self, path: Path) -> None:
+        self._db = sqlite3.connect(path)
+        self._db.executescript(
             f"""PRAGMA journal_mode = OFF;
             PRAGMA application_id = {APPLICATION_ID};
             CREATE TABLE metadata (name TEXT, value TEXT);
@@ -61,8 +253,17 @@ def write(
             );
             CREATE UNIQUE INDEX tile_index ON tiles (zoom_level, tile_column, tile_row);"""
         )
-        values = itertools.chain.from_iterable(rows)
-        while group := tuple(itertools.islice(values, 4 * ROWS_A_STATEMENT)):
-            marks = ", ".join(["(?, ?, ?, ?)"] * (len(group) // 4))
-            db.execute(f"INSERT INTO tiles VALUES {marks}", group)
-        db.executemany("INSERT INTO metadata VALUES (?, ?)", metadata().items())
+
+    def add(self, tiles: list[RankedTile]) -> None:
+        for start in range(0, len(tiles), ROWS_A_STATEMENT):
+            group = tiles[start : start + ROWS_A_STATEMENT]
+            marks = ", ".join(["(?, ?, ?, ?)"] * len(group))
+            values = [value for _, (z, x, y), data in group for value in (z, x, flip(z, y), data)]
+            self._db.execute(f"INSERT INTO tiles VALUES {marks}", values)
+
+    def finish(self, metadata: dict[str, str]) -> None:
+        self._db.executemany("INSERT INTO metadata VALUES (?, ?)", metadata.items())
+        self._db.commit()
+
+    def close(self) -> None:
+        self._db.close()

@@ -32,8 +32,13 @@ MAX_CACHED_ENTRIES = 20_000  # of leaves, at 24 bytes each; the newest leaf is a
 MAX_CACHED_LEAVES = 64
 DAMAGE = (BadTile, EOFError, ValueError, IndexError, OverflowError, zlib.error)
 
+_KEPT_COUNTS = range(1, MAX_DIRECTORY_ENTRIES + 1)
+_ANY_COUNT = range(media.MAX_UNPACKED_BYTES)  # a walk keeps nothing, so only the bytes are limited
+
 
 class ByteRange(NamedTuple):
+    """A part of a file."""
+
     offset: int
     length: int
 
@@ -75,6 +80,12 @@ def require_whole(header: HeaderDict, file_bytes: int) -> None:
         raise EOFError("it is cut off")
 
 
+def header_bounds(header: HeaderDict) -> str:
+    """As the `bounds` row of MBTiles."""
+    edges = header["min_lon_e7"], header["min_lat_e7"], header["max_lon_e7"], header["max_lat_e7"]
+    return ",".join(str(edge / 1e7) for edge in edges)
+
+
 def unpacked(header: HeaderDict, data: bytes) -> bytes:
     """A directory or the metadata, without its packing."""
     return media.gunzip(data) if header["internal_compression"] is Compression.GZIP else data
@@ -85,12 +96,15 @@ def first_id(z: int) -> int:
 
 
 class Directory:
-    """Kept in arrays: the library's object for each entry takes six times the memory."""
+    """A list of tiles and of further directories.
 
-    def __init__(self, data: bytes) -> None:
+    It is kept in arrays: the library's object for each entry takes six times the memory.
+    """
+
+    def __init__(self, data: bytes, allowed_counts: range) -> None:
         numbers = _varints(data)
         count = next(numbers, 0)
-        if not 0 < count <= MAX_DIRECTORY_ENTRIES:
+        if count not in allowed_counts:
             raise ValueError(f"a directory has {count:,} entries")
         self.ids = array("Q", itertools.accumulate(itertools.islice(numbers, count)))
         self.runs = array("I", itertools.islice(numbers, count))  # 0 marks a leaf
@@ -104,6 +118,8 @@ class Directory:
 
 
 class PmtilesIndex:
+    """The directories of one file. It keeps the root, and the leaves that were used last."""
+
     def __init__(self, header: HeaderDict, max_cached_entries: int) -> None:
         self._header = header
         self._max_cached = max_cached_entries
@@ -152,6 +168,25 @@ class PmtilesIndex:
                 waiting += [(z + 1, 2 * x + dx, 2 * y + dy) for dx in (1, 0) for dy in (1, 0)]
         return found
 
+    def walk(self, read: Callable[[ByteRange], bytes]) -> Iterator[tuple[range, ByteRange]]:
+        """Every run of equal tiles: their ids, and their bytes. It keeps no directory."""
+        header = self._header
+
+        def runs(place: ByteRange, depth: int) -> Iterator[tuple[range, ByteRange]]:
+            if depth > MAX_DIRECTORY_DEPTH:
+                raise ValueError("its directories loop")
+            found = run(self._load(place, _ANY_COUNT), read)
+            entries = zip(found.ids, found.runs, found.offsets, found.lengths, strict=True)
+            for first, count, offset, length in entries:
+                if count:
+                    data = ByteRange(header["tile_data_offset"] + offset, length)
+                    yield range(first, first + count), data
+                else:
+                    leaf = ByteRange(header["leaf_directory_offset"] + offset, length)
+                    yield from runs(leaf, depth + 1)
+
+        return runs(ByteRange(header["root_offset"], header["root_length"]), 1)
+
     def _next_id(self, directory: Directory, start: int, depth: int) -> Search[int | None]:
         if depth > MAX_DIRECTORY_DEPTH:
             raise ValueError("its directories loop")
@@ -184,10 +219,10 @@ class PmtilesIndex:
             del leaves[next(iter(leaves))]
         return leaf
 
-    def _load(self, place: ByteRange) -> Search[Directory]:
+    def _load(self, place: ByteRange, allowed_counts: range = _KEPT_COUNTS) -> Search[Directory]:
         if place.length > media.MAX_UNPACKED_BYTES:
             raise ValueError(f"a directory has {place.length:,} bytes")
-        return Directory(unpacked(self._header, (yield place)))
+        return Directory(unpacked(self._header, (yield place)), allowed_counts)
 
 
 def _varints(data: bytes) -> Iterator[int]:

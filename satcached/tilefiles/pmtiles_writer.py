@@ -7,7 +7,7 @@ The library's own writer would copy every tile twice, and trusts `hash()` to fin
 import gzip
 import json
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,11 +17,15 @@ from pmtiles.tile import (
     TileType,
     serialize_directory,
     serialize_header,
+    zxy_to_tileid,
 )
 from zlib_ng.zlib_ng import crc32
 
+from satcached.base.bounded import BoundedDict
+from satcached.geo.tile import Tile
 from satcached.media import media
 from satcached.tilefiles.pmtiles_index import HEADER_BYTES
+from satcached.tilefiles.tile_file import RankedTile
 
 TILES_OFFSET = 16_384  # the header and the root directory must lie before this
 LEAF_ENTRIES = 4096
@@ -39,22 +43,27 @@ _TYPES = {
 }
 
 
-def write(
-    path: Path,
-    tiles: Iterable[tuple[int, bytes]],
-    at_most: int,
-    metadata: Callable[[], dict[str, str]],
-) -> None:
-    """Takes up to `at_most` tiles with rising ids, and none packed with zlib."""
-    with path.open("w+b", BUFFER_BYTES) as file:
-        contents, directories, gzipped = _Contents(file), _Directories(at_most), None
-        for tile_id, data in tiles:
+class PmtilesWriter:
+    """A new PMTiles file, for up to `at_most` tiles."""
+
+    def __init__(self, path: Path, at_most: int) -> None:
+        self.rank_of: Callable[[Tile], int] | None = lambda tile: zxy_to_tileid(*tile)
+        self._file = path.open("w+b", BUFFER_BYTES)
+        self._contents, self._directories = _Contents(self._file), _Directories(at_most)
+        self._is_gzipped: bool | None = None  # as the first tile: the header speaks for all
+
+    def add(self, tiles: list[RankedTile]) -> None:
+        for tile_id, _, data in tiles:
             is_gzipped = data.startswith(media.GZIP_MAGIC)
-            gzipped = is_gzipped if gzipped is None else gzipped
-            if is_gzipped != gzipped:  # the header speaks for all tiles
-                data = gzip.compress(data, mtime=0) if gzipped else media.gunzip(data)
-            directories.add(tile_id, contents.add(data), len(data))
-        described = metadata()
+            if self._is_gzipped is None:
+                self._is_gzipped = is_gzipped
+            elif is_gzipped != self._is_gzipped:
+                data = media.gunzip(data) if is_gzipped else gzip.compress(data, mtime=0)
+            self._directories.add(tile_id, self._contents.add(data), len(data))
+
+    def finish(self, metadata: dict[str, str]) -> None:
+        file, contents, directories = self._file, self._contents, self._directories
+        described = dict(metadata)
         layers = json.loads(described.pop("json", "{}"))
         packed = gzip.compress(json.dumps(described | layers).encode(), mtime=0)
         root, leaves = directories.finish()
@@ -72,11 +81,14 @@ def write(
             "tile_contents_count": contents.count,
             "clustered": True,
             "internal_compression": Compression.GZIP,
-            "tile_compression": Compression.GZIP if gzipped else Compression.NONE,
+            "tile_compression": Compression.GZIP if self._is_gzipped else Compression.NONE,
         }
         file.writelines((packed, leaves))
         file.seek(0)
         file.writelines((serialize_header(header), root))
+
+    def close(self) -> None:
+        self._file.close()
 
 
 def _described(metadata: dict[str, str]) -> dict[str, object]:
@@ -97,7 +109,7 @@ class _Contents:
     def __init__(self, file: BinaryIO) -> None:
         self.size = self.count = 0
         self._file = file
-        self._offsets: dict[int, int] = {}
+        self._offsets = BoundedDict[int, int](MAX_REMEMBERED)
         file.seek(TILES_OFFSET)
 
     def add(self, data: bytes) -> int:
@@ -107,8 +119,6 @@ class _Contents:
             self._file.flush()
             if os.pread(self._file.fileno(), len(data), TILES_OFFSET + offset) == data:
                 return offset
-        if len(self._offsets) == MAX_REMEMBERED:
-            self._offsets.clear()
         self._offsets[mark] = offset = self.size
         self.size += self._file.write(data)
         self.count += 1
@@ -116,7 +126,7 @@ class _Contents:
 
 
 class _Directories:
-    """Each leaf is packed as soon as it is full."""
+    """The root and the leaves. Each leaf is packed as soon as it is full."""
 
     def __init__(self, at_most: int) -> None:
         self.tiles = self.entries = 0

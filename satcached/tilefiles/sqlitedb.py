@@ -8,17 +8,20 @@ from sqlite3 import Connection
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
 from satcached.tilefiles import database
-from satcached.tilefiles.source import RawTile, RowOrder, TileSource, other_grid
+from satcached.tilefiles.tile_file import FileDescription, RawTile, RowOrder, TileFile, other_grid
 
 BIG_PLANET_BASE = 17  # in that numbering, z is this less the zoom
 
 
-class SqlitedbSource(TileSource):
-    """OsmAnd's `inverted_y` is about the server that it fetches from, not about these rows."""
+class SqlitedbFile(TileFile):
+    """A .sqlitedb file.
+
+    OsmAnd's `inverted_y` is about the server that it fetches from, not about these rows.
+    """
 
     def __init__(self, path: Path) -> None:
-        super().__init__(RowOrder("xyz", ".sqlitedb rows always do", "always"))
         self._path = path
+        self._warnings: list[str] = []
         with database.opened(path) as db:
             info = _info(db)
             rows = db.execute(
@@ -32,9 +35,13 @@ class SqlitedbSource(TileSource):
         if not _fit(extents, self._is_inverted) and _fit(extents, not self._is_inverted):
             self._is_inverted = not self._is_inverted
             meaning = f"{BIG_PLANET_BASE} less the zoom" if self._is_inverted else "the zoom"
-            self.warnings.append(f"Its z is read as {meaning}, since only then do the tiles fit.")
+            self._warnings.append(f"Its z is read as {meaning}, since only then do the tiles fit.")
 
-    def tiles(self) -> Iterator[RawTile]:
+    def describe(self) -> FileDescription:
+        order = RowOrder("xyz", ".sqlitedb rows always do", "always")
+        return FileDescription(order, {}, warnings=self._warnings)
+
+    def scan(self) -> Iterator[RawTile]:
         zoom = f"{BIG_PLANET_BASE} - z" if self._is_inverted else "z"
         with database.opened(self._path) as db:
             yield from db.execute(f"SELECT {zoom}, x, y, CAST(image AS BLOB) FROM tiles")

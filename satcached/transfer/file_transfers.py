@@ -12,30 +12,31 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-import msgspec
-
 from satcached.base.errors import Conflict, Invalid, NoRoom, NotFound, SatcachedError, StoreError
 from satcached.config.settings import DEFAULT_LAYER
-from satcached.config.units import format_count, format_size
+from satcached.config.units import format_size
 from satcached.jobs import coverage
 from satcached.jobs.service import JobService
 from satcached.layers.layer import CachedLayer
+from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.store.maintenance import space
-from satcached.tilefiles.source import Scheme
+from satcached.tilefiles.tile_file import Scheme
 from satcached.transfer import worker_messages as said
+from satcached.transfer.header import ImportJob
 from satcached.transfer.service import ImportService
+from satcached.transfer.tasks import ExportTask, ImportTask, Notice, Progress
 
 DOWNLOAD_WITHIN_S = 60
 LONGEST_SILENCE_S = 600
 CHECK_DISK_EVERY_BYTES = 1_000_000
 ROW_BYTES = 50  # what a file adds to each tile
 
-OnProgress = Callable[[str, int, int | None], Awaitable[None]]  # the step, tiles done, and of
+OnProgress = Callable[[Progress], Awaitable[None]]
 
 
 class Download(NamedTuple):
-    """`file` is already deleted, so its space is free as soon as it is closed."""
+    """An exported file that waits for its client. It is deleted, so closing it frees its space."""
 
     key: str
     name: str
@@ -44,6 +45,8 @@ class Download(NamedTuple):
 
 
 class FileTransfers:
+    """A daemon's uploads and downloads of whole tile files, each by a worker process."""
+
     def __init__(self, jobs: JobService, importer: ImportService) -> None:
         self._importer, self._products = importer, jobs.products
         self._store = jobs.parts.layers.default.store
@@ -76,35 +79,32 @@ class FileTransfers:
         on_progress: OnProgress,
     ) -> tuple[Job, list[str]]:
         """The job, and warnings."""
-        importer = self._importer
-        async with _worker(said.ReadFile(str(path), name, scheme)) as receive:
-            while isinstance(scanned := await receive(), said.Progress):
-                await on_progress("reading", scanned.done, None)
-            assert isinstance(scanned, said.Scanned)
-            header, warnings, held = scanned.header, scanned.warnings, layer.origin.tileset
-            if held and header.tileset not in (None, held):
-                warnings.append(
-                    f"The file's tile set is {header.tileset}, but the store's is {held}. "
-                    "If that is other imagery, the two are now mixed."
-                )
-            header.layer, sent = layer.name, 0
-            job = await importer.begin(header)
+        importer, job = self._importer, None
+        task = ImportTask(path, shown_as=name, file_name=name, layer=layer.name, scheme=scheme)
+        async with _start_worker(task, on_progress) as worker:
             try:
-                while not isinstance(message := await receive(), said.Done):
-                    if isinstance(message, said.TilesMessage):
-                        await importer.add(job.id, message.rows)
-                        sent += len(message.rows)
-                    elif isinstance(message, said.AreaMessage):
-                        await importer.add_area(job.id, message.part)
-                    await on_progress("importing", sent, header.tiles)
-                job = await importer.finish(job.id)
+                while not isinstance(step := await worker.receive(), said.Done):
+                    if isinstance(step, said.AskTileset):
+                        worker.send(layer.origin.tileset)
+                        continue
+                    if isinstance(step, said.BeginImport):
+                        job = await importer.begin(step.header)
+                    assert job
+                    if isinstance(step, said.AddTiles):
+                        await importer.add(job.id, step.rows)
+                    elif isinstance(step, said.AddArea):
+                        await importer.add_area(job.id, step.part)
+                    elif isinstance(step, said.FinishImport):
+                        job = await importer.finish(job.id)
+                    # Only the layer's own file has the counts of an import under way.
+                    worker.send(ImportJob.of(layer.db.read_on_loop(job_rows.get, job.id)))
             except Exception:
                 with contextlib.suppress(SatcachedError):  # the import is ended later
-                    await importer.abort(job.id)
+                    if job:
+                        await importer.abort(job.id)
                 raise
-        if scanned.bad_rows:
-            warnings.append(f"Skipped {format_count(scanned.bad_rows, 'row')} with a bad tile.")
-        return job, warnings + ([f"NOT all on board. {job.error}"] if job.error else [])
+        assert job
+        return job, worker.warnings
 
     async def export_job(
         self,
@@ -121,25 +121,26 @@ class FileTransfers:
             tiles = sum(zoom.tiles_present for zoom in held.zooms)
             self._require_room(held.bytes * space.OVERHEAD + tiles * ROW_BYTES, "The export")
             path = folder / f"export{suffix}"
-            task = said.WriteFile(
-                path=str(path),
-                store=str(layer.db.path),
+            task = ExportTask(
+                path=path,
+                layer=layer.name,
+                layer_file=layer.db.path,
                 job_id=part.id,
-                only_layer=layer.name if is_one_of_several else None,
+                is_part_of_job=is_one_of_several,
                 max_zoom=layer.extent.max_zoom,
                 reserve=self._reserve,
             )
-            async with _worker(task) as receive:
-                while isinstance(message := await receive(), said.Progress):
-                    await on_progress("writing", message.done, message.total)
-            assert isinstance(message, said.Done)
+            async with _start_worker(task, on_progress) as worker:
+                done = await worker.receive()
+            assert isinstance(done, said.Done)
+            assert done.exported
             own = part.id[:8] + ("" if layer.name == DEFAULT_LAYER else f" {layer.name}")
-            name = re.sub(r"[^\w ()-]+", "_", message.name or own)[-100:] + suffix
+            name = re.sub(r"[^\w ()-]+", "_", done.exported.name or own)[-100:] + suffix
             with _explaining_disk_errors():
                 size, file = path.stat().st_size, path.open("rb")
         self._waiting = download = Download(secrets.token_urlsafe(), name, size, file)
         asyncio.get_running_loop().call_later(DOWNLOAD_WITHIN_S, self._drop_download, download.key)
-        return download, message.warnings
+        return download, worker.warnings
 
     def find(self, key: str) -> Download:
         waiting = self._waiting
@@ -202,32 +203,55 @@ def _explaining_disk_errors() -> Iterator[None]:
         raise StoreError(f"The file cannot be kept beside the store: {error.strerror}.") from None
 
 
+class _Worker:
+    """The daemon's end of the pipes to a worker process."""
+
+    def __init__(self, process: asyncio.subprocess.Process, on_progress: OnProgress) -> None:
+        assert process.stdin
+        assert process.stdout
+        self._input, self._output, self._on_progress = process.stdin, process.stdout, on_progress
+        self.warnings: list[str] = []
+
+    def send(self, message: object) -> None:
+        if not self._input.is_closing():  # else `receive` says that it has stopped
+            self._input.write(said.encode(message))
+
+    async def receive(self) -> said.ImportStep | said.Done:
+        """Passes on progress and keeps warnings, until a message needs more. Raises a failure."""
+        while True:
+            message = await self._next_message()
+            if isinstance(message, Progress):
+                await self._on_progress(message)
+            elif isinstance(message, Notice):
+                self.warnings.append(message.text)
+            elif isinstance(message, said.Failed):
+                raise Invalid(message.reason)
+            else:
+                return message
+
+    async def _next_message(self) -> said.Message:
+        try:
+            async with asyncio.timeout(LONGEST_SILENCE_S):
+                length = int.from_bytes(await self._output.readexactly(said.LENGTH_BYTES))
+                data = await self._output.readexactly(length)
+        except (asyncio.IncompleteReadError, TimeoutError):
+            raise StoreError("The process that handles the file stopped; see the log.") from None
+        message: said.Message = said.decode(data, said.Message)
+        return message
+
+
 @contextlib.asynccontextmanager
-async def _worker(task: said.Task) -> AsyncIterator[Callable[[], Awaitable[said.Message]]]:
-    """Yields a function that gives the worker's next message, and raises its failure."""
+async def _start_worker(
+    task: ImportTask | ExportTask, on_progress: OnProgress
+) -> AsyncIterator[_Worker]:
     pipe = asyncio.subprocess.PIPE
     process = await asyncio.create_subprocess_exec(
         sys.executable, "-P", "-m", "satcached.transfer.worker", stdin=pipe, stdout=pipe
     )
-    assert process.stdin and process.stdout
-    output = process.stdout
-
-    async def receive() -> said.Message:
-        try:
-            async with asyncio.timeout(LONGEST_SILENCE_S):
-                length = int.from_bytes(await output.readexactly(said.LENGTH_BYTES))
-                data = await output.readexactly(length)
-        except (asyncio.IncompleteReadError, TimeoutError):
-            raise StoreError("The process that handles the file stopped; see the log.") from None
-        message: said.Message = msgspec.msgpack.decode(data, type=said.Message)
-        if isinstance(message, said.Failed):
-            raise Invalid(message.reason)
-        return message
-
     try:
-        process.stdin.write(msgspec.json.encode(task))
-        process.stdin.close()
-        yield receive
+        worker = _Worker(process, on_progress)
+        worker.send(task)
+        yield worker
     finally:
         with contextlib.suppress(ProcessLookupError):
             process.kill()

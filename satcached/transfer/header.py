@@ -3,7 +3,7 @@
 from sqlite3 import Connection
 from typing import Annotated, Any
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, convert
 
 from satcached.base.errors import Conflict, Invalid, NoRoom
 from satcached.config.settings import DEFAULT_LAYER, StoreConfig
@@ -14,10 +14,7 @@ from satcached.store.maintenance import space
 from satcached.store.tiles import area_queries, metadata, tileset
 from satcached.transfer.area import Bbox, Count, are_valid
 
-MAX_BATCH_TILES = 1000
 MAX_LAYERS_BYTES = 500_000
-
-TileRow = tuple[int, int, int, bytes]  # z, x, y in XYZ order, and the tile
 
 
 class VectorLayer(Struct, omit_defaults=True):
@@ -50,6 +47,25 @@ class ImportHeader(Struct, kw_only=True, omit_defaults=True):
     layer: Annotated[str, Meta(max_length=40)] = DEFAULT_LAYER
     area: AreaSize | None = None
     vector_layers: Annotated[list[VectorLayer], Meta(max_length=metadata.MAX_VECTOR_LAYERS)] = []
+
+
+class ImportJob(Struct):
+    """What the sender of an import needs to know of its job. Every release gives these."""
+
+    id: str
+    name: str | None
+    min_zoom: int
+    max_zoom: int
+    tiles_downloaded: int
+    tiles_reused: int
+    tiles_failed: int
+    bytes_downloaded: int
+    error: str | None
+
+    @classmethod
+    def of(cls, job: object) -> "ImportJob":
+        """From a store's row, or from the API's JSON."""
+        return convert(job, cls, from_attributes=True)
 
 
 def refuse_unless_possible(db: Connection, config: StoreConfig, header: ImportHeader) -> None:

@@ -24,11 +24,10 @@ from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import area_queries, metadata, tile_rows, tileset
 from satcached.transfer.area import AreaPart, size_of
-from satcached.transfer.checking import CheckedBatch, whole_tiles
+from satcached.transfer.batches import CheckedBatch, TileRow, whole_tiles
 from satcached.transfer.header import (
     AreaSize,
     ImportHeader,
-    TileRow,
     refuse_other_kind,
     refuse_unless_possible,
 )
@@ -42,6 +41,8 @@ class _UnderWay(NamedTuple):
 
 
 class Importer:
+    """The writer of imported tiles into one store. Each step gives the job as it then is."""
+
     def __init__(self, store: TileStore) -> None:
         self._store, self._clock, self._time = store, store.node.clock, store.node.time
         self._under_way: dict[str, _UnderWay] = {}

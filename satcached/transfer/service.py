@@ -16,7 +16,8 @@ from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.transfer.area import AreaPart
-from satcached.transfer.header import ImportHeader, TileRow
+from satcached.transfer.batches import TileRow
+from satcached.transfer.header import ImportHeader
 from satcached.transfer.importer import Importer, refuse_unless_importing
 
 # Longer than a batch of 1 MB takes at the slowest rate that the server accepts.
@@ -31,7 +32,7 @@ class _UnderWay:
 
 
 class ImportService:
-    """Each step returns the job as the default layer's file has it."""
+    """The imports under way in a daemon. Each step gives the job as the default layer has it."""
 
     def __init__(self, parts: JobParts) -> None:
         self._parts, self._layers = parts, parts.layers

@@ -1,105 +1,103 @@
-"""Reads or writes one tile file for the daemon, in a process of its own.
+"""Runs one import or export for the daemon, in a process of its own.
 
-So the file's libraries and memory never enter the daemon. It takes a task on stdin, and sends
-messages on stdout. If the daemon has gone, the next message fails, and ends it.
+So the file's libraries and memory never enter the daemon. It talks on stdin and stdout. If the
+daemon has gone, the next message fails, and ends it.
 """
 
-import itertools
 import os
 import sys
-from pathlib import Path
+from typing import Any
 
-import msgspec
-
-from satcached.base.errors import Invalid, NoRoom, SatcachedError
+from satcached.base.errors import SatcachedError
 from satcached.config.units import format_count
-from satcached.geo.tile import MAX_ZOOM
-from satcached.store.jobs import job_rows
-from satcached.store.maintenance import space
-from satcached.store.maintenance.backup import snapshot
-from satcached.tilefiles import open_tiles
-from satcached.transfer import area, selection
-from satcached.transfer.exporter import Export
-from satcached.transfer.scan import ImportScan
-from satcached.transfer.worker_messages import (
-    LENGTH_BYTES,
-    AreaMessage,
-    Done,
-    Failed,
-    Message,
-    Progress,
-    ReadFile,
-    Scanned,
-    Task,
-    TilesMessage,
-    WriteFile,
-)
-
-ROWS_A_REPORT = 1000
+from satcached.transfer import exporting, importing
+from satcached.transfer import worker_messages as said
+from satcached.transfer.area import AreaPart
+from satcached.transfer.batches import BATCH_BYTES
+from satcached.transfer.header import ImportHeader, ImportJob
+from satcached.transfer.tasks import ExportTask, ImportTask, Notice, Steps, run_steps
 
 
-def _read(task: ReadFile) -> Done:
-    rows = itertools.count(1)
+class ThroughPipe:
+    """The ImportTarget of the daemon that started this process."""
 
-    def on_row() -> None:
-        if (done := next(rows)) % ROWS_A_REPORT == 0:
-            _send(Progress(done, None))
+    batch_bytes = BATCH_BYTES
 
-    try:
-        scan = ImportScan(open_tiles(Path(task.path)), task.name, task.scheme, on_row)
-    except Invalid as error:
-        raise Invalid(f"{task.name}: {error}") from None
-    warnings = list(scan.warnings)
-    if scan.row_order.certainty == "usual":
-        warnings.append(
-            f"The file does not say how its rows count; {scan.scheme} was assumed. "
-            "Check on the map that the tiles are in the right place."
+    def tileset(self) -> str | None:
+        _send(said.AskTileset())
+        name: str | None = _receive(str | None)
+        return name
+
+    def begin(self, header: ImportHeader) -> ImportJob:
+        _send(said.BeginImport(header))
+        return _receive_job()
+
+    def add(self, job_id: str, batches: importing.Batches) -> importing.Stored:
+        """Reads each batch while the daemon stores the one before."""
+        rows = next(batches, None)
+        while rows:
+            _send(said.AddTiles(rows))
+            count, rows = len(rows), next(batches, None)
+            yield count, _receive_job()
+
+    def add_area(self, job_id: str, part: AreaPart) -> None:
+        _send(said.AddArea(part))
+        _receive_job()
+
+    def finish(self, job_id: str) -> ImportJob:
+        _send(said.FinishImport())
+        return _receive_job()
+
+    def abort(self, job_id: str) -> None:
+        """The daemon does it by itself, since this process may also be killed."""
+
+
+def _import(task: ImportTask) -> Steps[said.Done]:
+    with importing.opened(task) as file:
+        scan = yield from importing.scan_file(file, task)
+        if scan.row_order.certainty == "usual":
+            yield Notice(
+                f"The file does not say how its rows count; {scan.row_order.scheme} was assumed. "
+                "Check on the map that the tiles are in the right place."
+            )
+        imported = yield from importing.import_tiles(scan, ThroughPipe())
+    if imported.skipped:
+        yield Notice(
+            f"Skipped {format_count(imported.skipped, 'row')} with a bad or repeated tile."
         )
-    _send(Scanned(scan.header, scan.bad_rows, warnings))
-    for batch in scan.batches():
-        _send(TilesMessage(batch))
-    for part in area.parts(scan.area) if scan.area else ():
-        _send(AreaMessage(part))
-    return Done()
+    return said.Done()
 
 
-def _write(task: WriteFile) -> Done:
-    path = Path(task.path)
-    with snapshot(Path(task.store)) as db:
-        spans, wanted = selection.of_job(
-            db, job_rows.get(db, task.job_id), (0, MAX_ZOOM), task.only_layer
-        )
-        assert wanted
-        selection.without_absent_above(wanted, task.max_zoom)
-        export = Export(db, spans)
-
-        def on_tiles(_: int) -> None:
-            if space.free_disk(path) < task.reserve:
-                raise NoRoom("The export was stopped: the disk is down to store.min_free_disk.")
-            _send(Progress(export.written, export.total))
-
-        export.write(path, wanted, on_tiles)
-    warnings = []
-    if lacking := wanted.missing + wanted.unlisted + export.corrupt:
-        warnings.append(f"The file lacks {format_count(lacking)} of the job; its import says so.")
-    if export.corrupt:
-        warnings.append(f"{export.corrupt:,} of them fail their checksum; run `satcached check`.")
-    return Done(export.written, wanted.name, warnings)
+def _export(task: ExportTask) -> Steps[said.Done]:
+    done = yield from exporting.export(task)
+    if done.corrupt:
+        yield Notice(f"Left out {done.corrupt:,} that fail their checksum; run `satcached check`.")
+    return said.Done(done)
 
 
-def _send(message: Message) -> None:
-    data = msgspec.msgpack.encode(message)
-    sys.stdout.buffer.write(len(data).to_bytes(LENGTH_BYTES) + data)
+def _send(message: said.Message) -> None:
+    sys.stdout.buffer.write(said.encode(message))
     sys.stdout.buffer.flush()
+
+
+def _receive(kind: Any) -> Any:
+    if not (length := int.from_bytes(sys.stdin.buffer.read(said.LENGTH_BYTES))):
+        sys.exit(1)
+    return said.decode(sys.stdin.buffer.read(length), kind)
+
+
+def _receive_job() -> ImportJob:
+    job: ImportJob = _receive(ImportJob)
+    return job
 
 
 def main() -> None:
     os.nice(10)  # leave the CPU to the navigation software
-    task = msgspec.json.decode(sys.stdin.buffer.read(), type=Task)
+    task = _receive(ImportTask | ExportTask)
     try:
-        _send(_read(task) if isinstance(task, ReadFile) else _write(task))
+        _send(run_steps(_import(task) if isinstance(task, ImportTask) else _export(task), _send))
     except SatcachedError as error:
-        _send(Failed(str(error)))
+        _send(said.Failed(str(error)))
 
 
 if __name__ == "__main__":

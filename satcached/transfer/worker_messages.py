@@ -1,57 +1,60 @@
-"""What the daemon and its worker process for tile files say to each other."""
+"""What the daemon and its worker process for tile files say to each other.
 
+Each message is MessagePack, after its length. The daemon sends a task. It answers `AskTileset`
+with a name or None, and each other step of an import with an ImportJob.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import msgspec
 from msgspec import Struct
 
-from satcached.tilefiles.source import Scheme
 from satcached.transfer.area import AreaPart
-from satcached.transfer.header import ImportHeader, TileRow
+from satcached.transfer.batches import TileRow
+from satcached.transfer.header import ImportHeader
+from satcached.transfer.tasks import Exported, Notice, Progress
 
-LENGTH_BYTES = 4  # before each message of the worker, which is MessagePack
-
-
-class ReadFile(Struct, tag=True):
-    path: str
-    name: str
-    scheme: Scheme | None
+LENGTH_BYTES = 4
 
 
-class WriteFile(Struct, tag=True):
-    path: str
-    store: str
-    job_id: str
-    only_layer: str | None  # if the job has others too
-    max_zoom: int
-    reserve: int  # bytes that must stay free on the disk
+class AskTileset(Struct, tag=True):
+    pass
 
 
-class Progress(Struct, tag=True):
-    done: int
-    total: int | None
-
-
-class Scanned(Struct, tag=True):
+class BeginImport(Struct, tag=True):
     header: ImportHeader
-    bad_rows: int
-    warnings: list[str]
 
 
-class TilesMessage(Struct, tag=True):
+class AddTiles(Struct, tag=True):
     rows: list[TileRow]
 
 
-class AreaMessage(Struct, tag=True):
+class AddArea(Struct, tag=True):
     part: AreaPart
 
 
+class FinishImport(Struct, tag=True):
+    pass
+
+
 class Done(Struct, tag=True):
-    tiles: int = 0
-    name: str | None = None
-    warnings: list[str] = []
+    exported: Exported | None = None
 
 
 class Failed(Struct, tag=True):
     reason: str
 
 
-Task = ReadFile | WriteFile
-Message = Progress | Scanned | TilesMessage | AreaMessage | Done | Failed
+ImportStep = AskTileset | BeginImport | AddTiles | AddArea | FinishImport
+Message = Progress | Notice | ImportStep | Done | Failed
+
+
+def encode(message: object) -> bytes:
+    data = msgspec.msgpack.encode(message, enc_hook=bytes)  # a Path, which need not be UTF-8
+    return len(data).to_bytes(LENGTH_BYTES) + data
+
+
+def decode(data: bytes, kind: Any) -> Any:
+    return msgspec.msgpack.decode(data, type=kind, dec_hook=lambda _, raw: Path(os.fsdecode(raw)))

@@ -79,7 +79,7 @@ async def test_a_read_fault_clears_when_it_has_passed(start, tmp_path, monkeypat
 
     node = await start(layers=served(tile_files.mbtiles(tmp_path / "a")))
     with monkeypatch.context() as patch:
-        patch.setattr(node.services.layers["file"].archive(), "read_all", fail)
+        patch.setattr(node.services.layers["file"].archive(), "get_all", fail)
         assert (await node.layer_tile("file", 2, 0, 0)).status >= 500
         assert (await node.status())["status"] == "degraded"
     await node.status()  # starts another try, and does not wait for the disk
@@ -88,9 +88,9 @@ async def test_a_read_fault_clears_when_it_has_passed(start, tmp_path, monkeypat
 
 
 async def test_a_slow_opening_holds_up_no_other_layer(start, tmp_path, monkeypatch):
-    go, real = threading.Event(), read_only.open_archive
+    go, real = threading.Event(), read_only.ServedFile
     monkeypatch.setattr(read_only, "FIRST_WAIT_S", 0)
-    monkeypatch.setattr(read_only, "open_archive", lambda p, **_: go.wait(30) and real(p))
+    monkeypatch.setattr(read_only, "ServedFile", lambda p, **_: go.wait(30) and real(p))
     node = await start(layers=served(tile_files.mbtiles(tmp_path / "a")))
     waiting = asyncio.create_task(node.layer_tile("file", 2, 0, 0))
     assert ((await node.tile(0, 0, 0)).status, waiting.done()) == (200, False)

@@ -10,6 +10,7 @@ from satcached.api.routes.transfer import tile_files
 from satcached.base.errors import NoRoom
 from satcached.cli import main
 from satcached.transfer.file_transfers import FileTransfers
+from satcached.transfer.tasks import Progress
 from tests.support.tile_files import read
 from tests.support.upstream import Reply
 
@@ -80,7 +81,7 @@ async def test_a_failure_names_its_cause_and_leaves_the_old_file(node, laptop, m
     await fails("a.mbtiles --job Bay --force", "cut off")
 
     async def disk_fills(*arguments):
-        await arguments[-1]("writing", 1, 21)
+        await arguments[-1](Progress("writing", 1, 21))
         raise NoRoom("The disk is full.")
 
     monkeypatch.setattr(FileTransfers, "export_job", disk_fills)

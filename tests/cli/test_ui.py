@@ -5,7 +5,7 @@ import zxingcpp
 from click.testing import CliRunner
 from PIL import Image
 
-from satcached.cli.commands import phone_link, ui
+from satcached.cli.commands import ui
 
 HALVES = {" ": (0, 0), "▀": (255, 0), "▄": (0, 255), "█": (255, 255)}
 
@@ -36,7 +36,7 @@ def test_the_qr_code_is_a_link_for_a_phone(tmp_path, monkeypatch, listen, flags,
     config.write_text(f'[server]\nlisten = "{listen}"\n[auth]\nsecret_file = "secret"\n')
     (tmp_path / "secret").write_text("s" * 32)
     addresses = [("wlan0", "192.0.2.7"), ("eth0", "192.0.2.9")]
-    monkeypatch.setattr(phone_link, "own_addresses", lambda: addresses)
+    monkeypatch.setattr(ui, "own_addresses", lambda: addresses)
     result = CliRunner().invoke(ui.command, ["--config", str(config), *flags])
     (link,) = result.stdout.split()
     assert scanned(result.stderr) == (url and f"{url}/ui#{link.partition('#')[2]}")

@@ -42,7 +42,7 @@ ONLY_WHEN_ASKED_FOR = [
     "satcached.shapes",
     "satcached.tilefiles",
     "satcached.render.painter",
-    "satcached.transfer.exporter",
+    "satcached.transfer.exporting",
 ]
 
 

@@ -9,7 +9,7 @@ from satcached.geo.keys import pack
 from satcached.geo.tile import Tile
 from satcached.media.tile_data import TileData
 from satcached.store.tiles import tile_rows
-from satcached.tilefiles.mbtiles_reader import MbtilesReader
+from satcached.tilefiles.mbtiles import MbtilesFile
 from tests.support import tile_files
 from tests.support.wire import Wire, request
 
@@ -66,7 +66,7 @@ async def test_a_tile_in_memory_is_served_meanwhile(start, stall, fast_path, pat
 async def test_a_stuck_usb_stick_holds_up_no_other_layer(start, tmp_path, monkeypatch, upstream):
     node = await start(layers={"file": {"path": str(tile_files.mbtiles(tmp_path / "a"))}})
     await node.prefetch(zoom=0)
-    disk = Stall(monkeypatch, MbtilesReader, "read", (2, 0, 0))
+    disk = Stall(monkeypatch, MbtilesFile, "get", (2, 0, 0))
     slow = asyncio.create_task(node.layer_tile("file", 2, 0, 0))
     await asyncio.wait_for(disk.began.wait(), 10)
     assert (await node.tile(0, 0, 0)).body == upstream.tile(0, 0, 0)

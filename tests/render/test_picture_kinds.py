@@ -6,7 +6,7 @@ from PIL import Image
 
 from satcached.base.errors import BadTile
 from satcached.media import media
-from satcached.tilefiles import open_tiles, pixels
+from satcached.tilefiles import open_tile_file
 from tests.render.test_stitch import stitched
 from tests.support import tiles
 from tests.support.upstream import Reply
@@ -17,7 +17,7 @@ COLOUR = (10, 90, 160)
 @pytest.mark.parametrize("kind", ["GIF", "AVIF", "PNG"])
 def test_a_cut_picture_is_refused_and_damage_raises_nothing_else(kind):
     data, chance = tiles.noise(kind), random.Random(1)
-    assert (media.check(data + bytes(512)).media.extension, pixels.width_of(data)) == (
+    assert (media.check(data + bytes(512)).media.extension, media.pixel_width(data)) == (
         kind.lower(),
         64,
     )
@@ -57,7 +57,7 @@ async def test_a_kind_goes_all_the_way(start, upstream, tmp_path, kind):
 def test_a_folder_of_them_is_read(tmp_path, kind):
     (tmp_path / "0/0").mkdir(parents=True)
     (tmp_path / f"0/0/0.{kind.lower()}").write_bytes(tiles.picture(kind))
-    assert list(open_tiles(tmp_path).tiles()) == [(0, 0, 0, tiles.picture(kind))]
+    assert list(open_tile_file(tmp_path).scan()) == [(0, 0, 0, tiles.picture(kind))]
 
 
 async def test_a_filler_sets_no_size(node, upstream):

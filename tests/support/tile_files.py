@@ -5,8 +5,9 @@ import sqlite3
 
 from pmtiles.tile import zxy_to_tileid
 
-from satcached.tilefiles import open_tiles, pmtiles_writer
-from satcached.transfer.scan import ImportScan
+from satcached.tilefiles.pmtiles_writer import PmtilesWriter
+from satcached.transfer import importing
+from satcached.transfer.tasks import ImportTask, run_steps
 from tests.support import tiles
 
 NORTH = [(2, x, y) for x in range(4) for y in range(2)]
@@ -35,8 +36,10 @@ def mbtiles(path, content=GOOD, *, layout="flat", flipped=True, extra=(), **meta
 
 def pmtiles_file(path, content=GOOD, **metadata):
     zooms = {"minzoom": str(min(content)[0]), "maxzoom": str(max(content)[0])}
-    rows = sorted((zxy_to_tileid(*tile), data) for tile, data in content.items())
-    pmtiles_writer.write(path, rows, len(rows), lambda: DESCRIBED | zooms | metadata)
+    rows = sorted((zxy_to_tileid(*tile), tile, data) for tile, data in content.items())
+    with contextlib.closing(PmtilesWriter(path, len(rows))) as writer:
+        writer.add(rows)
+        writer.finish(DESCRIBED | zooms | metadata)
     return path
 
 
@@ -49,5 +52,7 @@ def folder(path, content=GOOD, *, flipped=False):
 
 
 def read(path, scheme=None, **options):
-    survey = ImportScan(open_tiles(path, **options), "name", scheme, lambda: None)
-    return {(z, x, y): data for batch in survey.batches() for z, x, y, data in batch}
+    task = ImportTask(path, "file", "name", scheme=scheme, **options)
+    with importing.opened(task) as file:
+        scan = run_steps(importing.scan_file(file, task), lambda _: None)
+        return {(z, x, y): data for batch in scan.batches() for z, x, y, data in batch}

@@ -7,8 +7,8 @@ import pytest
 from pmtiles.reader import MemorySource, Reader, all_tiles
 
 from satcached.base.errors import Invalid
-from satcached.tilefiles import open_tiles, pmtiles_writer
-from satcached.tilefiles.pmtiles_reader import PmtilesReader
+from satcached.tilefiles import open_tile_file, pmtiles_writer
+from satcached.tilefiles.served_file import ServedFile
 from tests.support.tile_files import pmtiles_file
 
 
@@ -60,6 +60,6 @@ def test_a_large_index_has_leaves_and_a_cut_in_them_is_noticed(tmp_path, monkeyp
     assert header["root_offset"] + header["root_length"] <= 16_384
     path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(Invalid, match="cut off"):
-        open_tiles(path)
-    with pytest.raises(EOFError):
-        PmtilesReader(path)
+        open_tile_file(path)
+    with pytest.raises(Invalid, match="cut off"):
+        ServedFile(path)

@@ -7,9 +7,9 @@ import threading
 import msgspec
 import pytest
 
-from satcached.cli.commands import import_sending
+from satcached.cli.support import daemon_transfers
 from satcached.store.maintenance.check import check
-from satcached.transfer import checking
+from satcached.transfer.batches import whole_tiles
 from tests.support import tiles
 from tests.support.tile_files import mbtiles, read
 
@@ -54,15 +54,15 @@ def test_batches_overlap_unless_they_share_an_address(third, overlaps):
             third_began.set()
 
     batches = [[(1, 0, 0, b"first")], [(1, 0, 1, b"second")], [(*third, b"third")]]
-    import_sending.send(batches, post, lambda count, job: None)
+    assert list(daemon_transfers.send(batches, post)) == [(1, None)] * 3
     assert seen == [overlaps]
 
 
 def test_tiles_that_two_threads_check_keep_their_order(monkeypatch):
-    monkeypatch.setattr(checking, "SLOW_TILE_S", 0)
+    monkeypatch.setattr("satcached.transfer.batches.SLOW_TILE_S", 0)
     data = tiles.noise("WEBP")
     rows = [(*tile, data[:-9] if n % 3 else data) for n, tile in enumerate(AREA[:31])]
-    assert [tile for tile, _ in checking.whole_tiles(rows)] == AREA[:31:3]
+    assert [tile for tile, _ in whole_tiles(rows)] == AREA[:31:3]
 
 
 async def test_unpinned_tiles_make_way_until_only_pinned_ones_are_left(start, tmp_path):

@@ -8,9 +8,8 @@ import pytest
 
 from satcached.base.errors import Invalid
 from satcached.geo.keys import pack
-from satcached.transfer import inventory_file
-from satcached.transfer.inventory import Theirs, compare
-from satcached.transfer.inventory_file import Entry, InventoryHeader
+from satcached.transfer import inventory
+from satcached.transfer.inventory import Entry, InventoryHeader, Theirs, compare
 from tests.support.mutation import mutants
 
 HEADER = InventoryHeader("chart", "usgs")
@@ -25,13 +24,13 @@ TILES = "SELECT zoom_level, tile_column, tile_row, tile_data FROM tiles ORDER BY
 
 def encoded(entries=ENTRIES):
     file = io.BytesIO()
-    inventory_file.write(file, HEADER, entries)
+    inventory.write(file, HEADER, entries)
     return file.getvalue()
 
 
 def read(path, data):
     path.write_bytes(data)
-    with inventory_file.reading(path) as (header, entries):
+    with inventory.reading(path) as (header, entries):
         return header, list(entries)
 
 

@@ -3,14 +3,12 @@
 import signal
 import sys
 from pathlib import Path
-from sqlite3 import Connection
 from typing import NamedTuple
 
 import click
 from click.core import ParameterSource
 
-from satcached.base.errors import Conflict, NotFound, SatcachedError
-from satcached.cli.commands import export_missing
+from satcached.base.errors import ConfigError, NotFound, SatcachedError
 from satcached.cli.support import demo_store, display, layer_files, settings
 from satcached.cli.support.client import Client, pick, token_option, url_option
 from satcached.cli.support.options import (
@@ -26,10 +24,10 @@ from satcached.config.units import format_count, format_size
 from satcached.geo.tile import MAX_ZOOM, Box
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.maintenance.backup import snapshot
-from satcached.transfer import inventory, selection
+from satcached.tilefiles import WRITTEN_SUFFIXES
+from satcached.transfer import exporting, inventory
 from satcached.transfer.area import Bbox
-from satcached.transfer.exporter import GEOTIFF_SUFFIXES, SUFFIXES, Export
-from satcached.transfer.selection import Selection, Zooms
+from satcached.transfer.tasks import Exported, ExportTask, ImportTask, Zooms
 
 
 class _Choice(NamedTuple):
@@ -74,78 +72,115 @@ def command(
 
     With --url, a daemon on another machine sends one whole job, as MBTiles or PMTiles.
     """
+    suffix = file.suffix.lower()
     if url and _is_url_meant(config_path, demo):
-        from satcached.cli.commands.export_remote import export_job
-
-        if not job or bbox or zoom or missing_from or demo or file.suffix.lower() not in SUFFIXES:
+        if not job or bbox or zoom or missing_from or demo or suffix not in WRITTEN_SUFFIXES:
             raise click.UsageError(
                 "From another machine, give --job, and a FILE that ends in .mbtiles or .pmtiles. "
                 "--bbox, --zoom, --missing-from, --demo and .tif work only on the daemon's machine."
             )
         client = Client(config_path, url, token)
         _prepare_to_write(client.config, file, force)
-        export_job(client, file, job, layer, as_json)
+        _export_from_daemon(client, file, job, layer, as_json)
         return
     config = demo_store.choose(config_path, demo)
     if job and bbox:
         raise click.UsageError("Give --job or --bbox, not both.")
     if missing_from:
-        if file.suffix.lower() not in SUFFIXES:
+        if suffix not in WRITTEN_SUFFIXES:
             raise click.UsageError("With --missing-from, FILE must end in .mbtiles or .pmtiles.")
-        layer = layer or export_missing.layer_of(missing_from)
+        if not layer:
+            with inventory.reading(missing_from) as (listed, _):
+                layer = listed.layer
     chosen = _choose(config, job, layer)
     _prepare_to_write(config, file, force)
-    if file.suffix.lower() in GEOTIFF_SUFFIXES:
-        from satcached.cli.commands.export_geotiff import export_geotiff
-
-        if not (wanted := Box(*bbox) if bbox else chosen.job_id):
-            raise click.UsageError("For a GeoTIFF, give --job or --bbox.")
-        export_geotiff(config, file, chosen.layer, wanted, zoom or (0, MAX_ZOOM), as_json)
-        return
-    store = layer_files.store_of(config, chosen.layer).path
-    with naming_layer(chosen.layer), snapshot(store) as db:
-        spans, area = _select(db, chosen, bbox, zoom)
-        if area and area.absent:
-            selection.without_absent_above(area, _max_zoom(config.all_layers()[chosen.layer]))
-        export = Export(db, spans)
-        stored, compared = export.total, {}
-        if missing_from:
-            ours = inventory.header_of(db, chosen.layer)
-            compared = export_missing.leave_out_listed(export, ours, missing_from)
-        is_up_to_date = stored > 0 and export.total == 0
-        if not is_up_to_date:
-            with display.Meter("Exporting", export.total) as meter:
-                export.write(file, area, meter.step)
-    missing = area.missing + area.unlisted if area else 0
-    if missing:
-        whose = "the job" if job else "the box" if bbox else "the pinned jobs"
-        lacks = f"lacks {format_count(missing)} of {whose}"
-        if missing_from:
-            display.warn(f"this store {lacks}, so the other node may lack them too.", err=True)
-        else:
-            display.warn(f"the file {lacks}; its import will say so.", err=True)
-    if job and area and area.absent:
-        display.say(
-            f"WARNING: only {stored:,} of the job's {area.tiles:,} tiles are here.", err=True
-        )
-    if is_up_to_date:
-        said = (
-            f"Nothing is missing: the list has all that was chosen here ({format_count(stored)})."
-        )
+    is_picture = suffix in exporting.GEOTIFF_SUFFIXES
+    if is_picture and not (job or bbox):
+        raise click.UsageError("For a GeoTIFF, give --job or --bbox.")
+    is_read_only = bool(is_picture and bbox and layer_files.is_read_only(config, chosen.layer))
+    store = (
+        config.store_of(chosen.layer)
+        if is_read_only
+        else layer_files.store_of(config, chosen.layer)
+    )
+    layer_config = config.all_layers()[chosen.layer]
+    task = ExportTask(
+        path=file,
+        layer=chosen.layer,
+        layer_file=store.path,
+        job_id=chosen.job_id,
+        is_part_of_job=chosen.is_part_of_job,
+        box=Box(*bbox) if bbox else None,
+        zooms=zoom,
+        missing_from=missing_from,
+        max_zoom=_max_zoom(layer_config),
+        encoding=layer_config.encoding,
+        is_read_only=is_read_only,
+    )
+    done, _ = display.show_steps(exporting.export(task))
+    if job and done.has_absent:
+        _warn_of_absent(done.written + done.corrupt + done.left_out, done.wanted)
+    if done.is_up_to_date:
+        said = f"the list has all that was chosen here ({format_count(done.left_out)})"
         fate = "was left as it is" if file.exists() else "was not written"
-        display.say(f"{said} {file} {fate}.", err=as_json)
+        display.say(f"Nothing is missing: {said}. {file} {fate}.", err=as_json)
     if as_json:
-        report = {"tiles_exported": export.written, "tiles_skipped": export.corrupt}
-        display.print_json(report | {"tiles_missing": missing} | compared)
-    if as_json or is_up_to_date:
-        return
-    display.say(f"Exported {format_count(export.written)} ({format_size(export.bytes)}) to {file}.")
-    if missing_from:
-        into = "" if chosen.layer == DEFAULT_LAYER else f" with --layer {chosen.layer}"
-        left_out = format_count(stored - export.total)
+        report = {"tiles_exported": done.written, "tiles_skipped": done.corrupt}
+        display.print_json(report | {"tiles_missing": done.missing} | done.details)
+    elif is_picture:
+        _show_picture(done, file)
+    elif not done.is_up_to_date:
+        _show_tiles(done, task)
+
+
+def _show_tiles(done: Exported, task: ExportTask) -> None:
+    size = format_size(done.tile_bytes)
+    display.say(f"Exported {format_count(done.written)} ({size}) to {task.path}.")
+    if task.missing_from:
+        into = "" if task.layer == DEFAULT_LAYER else f" with --layer {task.layer}"
+        left_out = format_count(done.left_out)
         display.say(f"The list's node has the other {left_out}. Import the file there{into}.")
-    if export.corrupt:
-        display.say(f"Left out {export.corrupt:,} that fail their checksum; run `satcached check`.")
+    if done.corrupt:
+        display.say(f"Left out {done.corrupt:,} that fail their checksum; run `satcached check`.")
+
+
+def _show_picture(done: Exported, file: Path) -> None:
+    shape = done.details
+    display.say(
+        f"Exported {format_count(done.written)} of zoom {shape['zoom']} to {file}: "
+        f"{shape['width']:,} by {shape['height']:,} pixels, {format_size(file.stat().st_size)}."
+    )
+    if done.corrupt:
+        display.say(f"Left out {done.corrupt:,} that are damaged; run `satcached check`.")
+
+
+def _warn_of_absent(held: int, wanted: int) -> None:
+    display.warn(f"only {held:,} of the job's {wanted:,} tiles are here.", err=True)
+
+
+def _export_from_daemon(
+    client: Client, file: Path, job: str, layer: str | None, as_json: bool
+) -> None:
+    from satcached.cli.support.daemon_transfers import fetch_export
+    from satcached.transfer import importing
+
+    # The draft comes first, so that a wrong folder costs the daemon no work.
+    with exporting.new_file(file) as draft:
+        warnings = fetch_export(client, job, layer, file.suffix.lower(), draft)
+        check = ImportTask(draft, "The downloaded file", file.name)
+        with importing.opened(check) as opened:
+            scan, _ = display.show_steps(importing.scan_file(opened, check))
+    tiles, area = scan.header.tiles, scan.area
+    for warning in warnings:
+        display.warn(warning, err=True)
+    if area and area.absent:
+        _warn_of_absent(tiles, area.tiles)
+    if as_json:
+        missing = area.missing + area.unlisted if area else 0
+        display.print_json({"tiles_exported": tiles, "tiles_missing": missing})
+    else:
+        size = format_size(file.stat().st_size)
+        display.say(f"Exported {format_count(tiles)} ({size}) from {client.url} to {file}.")
 
 
 def _is_url_meant(config_path: Path | None, demo: bool) -> bool:
@@ -161,9 +196,7 @@ def _is_url_meant(config_path: Path | None, demo: bool) -> bool:
 
 
 def _prepare_to_write(config: Config, file: Path, force: bool) -> None:
-    layer_files.refuse_layer_file(config, file)
-    if file.exists() and not force:
-        raise Conflict(f"{file} exists; --force replaces it.")
+    layer_files.refuse_to_overwrite(config, file, force)
     _exit_cleanly_on_sigterm()
 
 
@@ -204,22 +237,13 @@ def _choose(config: Config, job: str | None, layer: str | None) -> _Choice:
     return _Choice(layer or names[0], job_id, is_part_of_job=len(names) > 1)
 
 
-def _select(db: Connection, chosen: _Choice, bbox: Bbox | None, zoom: Zooms | None) -> Selection:
-    zooms = zoom or (0, MAX_ZOOM)
-    if chosen.job_id:
-        job = job_rows.find(db, chosen.job_id)
-        if job is None:
-            raise NotFound("Its file holds nothing of this job, so there is nothing to export.")
-        return selection.of_job(db, job, zooms, chosen.layer if chosen.is_part_of_job else None)
-    if bbox:
-        return selection.of_box(db, Box(*bbox), zooms, is_every_zoom_wanted=zoom is not None)
-    return selection.of_store(db, zooms)
-
-
 def _max_zoom(upstream: UpstreamConfig) -> int:
     """The finest zoom for which this node asks its upstream."""
     from satcached.sources import presets
 
     if upstream.max_zoom is not None:
         return upstream.max_zoom
-    return presets.find(upstream.preset).max_zoom if upstream.preset else MAX_ZOOM
+    try:
+        return presets.find(upstream.preset).max_zoom if upstream.preset else MAX_ZOOM
+    except ConfigError:  # the tiles can still be saved, but none is passed on as absent
+        return -1

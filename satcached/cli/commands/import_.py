@@ -7,30 +7,24 @@ from pathlib import Path
 from typing import Any
 
 import click
-from msgspec.structs import replace
 
-from satcached.base.errors import Conflict, Invalid, SatcachedError
-from satcached.cli.commands.import_receivers import (
-    ImportTarget,
-    OldDaemon,
-    ThroughDaemon,
-    check_local_store,
-    receiver_for,
-)
+from satcached.base import logs
+from satcached.base.errors import Invalid
 from satcached.cli.support import demo_store, display, layer_files, settings
 from satcached.cli.support.client import Client, with_client
+from satcached.cli.support.daemon_transfers import ThroughDaemon
 from satcached.cli.support.options import demo_option, strict_option
-from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER, Config, for_layer
 from satcached.config.units import format_count, format_size
+from satcached.store.db.lock import StoreInUse
 from satcached.store.tiles.tileset import DEMO
-from satcached.tilefiles import open_tiles
-from satcached.tilefiles.source import Scheme
-from satcached.transfer import area
+from satcached.tilefiles.placement import describe_box
+from satcached.tilefiles.tile_file import Scheme
+from satcached.transfer import importing
 from satcached.transfer.header import refuse_mixing_with_demo
-from satcached.transfer.read_ahead import BATCH_BYTES, LOCAL_BATCH_BYTES
-from satcached.transfer.row_order import describe_box
-from satcached.transfer.scan import ImportScan
+from satcached.transfer.importing import ImportScan, ImportTarget
+from satcached.transfer.local_import import StoreOnDisk, into_store
+from satcached.transfer.tasks import ImportTask
 
 
 @click.command("import")
@@ -67,30 +61,24 @@ def command(
     demo: bool,
 ) -> None:
     """Add and pin the tiles of MBTiles, PMTiles, GeoPackage, .sqlitedb, a folder or its zip."""
-    made_up = settings.for_demo(client.config)
+    config, made_up = client.config, settings.for_demo(client.config)
     may_be_demo = not client.is_remote and (demo or demo_store.is_running(made_up))
     if not client.is_remote and not may_be_demo:  # before the file is read, which takes long
-        _check_layer(client.config, layer, file)
-    file_name = file.resolve().name.encode(errors="replace").decode()
-    try:
-        with display.Meter("Reading", None) as meter:
-            source = open_tiles(file, rows_first=order == "zyx", table=table)
-            scan = ImportScan(source, file_name, scheme, meter.step)
-    except Invalid as error:
-        raise Invalid(f"{file}: {error}") from None
-    if may_be_demo:
-        client.config = _choose_store(client.config, made_up, scan, demo)
-        _check_layer(client.config, layer, file)
-    if not client.is_remote and scan.header.tileset == DEMO:  # before a real store is made for it
-        refuse_mixing_with_demo(scan.header, may_be_demo)
-    scan.header.layer = layer
-    if name:
-        scan.header.name = name.encode(errors="replace").decode()[:200]
-    if not as_json:
-        _show_scan(scan)
-    for warning in scan.warnings:
-        display.say(f"WARNING: {warning}", err=True)
-    report = _dry_run(client, scan, as_json) if dry_run else _import(client, scan, as_json)
+        _check_layer(config, layer, file)
+    task = ImportTask(
+        file, str(file), file.resolve().name, name, layer, scheme, order == "zyx", table
+    )
+    with importing.opened(task) as opened:
+        scan, _ = display.show_steps(importing.scan_file(opened, task))
+        if may_be_demo:
+            config = _choose_store(config, made_up, scan, demo)
+            _check_layer(config, layer, file)
+        # Before a real store is made for it.
+        if not client.is_remote and scan.header.tileset == DEMO:
+            refuse_mixing_with_demo(scan.header, may_be_demo)
+        if not as_json:
+            _show_scan(scan)
+        report = (_dry_run if dry_run else _import)(client, config, scan, as_json)
     if as_json:
         display.print_json(report | _scan_report(scan))
     has_gaps = scan.area and (scan.area.missing or scan.area.unlisted or scan.area.absent)
@@ -128,117 +116,59 @@ def _show_scan(scan: ImportScan) -> None:
         display.say("If that is the wrong place, the folder needs --scheme tms or --order zyx.")
 
 
-def _warn(scan: ImportScan, warning: str) -> None:
-    scan.warnings.append(warning)
-    display.say(f"WARNING: {warning}", err=True)
-
-
 def _scan_report(scan: ImportScan) -> dict[str, Any]:
     return {
         "name": scan.header.name,
-        "scheme": scan.scheme,
+        "scheme": scan.row_order.scheme,
         "scheme_reason": scan.row_order.reason,
         "bbox": scan.box,
         "min_zoom": min(scan.header.extents).z,
         "max_zoom": max(scan.header.extents).z,
         "tiles_found": scan.header.tiles,
-        "warnings": scan.warnings,
     }
 
 
-def _dry_run(client: Client, scan: ImportScan, as_json: bool) -> dict[str, Any]:
-    if client.is_remote:
-        daemon = ThroughDaemon(client, scan.header.layer)
-        held = daemon.tileset()
-        try:
-            daemon.check(scan.header)
-        except OldDaemon:
-            _adapt_to_old_daemon(scan)
-            _warn(scan, "The daemon is too old to say whether it can take the tiles.")
-    else:
-        with naming_layer(scan.header.layer):
-            held = check_local_store(client.config.store_of(scan.header.layer), scan.header)
-    _warn_of_other_tileset(scan, held)
-    if scan.area and (lacking := scan.area.missing + scan.area.unlisted):
-        _warn(scan, f"The file lacks {format_count(lacking)} of its area.")
+def _dry_run(client: Client, config: Config, scan: ImportScan, as_json: bool) -> dict[str, Any]:
+    layer = scan.header.layer
+    target = ThroughDaemon(client, layer) if client.is_remote else StoreOnDisk(config, layer)
+    _, warnings = display.show_steps(importing.dry_run(scan, target))
     if not as_json:
         display.say("Dry run: nothing was stored.")
-    return {"job_id": None, "tiles_imported": 0, "tiles_skipped": scan.bad_rows}
+    return {
+        "job_id": None,
+        "tiles_imported": 0,
+        "tiles_skipped": scan.bad_rows,
+        "warnings": warnings,
+    }
 
 
-def _import(client: Client, scan: ImportScan, as_json: bool) -> dict[str, Any]:
+def _import(client: Client, config: Config, scan: ImportScan, as_json: bool) -> dict[str, Any]:
     for stop in (signal.SIGTERM, signal.SIGHUP):  # end the import as Ctrl-C does
         if signal.getsignal(stop) is not signal.SIG_IGN:  # nohup
             signal.signal(stop, signal.default_int_handler)
-    with receiver_for(client, scan.header.layer) as receiver:
-        _warn_of_other_tileset(scan, receiver.tileset())
-        try:
-            job = receiver.begin(scan.header)
-        except OldDaemon:
-            _adapt_to_old_daemon(scan)
-            job = receiver.begin(scan.header)
-        try:
-            batch_bytes = BATCH_BYTES if client.is_remote else LOCAL_BATCH_BYTES
-            imported = _send(receiver, job["id"], scan, batch_bytes)
-            job = receiver.finish(job["id"])
-        except BaseException:
-            with contextlib.suppress(SatcachedError):  # the daemon ends the import later
-                receiver.abort(job["id"])
-            raise
-    skipped = scan.bad_rows + scan.header.tiles - imported
+    layer = scan.header.layer
+    with contextlib.ExitStack() as stack:
+        # Only one process may write a store: the daemon if it runs, else this one.
+        target: ImportTarget = ThroughDaemon(client, layer)
+        if not client.is_remote:
+            logs.configure("error")
+            with contextlib.suppress(StoreInUse):
+                target = stack.enter_context(into_store(config, layer))
+        (job, imported, skipped), warnings = display.show_steps(
+            importing.import_tiles(scan, target)
+        )
     if not as_json:
-        into = "" if scan.header.layer == DEFAULT_LAYER else f" into layer {scan.header.layer}"
+        into = "" if layer == DEFAULT_LAYER else f" into layer {layer}"
         display.say(
-            f"Imported {format_count(imported)}{into}, zoom {job['min_zoom']}-{job['max_zoom']} "
-            f"({format_size(job['bytes_downloaded'])} new), pinned as job {job['id'][:8]}, "
-            f"{job['name']}."
+            f"Imported {format_count(imported)}{into}, zoom {job.min_zoom}-{job.max_zoom} "
+            f"({format_size(job.bytes_downloaded)} new), pinned as job {job.id[:8]}, {job.name}."
         )
         if skipped:
             display.say(f"Skipped {format_count(skipped, 'row')} with a bad or repeated tile.")
-    if job["error"]:
-        _warn(scan, f"NOT all on board. {job['error']}")
     return {
-        "job_id": job["id"],
+        "job_id": job.id,
         "tiles_imported": imported,
         "tiles_skipped": skipped,
-        "tiles_missing": job["tiles_failed"],
+        "tiles_missing": job.tiles_failed,
+        "warnings": warnings,
     }
-
-
-def _send(receiver: ImportTarget, job_id: str, scan: ImportScan, batch_bytes: int) -> int:
-    """Returns how many tiles were taken."""
-    taken = 0
-
-    def on_sent(count: int, job: Any) -> None:
-        nonlocal taken
-        taken = max(taken, job["tiles_downloaded"] + job["tiles_reused"])
-        meter.step(count)
-
-    with display.Meter("Importing", scan.header.tiles) as meter:
-        receiver.add(job_id, scan.batches(batch_bytes), on_sent)
-    for part in area.parts(scan.area) if scan.area else ():
-        receiver.add_area(job_id, part)
-    return taken
-
-
-def _warn_of_other_tileset(scan: ImportScan, held: str | None) -> None:
-    if held and scan.header.tileset not in (None, held):
-        _warn(
-            scan,
-            f"The file's tile set is {scan.header.tileset}, but the store's is {held}. "
-            "If that is other imagery, importing it mixes the two.",
-        )
-
-
-def _adapt_to_old_daemon(scan: ImportScan) -> None:
-    """Release 1.0.0 accepts only tiles, and reports every import as complete."""
-    if scan.area and (scan.area.missing or scan.area.unlisted):
-        raise Conflict(
-            "The file holds only a part of its area, and the daemon is too old to record that: "
-            "it would say that all is on board. Upgrade the daemon. Nothing is stored."
-        )
-    if scan.area and scan.area.absent:
-        _warn(scan, "The daemon is too old to record the file's absent tiles.")
-    if any(layer.fields for layer in scan.header.vector_layers):
-        _warn(scan, "The daemon is too old to keep the vector layers' fields.")
-    scan.area, scan.header = None, replace(scan.header, area=None, vector_layers=[])

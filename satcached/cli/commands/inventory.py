@@ -5,7 +5,6 @@ from pathlib import Path
 
 import click
 
-from satcached.base.errors import Conflict
 from satcached.cli.support import demo_store, display, layer_files
 from satcached.cli.support.options import config_option, demo_option, json_option
 from satcached.config.layer_errors import naming_layer
@@ -13,10 +12,9 @@ from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_count, format_size
 from satcached.store.maintenance.backup import snapshot
 from satcached.store.tiles import metadata
-from satcached.transfer import inventory_file
-from satcached.transfer.draft import draft_of
-from satcached.transfer.inventory import StoreInventory, header_of
-from satcached.transfer.inventory_file import Entry
+from satcached.transfer import inventory
+from satcached.transfer.exporting import new_file
+from satcached.transfer.inventory import Entry, StoreInventory, header_of
 
 
 @click.command("inventory")
@@ -35,15 +33,13 @@ def command(
     """
     config = demo_store.choose(config_path, demo)
     store = layer_files.store_of(config, layer).path
-    layer_files.refuse_layer_file(config, file)
-    if file.exists() and not force:
-        raise Conflict(f"{file} exists; --force replaces it.")
+    layer_files.refuse_to_overwrite(config, file, force)
     with naming_layer(layer), snapshot(store) as db:
         header, held = header_of(db, layer), StoreInventory(db)
         total = sum(zoom.tiles for zoom in metadata.totals(db))
         meter = display.Meter("Listing", total)
-        with meter, draft_of(file) as draft, draft.open("wb") as out:
-            inventory_file.write(out, header, _counted(held, meter))
+        with meter, new_file(file) as draft, draft.open("wb") as out:
+            inventory.write(out, header, _counted(held, meter))
     size = file.stat().st_size
     if as_json:
         counts = {"tiles_listed": held.listed, "tiles_skipped": held.damaged, "bytes": size}

@@ -4,7 +4,7 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import click
 import msgspec
@@ -12,8 +12,11 @@ import msgspec
 from satcached.base.text import one_line
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_size
+from satcached.transfer.tasks import Notice, Progress, Steps, run_steps
 
 PLAIN_EVERY_S = 5
+
+T = TypeVar("T")
 
 
 def print_json(answer: object) -> None:
@@ -91,11 +94,12 @@ class Meter(contextlib.AbstractContextManager["Meter"]):
     def __enter__(self) -> Self:
         if sys.stderr.isatty():
             from rich.console import Console
-            from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+            from rich.progress import BarColumn, MofNCompleteColumn, TextColumn
+            from rich.progress import Progress as Bar
 
             note = TextColumn("{task.description}", markup=False)
             columns = (self._label, BarColumn(24), MofNCompleteColumn(), note)
-            self._bar = Progress(*columns, console=Console(stderr=True), transient=True)
+            self._bar = Bar(*columns, console=Console(stderr=True), transient=True)
             self._task = self._bar.add_task("", total=self._total)
             self._bar.start()
         return self
@@ -117,3 +121,25 @@ class Meter(contextlib.AbstractContextManager["Meter"]):
             click.echo(
                 one_line(f"{self._label} {done:,}{of_total} {self._unit}  {note}").strip(), err=True
             )
+
+
+def show_steps(steps: Steps[T]) -> tuple[T, list[str]]:
+    """Runs an import's or export's driver, with a Meter for each step. Also gives its warnings."""
+    warnings: list[str] = []
+    meters: dict[str, Meter] = {}  # only the one that is shown
+
+    def show(event: Progress | Notice) -> None:
+        if isinstance(event, Notice) or event.step not in meters:
+            shown.close()
+            meters.clear()
+        if isinstance(event, Notice):
+            warnings.append(event.text)
+            warn(event.text, err=True)
+            return
+        if not meters:
+            label = "Exporting" if event.step == "writing" else event.step.capitalize()
+            meters[event.step] = shown.enter_context(Meter(label, event.total))
+        meters[event.step].show(event.done)
+
+    with contextlib.ExitStack() as shown:
+        return run_steps(steps, show), warnings

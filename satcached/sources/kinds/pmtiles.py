@@ -41,6 +41,8 @@ _CACHE_HEADERS = ("Cache-Control", "Expires", "Date", "Age")
 
 
 class PmtilesSource(Source):
+    """A source whose tiles are ranges of one remote file."""
+
     sends_batches = True
     lists_its_tiles = True
 
@@ -205,7 +207,7 @@ class PmtilesSource(Source):
                 raise unusable(str(error)) from None
             self._confirmed_at = self._now()
             if outdated and version == outdated.version:
-                self._file.sends_if_match = False  # some servers refuse their own ETag
+                self._file.stop_sending_if_match()
                 return outdated
             if len(reply.body) < HEADER_BYTES or not reply.body.startswith(b"PM"):
                 raise unusable("it is not a PMTiles file.")

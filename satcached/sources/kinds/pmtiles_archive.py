@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
+from satcached.base.bounded import BoundedDict
 from satcached.geo.extent import Extent
 from satcached.geo.tile import MAX_ZOOM, Tile
 from satcached.media.tile_data import Validators
 from satcached.sources.kinds.remote_file import Version
 from satcached.sources.source import MAX_BATCH_TILES, SourceBatch, Wanted
-from satcached.tilefiles.bounds import stated_bounds
-from satcached.tilefiles.pmtiles_index import ByteRange, PmtilesIndex, parse_header
+from satcached.tilefiles.placement import stated_bounds
+from satcached.tilefiles.pmtiles_index import ByteRange, PmtilesIndex, header_bounds, parse_header
 
 # The headers of a request and its answer take more than this, so such a gap is cheaper to read.
 MAX_GAP_BYTES = 400
@@ -28,13 +29,18 @@ class NotLoaded(Exception):
 
 
 class ArchiveDescription(Struct):
+    """What is saved of an archive, so that a restart need not ask for it."""
+
     header: bytes
     version: Version
     attribution: str | None = None
 
 
 class Archive:
-    """Raises Invalid, or one of DAMAGE."""
+    """One version of a remote archive: its header, and the directories that were read.
+
+    Raises Invalid, or one of DAMAGE.
+    """
 
     def __init__(self, description: ArchiveDescription) -> None:
         self.version = description.version
@@ -42,7 +48,7 @@ class Archive:
         self.index = PmtilesIndex(header, MAX_CACHED_ENTRIES)
         # Each tile carries the archive's version, so one small request can confirm many.
         self.validators = Validators(f'"{self.version.digest}"' if self.version.is_exact else None)
-        self._places: dict[Tile, ByteRange | None] = {}
+        self._places = BoundedDict[Tile, ByteRange | None](MAX_CACHED_PLACES)
         end = header["tile_data_offset"] + header["tile_data_length"]
         if self.version.length is not None and end > self.version.length:
             raise EOFError("it is cut off")
@@ -50,9 +56,7 @@ class Archive:
     @property
     def extent(self) -> Extent:
         header = self.header
-        corners = (header["min_lon_e7"], header["min_lat_e7"])
-        corners_e7 = (*corners, header["max_lon_e7"], header["max_lat_e7"])
-        bounds = stated_bounds({"bounds": ",".join(str(each / 1e7) for each in corners_e7)})
+        bounds = stated_bounds({"bounds": header_bounds(header)})
         low, high = min(header["min_zoom"], MAX_ZOOM), min(header["max_zoom"], MAX_ZOOM)
         return Extent(low, high, bounds) if low <= high else Extent(bounds=bounds)
 
@@ -67,8 +71,6 @@ class Archive:
             next(self.index.locate(tile))
         except StopIteration as end:
             place: ByteRange | None = end.value if end.value and end.value.length else None
-            if len(self._places) >= MAX_CACHED_PLACES:
-                self._places.clear()
             self._places[tile] = place
             return place
         raise NotLoaded

@@ -30,10 +30,10 @@ class Version(Struct, frozen=True):
 
 
 class RemoteFile:
-    """Raises Changed, and otherwise as `Source.get`."""
+    """A file on an HTTP server, read in ranges. Raises Changed, and otherwise as `Source.get`."""
 
     def __init__(self, url: str, config: UpstreamConfig) -> None:
-        self.sends_if_match = True
+        self._sends_if_match = True
         self._url, self._config = url, config
         self._credentials = Credentials(url, config)
         self._client = HttpClient(config)
@@ -69,6 +69,10 @@ class RemoteFile:
         if received < place.length:
             raise _too_short()
 
+    def stop_sending_if_match(self) -> None:
+        """Some servers refuse their own ETag."""
+        self._sends_if_match = False
+
     async def close(self) -> None:
         await self._client.close()
 
@@ -77,7 +81,7 @@ class RemoteFile:
     ) -> Reply:
         url, headers = self._credentials.fill(self._url), self._credentials.headers()
         headers["Range"] = f"bytes={place.offset}-{place.offset + place.length - 1}"
-        if version and version.if_match and self.sends_if_match:
+        if version and version.if_match and self._sends_if_match:
             headers["If-Match"] = version.if_match
         reply = await self._client.ask(url, headers, meter, limit=place.length, sink=sink)
         if reply.status not in (200, 203, 206, 404, 410, 412, 416):

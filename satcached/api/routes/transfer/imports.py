@@ -10,7 +10,8 @@ from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Invalid
 from satcached.transfer.area import AreaPart
-from satcached.transfer.header import MAX_BATCH_TILES, ImportHeader, TileRow
+from satcached.transfer.batches import MAX_BATCH_TILES, TileRow
+from satcached.transfer.header import ImportHeader
 
 routes = Routes(V1, "Imports")
 

@@ -14,8 +14,9 @@ from satcached.api.server.error_formats import V1, Failure
 from satcached.api.server.routing import Call
 from satcached.api.server.streams import attachment, file_chunks, stream
 from satcached.base.errors import Invalid, SatcachedError
-from satcached.tilefiles.source import Scheme
+from satcached.tilefiles.tile_file import Scheme
 from satcached.transfer.file_transfers import FileTransfers
+from satcached.transfer.tasks import Progress
 
 REPORT_EVERY_S = 0.25
 
@@ -29,10 +30,10 @@ class _Report:
         self._request, self._needs_client = call.request, needs_client
         self._now, self._reported_at = asyncio.get_running_loop().time, -math.inf
 
-    async def progress(self, step: str, done: int, total: int | None) -> None:
+    async def progress(self, progress: Progress) -> None:
         if self._now() - self._reported_at >= REPORT_EVERY_S:
             self._reported_at = self._now()
-            await self.send({"step": step, "done": done, "total": total})
+            await self.send(msgspec.structs.asdict(progress))
 
     async def send(self, line: object) -> None:
         try:

@@ -16,8 +16,7 @@ from pmtiles.writer import Writer
 from satcached.base.errors import Invalid, StoreError
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
-from satcached.tilefiles import pixels, pmtiles_reader
-from satcached.tilefiles.archive import ArchiveChanged, open_archive
+from satcached.tilefiles.served_file import FileChanged, ServedFile
 from tests.support import programs, tile_files, tiles
 from tests.support.tile_files import GOOD
 
@@ -50,12 +49,12 @@ def pmtiles(path, content=GOOD, metadata=None, **header):
 
 
 def opened(path):
-    return contextlib.closing(open_archive(path))
+    return contextlib.closing(ServedFile(path))
 
 
 def everything(archive):
     spans = [Span(z, 0, 2**z - 1, 0, 2**z - 1) for z in range(23)]
-    return {tile: archive.read(tile) for span in spans for tile in archive.keys_in(span, 10**6)}
+    return {tile: archive.get(tile) for span in spans for tile in archive.tiles_in(span, 10**6)}
 
 
 def bounds_of(archive):
@@ -68,9 +67,9 @@ def test_each_layout_is_read_and_left_unchanged(tmp_path, layout):
     before = path.read_bytes()
     with opened(path) as archive:
         assert everything(archive) == GOOD
-        assert archive.read(Tile(2, 0, 3)) is archive.read(Tile(2, 1, 3)) is None
-        assert archive.keys_in(Span(2, 1, 2, 1, 3), 9) == [(2, 1, 1), (2, 2, 1)]
-        assert len(archive.keys_in(Span(2, 0, 3, 0, 3), 3)) == 3
+        assert archive.get(Tile(2, 0, 3)) is archive.get(Tile(2, 1, 3)) is None
+        assert archive.tiles_in(Span(2, 1, 2, 1, 3), 9) == [(2, 1, 1), (2, 2, 1)]
+        assert len(archive.tiles_in(Span(2, 0, 3, 0, 3), 3)) == 3
         assert (archive.metadata, archive.described["maxzoom"]) == ({}, "2")
         assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == before
@@ -83,7 +82,7 @@ def test_a_file_without_an_index_gets_a_temporary_one(tmp_path, layout):
     before = path.read_bytes()
     with opened(path) as archive:
         assert everything(archive) == content
-        assert archive.read(Tile(5, 0, 0)) is None
+        assert archive.get(Tile(5, 0, 0)) is None
         assert "no index" in archive.warnings[0]
         assert ("each read searches" in archive.warnings[0]) == (layout == "view")
         assert list(tmp_path.iterdir()) == [path]
@@ -95,7 +94,7 @@ def test_a_large_file_with_an_index_in_another_order_is_served(tmp_path, order):
     content = dict.fromkeys(Span(9, 100, 399, 10, 109).tiles(), tiles.vector())
     path = tile_files.mbtiles(tmp_path / "a", content, bounds="-109,71.2,101,84.4")
     with opened(execute(path, f"CREATE INDEX i ON tiles ({order})")) as archive:
-        assert archive.read(Tile(9, 399, 10)) == tiles.vector()
+        assert archive.get(Tile(9, 399, 10)) == tiles.vector()
         assert (archive.described["minzoom"], archive.described["maxzoom"]) == ("9", "9")
         assert bounds_of(archive) == [-109, 71.2, 101, 84.4]
 
@@ -117,7 +116,7 @@ def test_tiles_that_are_only_in_the_log_are_read(tmp_path):
             shutil.copy(tmp_path / name, copy)
     before = {file: file.read_bytes() for file in copy.iterdir()}
     with opened(copy / "a") as archive:
-        assert archive.read(Tile(0, 0, 0)) == tiles.jpeg()
+        assert archive.get(Tile(0, 0, 0)) == tiles.jpeg()
     assert {file: file.read_bytes() for file in copy.iterdir()} == before
 
 
@@ -160,7 +159,7 @@ def test_bounds_hold_coarse_tiles_that_lie_beyond_the_fine_ones(tmp_path):
 
 
 def test_leaves_and_runs_are_searched_with_a_small_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(pmtiles_reader, "MAX_CACHED_ENTRIES", 5000)
+    monkeypatch.setattr("satcached.tilefiles.pmtiles.MAX_CACHED_ENTRIES", 5000)
     chance = random.Random(1)
     content = {
         Tile(12, chance.randrange(4096), chance.randrange(4096)): tiles.vector(str(n))
@@ -176,12 +175,12 @@ def test_leaves_and_runs_are_searched_with_a_small_cache(tmp_path, monkeypatch):
         for tile in sorted(
             [*content, *Span(12, 60, 99, 60, 99).tiles()], key=lambda t: zxy_to_tileid(*t)
         ):
-            assert archive.read(tile) == content.get(tile)
+            assert archive.get(tile) == content.get(tile)
         for span in (Span(12, 70, 300, 50, 90), Span(12, 1800, 2300, 1800, 2300)):
             held = [t for t in content if span.x0 <= t.x <= span.x1 and span.y0 <= t.y <= span.y1]
-            assert archive.keys_in(span, 10**6) == sorted(held)
-            assert len(archive.keys_in(span, 7)) == 7
-        assert sum(len(leaf.ids) for leaf in archive._reader._index._leaves.values()) <= 5000
+            assert archive.tiles_in(span, 10**6) == sorted(held)
+            assert len(archive.tiles_in(span, 7)) == 7
+        assert sum(len(leaf.ids) for leaf in archive._file._index._leaves.values()) <= 5000
 
 
 @pytest.mark.parametrize("make", [mbtiles, pmtiles])
@@ -189,15 +188,15 @@ def test_a_file_that_changes_or_goes_is_an_error_and_never_a_miss(tmp_path, make
     path = make(tmp_path / "a")
     with opened(path) as archive:
         os.truncate(path, 300)
-        with pytest.raises(ArchiveChanged):
-            archive.read(Tile(2, 0, 0))
+        with pytest.raises(FileChanged):
+            archive.get(Tile(2, 0, 0))
         with pytest.raises(Invalid, match="damaged"):
-            open_archive(path)
+            ServedFile(path)
         path.unlink()
         with pytest.raises(StoreError, match="No such file"):
-            archive.read(Tile(2, 0, 3))
+            archive.get(Tile(2, 0, 3))
         with pytest.raises(StoreError, match="No such file"):
-            archive.keys_in(Span(2, 0, 3, 0, 3), 9)
+            archive.tiles_in(Span(2, 0, 3, 0, 3), 9)
 
 
 @pytest.mark.parametrize("make", [mbtiles, pmtiles])
@@ -238,15 +237,27 @@ def test_a_file_written_by_gdal(tmp_path):
         ("WEBP", "RGBA", {}),
     ],
 )
-def test_the_width_is_read_from_the_header(kind, mode, options):
+def test_the_width_is_read_from_the_header(tmp_path, kind, mode, options):
     Image.new(mode, (300, 20)).save(buffer := io.BytesIO(), kind, **options)
-    assert pixels.width_of(buffer.getvalue()) == 300
+    with opened(mbtiles(tmp_path / "a", {(0, 0, 0): buffer.getvalue()})) as archive:
+        assert archive.tile_pixels == 300
 
 
-def test_opening_does_not_import_pillow(tmp_path):
+@pytest.mark.parametrize(("others", "count"), [(1, 7), (1024, 1)])
+def test_fillers_or_one_odd_tile_do_not_decide_the_width(tmp_path, others, count):
+    sides = [others] * count + [512] * (8 - count)
+    content = {(z, 0, 0): tiles.picture("PNG", side=side) for z, side in enumerate(sides)}
+    with opened(mbtiles(tmp_path / "a", content)) as archive:
+        assert archive.tile_pixels == 512
+
+
+def test_opening_and_reading_do_not_import_pillow(tmp_path):
     script = """import pathlib, sys
-from satcached.layers.archive import open_archive
-print([open_archive(pathlib.Path(name)).tile_pixels for name in sys.argv[1:]], "PIL" in sys.modules)
+from satcached.geo.tile import Tile
+from satcached.tilefiles.served_file import ServedFile
+files = [ServedFile(pathlib.Path(name)) for name in sys.argv[1:]]
+print([bool(file.get(Tile(2, 0, 0))) for file in files], "PIL" in sys.modules)
+print([file.tile_pixels for file in files])
 """
     command = [sys.executable, "-c", script, mbtiles(tmp_path / "a"), pmtiles(tmp_path / "b")]
-    assert subprocess.check_output(command, text=True) == "[256, 256] False\n"
+    assert subprocess.check_output(command, text=True) == "[True, True] False\n[256, 256]\n"

@@ -1,0 +1,181 @@
+"""Another tool's MBTiles or PMTiles file, read in place and never written."""
+
+import contextlib
+import functools
+import sqlite3
+import threading
+import zlib
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from satcached.base.errors import BadTile, Invalid, StoreError
+from satcached.geo.span import Span
+from satcached.geo.tile import MAX_ZOOM, Tile
+from satcached.media import media
+from satcached.tilefiles import open_indexed_file
+from satcached.tilefiles.tile_file import refuse_other_grid
+
+_DAMAGE = (sqlite3.Error, BadTile, EOFError, ValueError, IndexError, OverflowError, zlib.error)
+
+
+class FileChanged(StoreError):
+    """The file was replaced or written to. Opening it again gives its new contents."""
+
+
+class ServedFile:
+    """An IndexedFile as a layer needs it: shared by threads, and watched for changes.
+
+    Opening one raises Invalid or OSError. With `any_tiles`, MBTiles of an unknown format or grid
+    are served as they are.
+    """
+
+    def __init__(self, path: Path, *, any_tiles: bool = False) -> None:
+        self._path, self._version = path, _version_of(path)
+        self._lock, self._is_closed = threading.Lock(), False
+        self._file = open_indexed_file(path)
+        self._any_tiles = any_tiles and self._file.may_hold_any_tiles
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self._file.close)
+            try:
+                self._inspect()
+            except _DAMAGE as error:
+                raise Invalid(f"a damaged file ({error})") from None
+            on_failure.pop_all()
+
+    @functools.cached_property
+    def tile_pixels(self) -> int:
+        """Found when first asked for, since it takes Pillow, which serving tiles does not."""
+        for data in self._pictures:
+            with contextlib.suppress(BadTile):
+                if side := media.tile_size(data):
+                    return side
+        return media.USUAL_PIXELS
+
+    def get(self, tile: Tile) -> bytes | None:
+        """None only if the file has no such tile. Raises StoreError."""
+        if isinstance(found := self.get_all([tile])[0], StoreError):
+            raise found
+        return found
+
+    def get_all(self, tiles: Iterable[Tile]) -> list[bytes | StoreError | None]:
+        """Gives each tile's error in its place, and raises only FileChanged."""
+        with self._lock:
+            found = [self._read(tile) for tile in tiles]
+        if self._is_closed:
+            self.close()
+            raise FileChanged(f"{self._path} was closed.")
+        # Checked last, so that it also covers a change in the middle of the reads.
+        try:
+            self._refuse_if_changed()
+        except OSError as error:
+            raise FileChanged(str(self._unreadable(error))) from error
+        return found
+
+    def tiles_in(self, span: Span, limit: int) -> list[Tile]:
+        """Sorted. If it holds more than `limit`, any of them. Raises StoreError."""
+        last = (1 << span.z) - 1
+        on_map = span.intersection(Span(span.z, 0, last, 0, last)) if span.z <= MAX_ZOOM else None
+        try:
+            self._refuse_if_changed()
+            with self._lock:
+                return sorted(self._file.tiles_in(on_map, limit)) if on_map else []
+        except (*_DAMAGE, OSError) as error:
+            raise self._unreadable(error) from error
+
+    def close(self) -> None:
+        """Does not wait for a read in another thread."""
+        self._is_closed = True
+        if self._lock.acquire(blocking=False):  # else the read that holds it comes back here
+            try:
+                self._file.close()
+            finally:
+                self._lock.release()
+
+    def was_written(self) -> bool:
+        """Whether the file is changed in any way, or gone."""
+        with contextlib.suppress(OSError):
+            return _version_of(self._path) != self._version
+        return True
+
+    def is_outdated(self) -> bool:
+        """Whether it must be opened again before it can be read."""
+        with contextlib.suppress(OSError, FileChanged):
+            self._refuse_if_changed()
+            return False
+        return True
+
+    def _inspect(self) -> None:
+        description = self._file.describe()
+        contents = self._file.survey(description)
+        self.metadata = description.metadata  # the file's own, as the rows of MBTiles
+        self.tiles, self.is_live = contents.tiles, contents.is_live
+        self.warnings = [*description.warnings, *contents.warnings]
+        try:
+            refuse_other_grid(self.metadata)
+        except Invalid as error:
+            self._tolerate(str(error))
+        samples = list(filter(None, map(self._file.get, reversed(contents.samples))))
+        formats = Counter(kind.extension for kind in map(media.sniff, samples) if kind)
+        pictures = sorted((data for data in samples if _is_picture(data)), key=len)
+        # The one of middle size stands for most. If it is a filler, the largest may not be.
+        self._pictures = [pictures[len(pictures) // 2], pictures[-1]] if pictures else []
+        extent = {
+            "minzoom": str(contents.zooms[0]),
+            "maxzoom": str(contents.zooms[1]),
+            "bounds": ",".join(str(round(degrees, 7)) for degrees in contents.bounds),
+        }
+        # The metadata, with the true format, zooms and bounds.
+        self.described = {n: value for n, value in self.metadata.items() if n not in extent}
+        if contents.samples:
+            self.described |= extent
+            if not formats:
+                self._tolerate(f"its tiles are not {media.KINDS} tiles")
+            elif self.metadata.get("format") not in formats:
+                self.described["format"] = formats.most_common(1)[0][0]
+
+    def _read(self, tile: Tile) -> bytes | StoreError | None:
+        try:
+            data = self._file.get(tile) if tile.is_valid else None
+        except (*_DAMAGE, OSError) as error:
+            return self._unreadable(error)
+        if data and not media.sniff(data) and not self._any_tiles:
+            return self._unreadable(f"tile {tile} is not a {media.KINDS} tile")
+        return data or None
+
+    def _tolerate(self, flaw: str) -> None:
+        if not self._any_tiles:
+            raise Invalid(flaw)
+        self.warnings.append(f"It is served as it is, but: {flaw}")
+
+    def _refuse_if_changed(self) -> None:
+        """What is cached of the old contents would lead to wrong tiles in the new."""
+        now, then = _version_of(self._path), self._version
+        if now.file != then.file or (now.contents != then.contents and not self.is_live):
+            raise FileChanged(f"{self._path} has changed since it was opened.")
+
+    def _unreadable(self, cause: object) -> StoreError:
+        reason = cause.strerror if isinstance(cause, OSError) else cause
+        return StoreError(f"{self._path} cannot be read: {reason}.")
+
+
+def _is_picture(data: bytes) -> bool:
+    return (kind := media.sniff(data)) is not None and not kind.is_vector
+
+
+class _Version(NamedTuple):
+    """What tells one state of a file from another."""
+
+    file: tuple[int, int]
+    contents: tuple[int, ...]
+
+
+def _version_of(path: Path) -> _Version:
+    """SQLite's log counts too, since a write may stay in it for long."""
+    status = path.stat()
+    contents = [status.st_size, status.st_mtime_ns]
+    with contextlib.suppress(OSError):
+        if (log := Path(f"{path.resolve() if path.is_symlink() else path}-wal").stat()).st_size:
+            contents += log.st_size, log.st_mtime_ns
+    return _Version((status.st_dev, status.st_ino), tuple(contents))

@@ -1,0 +1,126 @@
+"""An import into a store on this machine, with no daemon."""
+
+import asyncio
+import contextlib
+import os
+import sqlite3
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from satcached.base.clock import Clock
+from satcached.base.errors import ConfigError
+from satcached.config.layer_errors import naming_layer
+from satcached.config.settings import DEFAULT_LAYER, Config
+from satcached.store.db import schema
+from satcached.store.db.connections import connect_for_reading, explain
+from satcached.store.db.lock import StoreLock
+from satcached.store.maintenance import space
+from satcached.store.tile_store import TileStore
+from satcached.store.tiles import tileset
+from satcached.store.tiles.memory_cache import MemoryCache
+from satcached.transfer.area import AreaPart
+from satcached.transfer.batches import LOCAL_BATCH_BYTES, read_ahead, whole_tiles
+from satcached.transfer.header import (
+    ImportHeader,
+    ImportJob,
+    refuse_if_larger,
+    refuse_unless_possible,
+)
+from satcached.transfer.importer import Importer
+from satcached.transfer.importing import Batches, Stored
+
+
+class IntoStore:
+    """The ImportTarget of a store that this process has opened."""
+
+    batch_bytes = LOCAL_BATCH_BYTES
+
+    def __init__(self, runner: asyncio.Runner, store: TileStore) -> None:
+        self._run, self._store, self._importer = runner.run, store, Importer(store)
+
+    def tileset(self) -> str | None:
+        held = self._store.db.read_on_loop(tileset.load)
+        return held.name if held else None
+
+    def begin(self, header: ImportHeader) -> ImportJob:
+        return ImportJob.of(self._run(self._importer.begin(str(uuid.uuid4()), header)))
+
+    def add(self, job_id: str, batches: Batches) -> Stored:
+        with read_ahead((len(rows), whole_tiles(rows)) for rows in batches) as checked:
+            for count, batch in checked:
+                yield count, ImportJob.of(self._run(self._importer.add_checked(job_id, batch)))
+
+    def add_area(self, job_id: str, part: AreaPart) -> None:
+        self._run(self._importer.add_area(job_id, part))
+
+    def finish(self, job_id: str) -> ImportJob:
+        return ImportJob.of(self._run(self._importer.finish(job_id)))
+
+    def abort(self, job_id: str) -> None:
+        self._run(self._importer.abort(job_id))
+
+
+class StoreOnDisk:
+    """The DryRunTarget of a store on this machine. It only reads, and creates no store."""
+
+    def __init__(self, config: Config, layer: str) -> None:
+        self._config, self._layer = config.store_of(layer), layer
+
+    def tileset(self) -> str | None:
+        with self._reading() as db:
+            return held.name if db and (held := tileset.load(db)) else None
+
+    def check(self, header: ImportHeader) -> None:
+        with self._reading() as db:
+            if db:
+                refuse_unless_possible(db, self._config, header)
+            else:
+                refuse_if_larger(header.bytes, space.tile_allowance(self._config))
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[sqlite3.Connection | None]:
+        path = self._config.path
+        with naming_layer(self._layer):
+            if not path.exists() or path.stat().st_size == 0:
+                yield None
+                return
+            try:
+                schema.refuse_unless_ours(path)
+                with contextlib.closing(connect_for_reading(path)) as db:
+                    yield db
+            except sqlite3.Error as error:
+                raise explain(error, path) from None
+
+
+@contextlib.contextmanager
+def into_store(config: Config, layer: str) -> Iterator[IntoStore]:
+    """Opens a layer's store for an import. Raises StoreInUse if a daemon runs."""
+    with contextlib.ExitStack() as stack:
+        main = config.store.path
+        # A daemon always holds the default layer's lock, but not that of a layer that it lacks.
+        if layer != DEFAULT_LAYER:
+            stack.enter_context(_for_daemons_user(main, main.parent))
+            stack.callback(StoreLock(main).release)
+        store = config.store_of(layer)
+        stack.enter_context(naming_layer(layer))
+        if layer != DEFAULT_LAYER and not store.path.parent.is_dir():
+            raise ConfigError(f"The folder of {store.path} is missing. Is its disk mounted?")
+        stack.enter_context(_for_daemons_user(store.path, main if main.exists() else main.parent))
+        runner, closing = stack.enter_context(asyncio.Runner()), contextlib.AsyncExitStack()
+        opening = TileStore.open(store, Clock(), MemoryCache(0))
+        opened = runner.run(closing.enter_async_context(opening))
+        stack.callback(lambda: runner.run(closing.aclose()))
+        yield IntoStore(runner, opened)
+
+
+@contextlib.contextmanager
+def _for_daemons_user(store: Path, owned_by_daemon: Path) -> Iterator[None]:
+    """The daemon's own user must be able to write a store, or a lock, that root makes."""
+    new = [path for path in (store, Path(f"{store.resolve()}.lock")) if not path.exists()]
+    try:
+        yield
+    finally:
+        for path in filter(Path.exists, new) if os.geteuid() == 0 else ():
+            owner = owned_by_daemon.stat()
+            os.chown(path, owner.st_uid, owner.st_gid)

@@ -1,0 +1,95 @@
+"""What the import and export drivers are asked to do, and what they report.
+
+A driver is a generator. It yields its progress and its warnings, and returns its result. The
+command runs it in its own process, and the daemon runs it in `worker.py`.
+"""
+
+import contextlib
+from collections.abc import Callable, Generator
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from msgspec import Struct
+
+from satcached.config.settings import DEFAULT_LAYER
+from satcached.geo.tile import MAX_ZOOM, Box
+
+ROWS_A_REPORT = 1000
+
+Zooms = tuple[int, int]
+
+
+class ImportTask(Struct, tag=True):
+    """A file to import, and how to read it."""
+
+    path: Path
+    shown_as: str  # in errors
+    file_name: str  # names the job, unless `name` or the file's metadata does
+    name: str | None = None
+    layer: str = DEFAULT_LAYER
+    scheme: Literal["xyz", "tms"] | None = None
+    rows_first: bool = False
+    table: str | None = None
+
+
+class ExportTask(Struct, tag=True):
+    """A file to write, and the tiles for it: a job's, a box's, or with neither all of a layer."""
+
+    path: Path  # its suffix chooses the format
+    layer: str
+    layer_file: Path
+    job_id: str | None = None
+    is_part_of_job: bool = False  # the job has other layers too
+    box: Box | None = None
+    zooms: Zooms | None = None
+    missing_from: Path | None = None  # another node's inventory, whose tiles are left out
+    max_zoom: int = MAX_ZOOM  # the finest for which this node asks its upstream
+    reserve: int = 0  # bytes that must stay free on the disk
+    # Only for a GeoTIFF.
+    encoding: str | None = None
+    is_read_only: bool = False  # `layer_file` is another tool's
+
+
+class Exported(Struct, kw_only=True):
+    """What an export wrote. The numbers count tiles."""
+
+    written: int
+    corrupt: int
+    missing: int  # wanted, but neither held nor known to be absent
+    wanted: int = 0
+    has_absent: bool = False
+    left_out: int = 0  # the other node has them
+    is_up_to_date: bool = False  # the other node has them all, so no file was written
+    tile_bytes: int = 0
+    name: str | None = None  # of the job that an import will make
+    details: dict[str, int] = {}  # of the comparison with an inventory, or of a picture
+
+
+class Progress(Struct, tag=True):
+    """How many tiles a step has done."""
+
+    step: Literal["reading", "importing", "comparing", "writing"]
+    done: int
+    total: int | None = None
+
+
+class Notice(Struct, tag=True):
+    """A warning for the user."""
+
+    text: str
+
+
+T = TypeVar("T")
+Steps = Generator[Progress | Notice, None, T]
+
+
+def run_steps(steps: Steps[T], report: Callable[[Progress | Notice], None]) -> T:
+    """Runs a driver to its end. If `report` raises, as on Ctrl-C, the driver cleans up first."""
+    with contextlib.closing(steps):
+        while True:
+            try:
+                event = next(steps)
+            except StopIteration as end:
+                result: T = end.value
+                return result
+            report(event)
