@@ -153,10 +153,7 @@ async def _travel(
     needed: set[Tile] = set()
     misses = []
     async with daemon.running(config_file.load(config), VirtualClock()) as running:
-        layer, following = (
-            running.services.layer,
-            running.services.extensions.get(follower.Follower),
-        )
+        layer, following = running.services.layer, running.services.follower
         circle = Circle(layer, circle_m)
         if following and has_route:
             line = {"type": "LineString", "coordinates": [list(point) for point in trip.route]}

@@ -91,8 +91,9 @@ async def running(
             from satcached.api.routes import follow, follow_map
 
             loops += _following(services.follower, layers, clock, demo)
-            routes += [*follow.routes, *follow_map.routes]
             services.extensions[type(services.follower)] = services.follower
+            routes += follow.routes.bound_to(services.follower)
+            routes += follow_map.routes.bound_to(services.follower)
         workers = await stack.enter_async_context(working(loops))
         if config.station.enable:
             routes += await stack.enter_async_context(station.running(services))

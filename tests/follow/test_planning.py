@@ -8,7 +8,6 @@ import pytest
 
 from satcached.base.errors import Unreachable
 from satcached.follow.fix import Fix
-from satcached.follow.follower import Follower
 from satcached.follow.route import FollowedRoute
 from satcached.follow.sweep import Sweep
 from satcached.follow.tracker import Motion
@@ -106,7 +105,7 @@ async def test_nothing_is_asked_beyond_a_sources_bounds(start, upstream):
 
 async def test_a_request_that_fails_after_the_fix_is_lost_is_not_made_again(start):
     node = await start(follow=FOLLOW, link={"offline": True})
-    follower = node.services.extensions[Follower]
+    follower = node.services.follower
     [each] = follower.runners
     await report(node, at(0), 90, 20)
     await settled(node)
@@ -136,7 +135,7 @@ async def test_barred_from_the_link_it_gives_up_its_turn_and_takes_all_that_a_pe
 
 async def test_a_fix_that_is_lost_while_it_waits_for_the_link_fetches_no_more(start, upstream):
     node = await start(follow=FOLLOW, link={"requests_per_second": 0.01})
-    follower = node.services.extensions[Follower]
+    follower = node.services.follower
     await report(node, at(0), 90, 20)
     await until(lambda: upstream.asked)
     follower.take_fix(None)
@@ -148,7 +147,7 @@ async def test_a_fix_that_is_lost_while_it_waits_for_the_link_fetches_no_more(st
 
 async def test_a_slow_link_gets_the_whole_way_coarser_and_nothing_behind(start):
     node = await start(follow=FOLLOW | {"zooms": [13, 17]}, link={"rate": "2kB/s", "offline": True})
-    [runner] = node.services.extensions[Follower].runners
+    [runner] = node.services.follower.runners
     for east_m in (0, 10_000):
         node.clock.advance(40)
         await report(node, at(east_m), 90, 20)
@@ -162,7 +161,7 @@ async def test_a_slow_link_gets_the_whole_way_coarser_and_nothing_behind(start):
 
 async def test_a_vehicles_long_route_is_built_off_the_event_loop(start):
     node = await start(follow=FOLLOW, link={"offline": True})
-    follower = node.services.extensions[Follower]
+    follower = node.services.follower
     follower.take_route(points(*((30 * n, 20 * (n % 2)) for n in range(2000))))
     assert follower.route is None
     follower.take_fix(Fix(LonLat(*at(30_000))))

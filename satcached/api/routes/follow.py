@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
-from satcached.api.server.routing import Call, Routes
+from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.errors import StoreError
 from satcached.follow.fix import Fix
 from satcached.follow.follower import Follower
@@ -20,7 +20,7 @@ from satcached.follow.tracker import STALE_S
 from satcached.follow.way import Way
 from satcached.geo.tile import LonLat
 
-routes = Routes(V1, "Following the vehicle")
+routes = FeatureRoutes[Follower](V1, "Following the vehicle")
 
 
 class Position(Struct):
@@ -141,30 +141,28 @@ def _position(point: LonLat) -> Position:
 
 
 @routes.add("POST", "/api/v1/position")
-async def report_position(call: Call, body: PositionReport) -> PositionAnswer:
+async def report_position(call: Call, follower: Follower, body: PositionReport) -> PositionAnswer:
     """Tell where the vehicle is. It is neither logged nor stored."""
     fix = Fix(LonLat(body.lon, body.lat), body.course_deg, body.speed_mps)
-    return PositionAnswer(call.extension(Follower).take_fix(fix))
+    return PositionAnswer(follower.take_fix(fix))
 
 
 @routes.add("GET", "/api/v1/follow")
-async def get_follow(call: Call) -> FollowView:
+async def get_follow(call: Call, follower: Follower) -> FollowView:
     """Where the vehicle is, and how far it can go with no link."""
-    return await view(call.extension(Follower))
+    return await view(follower)
 
 
 @routes.add("PUT", "/api/v1/follow/route", max_body=LARGE_BODY)
-async def set_route(call: Call, body: RouteRequest) -> FollowView:
+async def set_route(call: Call, follower: Follower, body: RouteRequest) -> FollowView:
     """Follow this GeoJSON route. It outlasts restarts, and goes before the vehicle's own."""
-    follower = call.extension(Follower)
     home = LonLat(body.home.lon, body.home.lat) if body.home else None
     await follower.set_route(await asyncio.to_thread(SavedRoute.of, body.geometry, home))
     return await view(follower)
 
 
 @routes.add("DELETE", "/api/v1/follow/route")
-async def delete_route(call: Call) -> FollowView:
+async def delete_route(call: Call, follower: Follower) -> FollowView:
     """Forget the route that was given here."""
-    follower = call.extension(Follower)
     await follower.set_route(SavedRoute())
     return await view(follower)

@@ -9,7 +9,7 @@ from itertools import islice
 from msgspec import Struct
 
 from satcached.api.server.error_formats import V1
-from satcached.api.server.routing import Call, Routes
+from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.follow.follower import Follower
 from satcached.follow.route import FollowedRoute
 from satcached.follow.sweep import Leg
@@ -18,7 +18,7 @@ from satcached.geo import legs
 from satcached.geo.thinning import thinned
 from satcached.geo.tile import LonLat
 
-routes = Routes(V1, "Following the vehicle")
+routes = FeatureRoutes[Follower](V1, "Following the vehicle")
 
 MAX_POSITIONS = 2000
 MAX_LINES = 500
@@ -43,9 +43,8 @@ class FollowMap(Struct):
 
 
 @routes.add("GET", "/api/v1/follow/map")
-async def get_map(call: Call) -> FollowMap:
+async def get_map(call: Call, follower: Follower) -> FollowMap:
     """The route, the way ahead and the area ahead, to draw."""
-    follower = call.extension(Follower)
     way, route = await follower.way(), follower.route
     if route and route not in _drawn:
         _drawn[route] = await asyncio.to_thread(_simplified, route)

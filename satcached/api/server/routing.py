@@ -125,18 +125,29 @@ class Routes(list[HttpRoute]):
 
 
 class FeatureRoutes(Generic[T]):
-    """A module's routes whose handlers get an optional feature's own object, after `call`."""
+    """A module's routes for an optional feature. Handlers get its object after `call`."""
 
     def __init__(self, error_format: ErrorFormat, tag: str, **defaults: Any) -> None:
         self._routes = Routes(error_format, tag, **defaults)
+        self._need_feature: set[Handler] = set()
 
     def add(
         self, method: str, path: str, **options: Any
     ) -> Callable[[FeatureHandler[T, P, R]], FeatureHandler[T, P, R]]:
+        def register(handler: FeatureHandler[T, P, R]) -> FeatureHandler[T, P, R]:
+            self._need_feature.add(handler)
+            return self.add_plain(method, path, **options)(handler)
+
+        return register
+
+    def add_plain(self, method: str, path: str, **options: Any) -> Callable[[H], H]:
+        """For a handler that does not take the feature's object."""
         return self._routes.add(method, path, **options)
 
     def bound_to(self, feature: T) -> list[HttpRoute]:
         def bind(handler: Handler) -> Handler:
+            if handler not in self._need_feature:
+                return handler
             return functools.wraps(handler)(lambda call, **given: handler(call, feature, **given))
 
         return [replace(route, handler=bind(route.handler)) for route in self._routes]

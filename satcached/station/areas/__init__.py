@@ -13,6 +13,9 @@ from satcached.station.areas.job_sync import AreaJobSync
 @contextlib.asynccontextmanager
 async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
     job_sync = AreaJobSync(services.config.station, services.db, services.layers, services.jobs)
-    services.extensions[AreaJobSync] = job_sync
     async with working([job_sync.run()]):
-        yield [*published_routes.routes, *section_routes.routes, *review_routes.routes]
+        yield [
+            *published_routes.routes,
+            *section_routes.routes,
+            *review_routes.routes.bound_to(job_sync),
+        ]

@@ -7,7 +7,7 @@ from aiohttp import web
 from msgspec import Struct
 
 from satcached.api.server.error_formats import ENVELOPED, Envelope
-from satcached.api.server.routing import Call, Routes
+from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.auth.tokens import REVIEW
 from satcached.base.errors import Conflict, Forbidden
 from satcached.jobs.planning.estimate import Estimate
@@ -17,7 +17,7 @@ from satcached.station.areas.sections import Actor, ActorFields, Submission, Sub
 from satcached.station.areas.snapshot import Text, validated
 from satcached.station.areas.wire import History, actor, is_on, listing
 
-routes = Routes(ENVELOPED, "Areas", unknown=None)
+routes = FeatureRoutes[AreaJobSync](ENVELOPED, "Areas", unknown=None)
 
 SUBMISSION = "/submissions/{submission_id}"
 
@@ -38,44 +38,44 @@ class Cost(Struct):
     estimate: Estimate | None
 
 
-@routes.add("GET", "/submissions", produces=Envelope[list[Submission]])
+@routes.add_plain("GET", "/submissions", produces=Envelope[list[Submission]])
 async def list_submissions(call: Call, query: SubmissionFilter) -> web.StreamResponse:
     """Submissions of every section, newest first."""
     return await _submissions(call, query, None)
 
 
-@routes.add("GET", "/sections/{section_id}/submissions", produces=Envelope[list[Submission]])
+@routes.add_plain("GET", "/sections/{section_id}/submissions", produces=Envelope[list[Submission]])
 async def list_section_submissions(call: Call, query: SubmissionFilter) -> web.StreamResponse:
     """One section's submissions, newest first."""
     return await _submissions(call, query, call.path("section_id"))
 
 
-@routes.add("GET", SUBMISSION)
+@routes.add_plain("GET", SUBMISSION)
 async def get_submission(call: Call) -> Submission:
     """A submission, with its snapshot."""
     return await call.db.read(sections.submission, call.path("submission_id"), True)
 
 
 @routes.add("GET", SUBMISSION + "/estimate")
-async def estimate_submission(call: Call) -> Cost:
+async def estimate_submission(call: Call, job_sync: AreaJobSync) -> Cost:
     """What approving would cost in link and disk."""
     snapshot = validated(msgspec.json.decode((await get_submission(call)).snapshot))
-    estimate = await call.extension(AreaJobSync).estimate(snapshot)
+    estimate = await job_sync.estimate(snapshot)
     return Cost(call.station_config.area_zooms, estimate)
 
 
 @routes.add("POST", SUBMISSION + "/approve")
-async def approve_submission(call: Call, body: ReviewRequest) -> Submission:
+async def approve_submission(call: Call, job_sync: AreaJobSync, body: ReviewRequest) -> Submission:
     """Publish a submission, and keep its geometries on board. Needs the `review` permission."""
     by, note = _reviewer(call, body), body.review_note or body.note
     submission = await call.store.add(review.approve, call.path("submission_id"), note, by)
     if submission.status == "conflicted":
         raise Conflict(submission.review_note)
-    await call.extension(AreaJobSync).sync()
+    await job_sync.sync()
     return submission
 
 
-@routes.add("POST", SUBMISSION + "/reject")
+@routes.add_plain("POST", SUBMISSION + "/reject")
 async def reject_submission(call: Call, body: ReviewRequest) -> Submission:
     """Send a submission back to its editor. Needs the `review` permission."""
     by, note = _reviewer(call, body), body.review_note or body.note

@@ -23,12 +23,14 @@ async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
         node_id = node.id_of(config.store.path)
         discovery = Discovery(config.station, node_id, store, links, registry, client)
         dispatcher = Dispatcher(store, client, registry)
-        services.extensions |= {Registry: registry, Discovery: discovery, Dispatcher: dispatcher}
-        services.extensions[NodeClient] = client
         await registry.start()
         loops = [discovery.run(), dispatcher.run()]
         if config.station.announce:
             loops.append(mdns.announcing(services))
         async with working(loops):
-            modules = (device_routes, discovery_routes, projections, job_routes)
-            yield [route for module in modules for route in module.routes]
+            yield [
+                *device_routes.routes.bound_to(registry),
+                *discovery_routes.routes.bound_to(discovery),
+                *projections.routes,
+                *job_routes.routes.bound_to(job_routes.FleetServices(registry, client, dispatcher)),
+            ]

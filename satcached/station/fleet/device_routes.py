@@ -10,14 +10,14 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
-from satcached.api.server.routing import Call, Routes
+from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.clock import timestamp
 from satcached.station.fleet import addresses, devices
 from satcached.station.fleet.contacts import State
 from satcached.station.fleet.devices import EVENTS, MAX_DEVICES, Device, Event
 from satcached.station.fleet.registry import Registry
 
-routes = Routes(V1, "Fleet")
+routes = FeatureRoutes[Registry](V1, "Fleet")
 
 ALL = "/api/v1/devices"
 ONE = ALL + "/{id}"
@@ -110,30 +110,30 @@ class EventPage(Struct, omit_defaults=True):
 
 
 @routes.add("GET", ALL)
-async def list_devices(call: Call, query: DevicePaging) -> DevicePage:
+async def list_devices(call: Call, registry: Registry, query: DevicePaging) -> DevicePage:
     """Devices, oldest first."""
     found = await call.db.read(devices.where, "seq > ?", query.cursor)
     page = found[: query.limit]
     cursor = str(page[-1].seq) if len(found) > query.limit else None
-    return DevicePage([_view(call, device) for device in page], cursor)
+    return DevicePage([_view(registry, device) for device in page], cursor)
 
 
 @routes.add("POST", ALL, status=201)
-async def create_device(call: Call, body: DeviceFields) -> DeviceView:
+async def create_device(call: Call, registry: Registry, body: DeviceFields) -> DeviceView:
     """Add a device by hand."""
-    made = await _registry(call).write(lambda db, now: devices.create(db, now, _values(body)))
-    return _view(call, made)
+    made = await registry.write(lambda db, now: devices.create(db, now, _values(body)))
+    return _view(registry, made)
 
 
 @routes.add("GET", ALL + "/export")
-async def export_devices(call: Call) -> DeviceExport:
+async def export_devices(call: Call, registry: Registry) -> DeviceExport:
     """Every device, in the form that import takes."""
     found = await call.db.read(devices.where)
-    return DeviceExport([_view(call, device) for device in found])
+    return DeviceExport([_view(registry, device) for device in found])
 
 
 @routes.add("POST", ALL + "/import", max_body=LARGE_BODY)
-async def import_devices(call: Call, body: DeviceImport) -> Imported:
+async def import_devices(call: Call, registry: Registry, body: DeviceImport) -> Imported:
     """Create or update devices, matched by id or else by address: all of them, or none."""
 
     def write(db: Connection, now: str) -> Imported:
@@ -149,10 +149,10 @@ async def import_devices(call: Call, body: DeviceImport) -> Imported:
                 counts.created += 1
         return counts
 
-    return await _registry(call).write(write)
+    return await registry.write(write)
 
 
-@routes.add("GET", ALL + "/changes")
+@routes.add_plain("GET", ALL + "/changes")
 async def device_changes(call: Call, query: EventFilter) -> EventPage:
     """What has changed about any device, newest first."""
     since = timestamp(max(0, min(query.since.timestamp(), LAST_SECOND))) if query.since else ""
@@ -160,32 +160,30 @@ async def device_changes(call: Call, query: EventFilter) -> EventPage:
 
 
 @routes.add("GET", ONE)
-async def get_device(call: Call) -> DeviceView:
+async def get_device(call: Call, registry: Registry) -> DeviceView:
     """One device."""
-    return _view(call, await _device(call))
+    return _view(registry, await _device(call))
 
 
 @routes.add("PUT", ONE)
-async def update_device(call: Call, body: DeviceFields) -> DeviceView:
+async def update_device(call: Call, registry: Registry, body: DeviceFields) -> DeviceView:
     """Replace a device's name and metadata; approve it with `trusted`."""
 
     def write(db: Connection, now: str) -> Device:
         device = devices.get(db, call.uuid())
         return devices.change(db, device, now, _values(body, device))
 
-    return _view(call, await _registry(call).write(write))
+    return _view(registry, await registry.write(write))
 
 
 @routes.add("DELETE", ONE, status=204, produces="")
-async def delete_device(call: Call) -> web.Response:
+async def delete_device(call: Call, registry: Registry) -> web.Response:
     """Forget a device."""
-    await _registry(call).write(
-        lambda db, now: devices.delete(db, devices.get(db, call.uuid()), now)
-    )
+    await registry.write(lambda db, now: devices.delete(db, devices.get(db, call.uuid()), now))
     return web.Response(status=204)
 
 
-@routes.add("GET", ONE + "/name-candidates")
+@routes.add_plain("GET", ONE + "/name-candidates")
 async def name_candidates(call: Call) -> list[NameCandidate]:
     """The names that a device has been seen with."""
     device = await _device(call)
@@ -193,14 +191,10 @@ async def name_candidates(call: Call) -> list[NameCandidate]:
     return [NameCandidate(name, how, device.last_seen_at) for how, name in names.items() if name]
 
 
-@routes.add("GET", ONE + "/history")
+@routes.add_plain("GET", ONE + "/history")
 async def device_history(call: Call, query: EventPaging) -> EventPage:
     """What has changed about one device, newest first."""
     return await _events(call, query, "device_id = ?", (await _device(call)).id)
-
-
-def _registry(call: Call) -> Registry:
-    return call.extension(Registry)
 
 
 async def _device(call: Call) -> Device:
@@ -226,12 +220,12 @@ def _values(given: DeviceFields, known: Device | None = None) -> dict[str, Any]:
     return values | ({} if given.trusted is UNSET else {"trusted": given.trusted})
 
 
-def _view(call: Call, device: Device) -> DeviceView:
+def _view(registry: Registry, device: Device) -> DeviceView:
     values = {name: getattr(device, name, None) for name in DeviceView.__struct_fields__}
     metadata = Metadata(device.owner, device.location, device.notes)
     shown: dict[str, Any] = values | {
         "metadata": metadata,
-        "trusted": _registry(call).is_trusted(device),
-        **_registry(call).contacts.presence(device)._asdict(),
+        "trusted": registry.is_trusted(device),
+        **registry.contacts.presence(device)._asdict(),
     }
     return DeviceView(**shown)

@@ -7,13 +7,13 @@ from msgspec import Meta, Struct
 
 from satcached.api.server.app import request_id_of
 from satcached.api.server.error_formats import V1
-from satcached.api.server.routing import Call, Routes
+from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.errors import Invalid
 from satcached.station.fleet import addresses, runs
 from satcached.station.fleet.discovery import Discovery
 from satcached.station.fleet.runs import LOGS, RUNS, LogLine, Run
 
-routes = Routes(V1, "Fleet")
+routes = FeatureRoutes[Discovery](V1, "Fleet")
 
 PATH = "/api/v1/discovery"
 MAX_SCOPE = 256
@@ -51,35 +51,35 @@ class LogPage(Struct, omit_defaults=True):
 
 
 @routes.add("POST", PATH + "/run", status=202)
-async def start_discovery(call: Call, body: RunRequest) -> Run:
+async def start_discovery(call: Call, discovery: Discovery, body: RunRequest) -> Run:
     """Queue a run: browse mDNS, and ask configured and known nodes how they are."""
     given = body.scope.replace(",", " ").split() if isinstance(body.scope, str) else body.scope
     scope = [addresses.checked(address, "scope") for address in given or []]
     if len(scope) > MAX_SCOPE:
         raise Invalid.of({"scope": f"`scope` may list {MAX_SCOPE} addresses."})
-    return await call.extension(Discovery).queue(scope, request_id_of(call.request))
+    return await discovery.queue(scope, request_id_of(call.request))
 
 
-@routes.add("GET", PATH + "/status")
+@routes.add_plain("GET", PATH + "/status")
 async def discovery_status(call: Call) -> DiscoveryStatus:
     """The newest run's status; `idle` if there has been none."""
     found, _ = await call.db.read(RUNS.page, Run, None, 1)
     return DiscoveryStatus(found[0].status, found[0]) if found else DiscoveryStatus("idle")
 
 
-@routes.add("GET", PATH + "/runs")
+@routes.add_plain("GET", PATH + "/runs")
 async def list_runs(call: Call, query: RunPaging) -> RunPage:
     """Runs, newest first."""
     return RunPage(*await call.db.read(RUNS.page, Run, query.cursor, query.limit))
 
 
-@routes.add("GET", PATH + "/runs/{id}")
+@routes.add_plain("GET", PATH + "/runs/{id}")
 async def get_run(call: Call) -> Run:
     """One run."""
     return await call.db.read(runs.get, call.uuid())
 
 
-@routes.add("GET", PATH + "/runs/{id}/logs")
+@routes.add_plain("GET", PATH + "/runs/{id}/logs")
 async def run_logs(call: Call, query: LogPaging) -> LogPage:
     """A run's log, newest first."""
 

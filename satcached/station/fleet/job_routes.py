@@ -2,7 +2,7 @@
 
 import asyncio
 import uuid
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from aiohttp import web
 from msgspec import Meta, Struct
@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from satcached.api.routes.jobs.prefetch import JobRequest, plan_of
 from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
-from satcached.api.server.routing import Call, Routes
+from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.errors import Conflict
 from satcached.station.fleet import devices, dispatch, estimates
 from satcached.station.fleet.devices import Device
@@ -20,7 +20,14 @@ from satcached.station.fleet.estimates import DeviceEstimate
 from satcached.station.fleet.node_client import NodeClient
 from satcached.station.fleet.registry import Registry
 
-routes = Routes(V1, "Fleet")
+
+class FleetServices(NamedTuple):
+    registry: Registry
+    client: NodeClient
+    dispatcher: Dispatcher
+
+
+routes = FeatureRoutes[FleetServices](V1, "Fleet")
 
 PATH = "/api/v1/fleet/jobs"
 
@@ -38,47 +45,50 @@ class FleetJobList(Struct):
 
 
 @routes.add("POST", PATH, status=201, max_body=LARGE_BODY)
-async def send_job(call: Call, body: FleetJobRequest) -> FleetReadiness:
+async def send_job(call: Call, fleet: FleetServices, body: FleetJobRequest) -> FleetReadiness:
     """Send a job to trusted devices. The same id and job again adds devices to it."""
-    request, chosen = await _checked(call, body)
+    request, chosen = await _checked(call, fleet.registry, body)
     request.id = request.id or uuid.uuid4()
-    return await call.extension(Dispatcher).send(request, [device.id for device in chosen])
+    return await fleet.dispatcher.send(request, [device.id for device in chosen])
 
 
 @routes.add("POST", PATH + "/estimate", max_body=LARGE_BODY)
-async def estimate_fleet_job(call: Call, body: FleetJobRequest) -> FleetEstimate:
+async def estimate_fleet_job(
+    call: Call, fleet: FleetServices, body: FleetJobRequest
+) -> FleetEstimate:
     """Ask each device what the job would cost it. Queues nothing."""
-    request, chosen = await _checked(call, body)
-    client, registry = call.extension(NodeClient), call.extension(Registry)
-    asked = (estimates.ask(client, registry, device, request) for device in chosen)
+    request, chosen = await _checked(call, fleet.registry, body)
+    asked = (estimates.ask(fleet.client, fleet.registry, device, request) for device in chosen)
     return FleetEstimate(await asyncio.gather(*asked))
 
 
-@routes.add("GET", PATH)
+@routes.add_plain("GET", PATH)
 async def list_fleet_jobs(call: Call) -> FleetJobList:
     """The jobs that were sent, newest first. The last 200 are kept."""
     return FleetJobList(await call.db.read(dispatch.newest))
 
 
 @routes.add("GET", PATH + "/{id}")
-async def fleet_readiness(call: Call) -> FleetReadiness:
+async def fleet_readiness(call: Call, fleet: FleetServices) -> FleetReadiness:
     """Ask each device, now, whether it has all of the job on board."""
-    return await call.extension(Dispatcher).readiness(call.uuid())
+    return await fleet.dispatcher.readiness(call.uuid())
 
 
-@routes.add("DELETE", PATH + "/{id}", status=204, produces="")
+@routes.add_plain("DELETE", PATH + "/{id}", status=204, produces="")
 async def forget_fleet_job(call: Call) -> web.Response:
     """Stop following a job. The devices keep it."""
     await call.db.write(dispatch.forget, call.uuid())
     return web.Response(status=204)
 
 
-async def _checked(call: Call, body: FleetJobRequest) -> tuple[JobRequest, list[Device]]:
+async def _checked(
+    call: Call, registry: Registry, body: FleetJobRequest
+) -> tuple[JobRequest, list[Device]]:
     await plan_of(call, replace(body, layers=None))  # only the devices need to have the layers
     ids = dict.fromkeys(map(str, body.device_ids))
     chosen = await call.db.read(lambda db: [devices.get(db, i) for i in ids])
     for device in chosen:
-        if not device.address or not call.extension(Registry).is_trusted(device):
+        if not device.address or not registry.is_trusted(device):
             raise Conflict(f"{device.name} is not approved, or has no address; nothing is sent.")
     fields = {name: getattr(body, name) for name in JobRequest.__struct_fields__}
     return JobRequest(**fields), chosen

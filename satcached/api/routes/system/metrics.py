@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from aiohttp import web
 
@@ -18,6 +18,9 @@ from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Forbidden
 from satcached.layers.served import LayerView
 from satcached.links.budget import Purpose
+
+if TYPE_CHECKING:
+    from satcached.follow.follower import Follower
 
 routes = Routes(ENVELOPED, "Link and status", access=Access.TILES)
 
@@ -32,7 +35,7 @@ async def metrics(call: Call) -> web.Response:
     families = [
         *_families(snapshot(call.services)),
         *_link_families((await list_links(call)).links),
-        *(await _follow_families(call) if "follow" in call.services.features else ()),
+        *(await _follow_families(follower) if (follower := call.services.follower) else ()),
         *_process_families(),
     ]
     text = generate_latest(SimpleNamespace(collect=lambda: families))
@@ -128,13 +131,13 @@ def _link_families(links: list[LinkView]) -> Iterator[Any]:
     yield split
 
 
-async def _follow_families(call: Call) -> list[Any]:
+async def _follow_families(follower: "Follower") -> list[Any]:
     """Never a position or a course: metrics may be read with no token."""
     from prometheus_client.core import GaugeMetricFamily as Gauge
 
-    from satcached.api.routes.follow import get_follow
+    from satcached.api.routes import follow
 
-    view, labels = await get_follow(call), ["layer", "zoom"]
+    view, labels = await follow.view(follower), ["layer", "zoom"]
     metres = Gauge("satcached_follow_ready_ahead_meters", "How far the map lasts", labels=labels)
     seconds = Gauge("satcached_follow_ready_ahead_seconds", "How long it lasts", labels=labels)
     age = Gauge("satcached_follow_position_age_seconds", "Since the last fix that was believed")

@@ -114,11 +114,8 @@ def problems_of(services: Services) -> list[str]:
 
 def _config_problems(services: Services) -> list[str]:
     found = list(services.config_problems.values())
-    if services.config.follow is None:
-        return found
-    from satcached.follow.follower import Follower
-
-    return found + [f"follow.layers: {each}" for each in services.extensions[Follower].problems]
+    following = services.follower.problems if services.follower else []
+    return found + [f"follow.layers: {each}" for each in following]
 
 
 def health_of(services: Services) -> Health:
