@@ -32,7 +32,6 @@ from satcached.config.settings import (
     UpstreamConfig,
 )
 from satcached.config.units import format_size
-from satcached.config.wms_names import check_wms_names
 from satcached.geo.area import MAX_BUFFER_M, Area, AreaError
 from satcached.geo.tile import Box
 
@@ -116,7 +115,7 @@ def parse(document: dict[str, Any], folder: Path) -> Config:
     layers = _layers(document.get("layers", {}), document.get("upstream", {}), folder)
     config = Config(**sections, layers=layers, links=_links(document.get("links", {})))
     _check_layers_together(config)
-    check_wms_names(config)
+    _check_wms_names(config)
     return config
 
 
@@ -326,3 +325,17 @@ def _credential_for(path: Path) -> Path:
     folder = os.environ.get("CREDENTIALS_DIRECTORY")
     copy = Path(folder, path.name) if folder else None
     return copy if copy and copy.is_file() and copy.read_bytes() != _NO_CREDENTIAL else path
+
+
+def _check_wms_names(config: Config) -> None:
+    """A layer answers to its own name and to its `wms_name`, so no two may share either."""
+    layers = config.all_layers()
+    owners = {name: name for name in layers}
+    for name, layer in layers.items():
+        if layer.wms_name is None:
+            continue
+        key = "store.wms_name" if name == DEFAULT_LAYER else f"layers.{name}.wms_name"
+        if not re.fullmatch(r"[A-Za-z0-9_.:-]{1,80}", layer.wms_name):
+            raise Invalid(f'`{key}` has 1 to 80 letters, digits and _ . : -, such as "imagery".')
+        if (owner := owners.setdefault(layer.wms_name, name)) != name:
+            raise Invalid(f"`{key}`: the layer {owner} has the name {layer.wms_name!r} already.")

@@ -20,6 +20,8 @@ _Version = tuple[int, int] | None
 
 
 class ConfigFiles:
+    """The config file and its last good copy. It loads either, and watches for changes."""
+
     def __init__(
         self, path: Path | None, adapt: Callable[[Config], Config], state_folder: Path | None
     ) -> None:

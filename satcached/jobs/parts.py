@@ -45,6 +45,8 @@ class Part(NamedTuple):
 
 
 class JobParts:
+    """Keeps each job's parts, in the files of its layers, in step with the job."""
+
     def __init__(self, layers: Layers) -> None:
         self.layers, self.node = layers, layers.default.store.node
         self.out_of_step: defaultdict[str, asyncio.Event] = defaultdict(asyncio.Event)

@@ -28,6 +28,8 @@ class OriginChange(NamedTuple):
 
 
 class Origin:
+    """Where a cached layer's tiles come from: its settings, its source and its tile set."""
+
     def __init__(self, store: TileStore) -> None:
         self.config = UpstreamConfig()
         self.source: Source | None = None

@@ -12,6 +12,8 @@ BYTES_AN_IMAGE = 1000  # besides its pixels
 
 
 class DecodedTiles:
+    """A bounded cache of tiles as pixels."""
+
     def __init__(self, max_bytes: int = MAX_CACHE_BYTES) -> None:
         self._max_bytes = max_bytes
         self._images: dict[tuple[bytes, int, str | None], Image.Image] = {}

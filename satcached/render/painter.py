@@ -59,6 +59,8 @@ def require_size(width: int, height: int) -> None:
 
 
 class Painter:
+    """The one thread that works on pixels, and the queue of requests that wait for it."""
+
     def __init__(self) -> None:
         self.decoded = DecodedTiles()  # only for functions that are given to `run`
         self._thread = ThreadPoolExecutor(1, "painter")

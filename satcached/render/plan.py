@@ -21,6 +21,8 @@ MAX_FILLER_BYTES = 1000  # a larger one is found out when it is decoded
 
 
 class PicturePlan:
+    """One layer's share of a picture: its zoom, its tiles, and why some are missing."""
+
     def __init__(self, layer: Layer, grid: Grid, zoom: int | None) -> None:
         """With no `zoom`, the one that suits the grid's scale. Raises Invalid or Unavailable."""
         layer.require_available()

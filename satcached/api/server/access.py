@@ -47,6 +47,8 @@ class Access(Enum):
 
 
 class Authorizer:
+    """Decides whether a request may use a route, and makes the tokens that this node sends."""
+
     def __init__(self, config: AuthConfig, tokens: Tokens) -> None:
         self.configure(config, tokens)
 

@@ -29,6 +29,8 @@ _STATUS_AND_CODE: list[tuple[type[Exception], int, str]] = [
 
 
 class Failure(NamedTuple):
+    """An error as a client is told it, before a route's format gives it a shape."""
+
     status: int
     code: str
     message: str

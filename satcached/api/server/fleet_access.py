@@ -13,6 +13,8 @@ from satcached.config.settings import AuthConfig
 
 
 class FleetAccess:
+    """This node's fleet key, with the hosts that it answers to and the tokens it has checked."""
+
     def __init__(self, path: Path, config: AuthConfig) -> None:
         try:
             self.key = FleetKey(read_key_file(path))

@@ -97,6 +97,8 @@ class _AiohttpProtocol(web.RequestHandler):
 
 
 class Connection(asyncio.Protocol):
+    """One client's connection. It gives each request to the fast path, or else to aiohttp."""
+
     _transport: asyncio.Transport
 
     def __init__(

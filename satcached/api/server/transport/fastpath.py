@@ -54,7 +54,7 @@ _places: dict[bytes, tuple[str | None, int]] = {}  # addresses that were parsed 
 
 
 class FastPath:
-    """One for each connection."""
+    """Answers one connection's plain requests for stored tiles."""
 
     def __init__(
         self,

@@ -26,7 +26,10 @@ class Unreadable(Exception):
 
 
 class RequestReader:
-    """After `next_head`, `headers` are that request's, and `in_body` says if a body follows."""
+    """Splits one client's bytes into requests.
+
+    After `next_head`, `headers` are that request's, and `in_body` says if a body follows.
+    """
 
     def __init__(self) -> None:
         self._parser = HttpRequestParser(self)

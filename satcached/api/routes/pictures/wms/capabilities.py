@@ -6,20 +6,18 @@ from urllib.parse import urlencode
 from aiohttp import web
 
 from satcached.api.routes.pictures.options import PictureOptions
-from satcached.api.routes.pictures.wms.boxes import (
+from satcached.api.routes.pictures.wms.get_map import JPEG, PNG, TIFF
+from satcached.api.routes.pictures.wms.protocol import (
     DEGREES,
     LON_LAT,
     MERCATOR,
-    SYSTEMS,
-    Bounds,
-    is_latitude_first,
-)
-from satcached.api.routes.pictures.wms.get_map import JPEG, PNG, TIFF
-from satcached.api.routes.pictures.wms.protocol import (
     SCHEMAS,
+    SYSTEMS,
     V1_3_0,
     XSI,
+    Bounds,
     Parameters,
+    is_latitude_first,
     xml_response,
     xml_text,
 )

@@ -8,8 +8,14 @@ from aiohttp import web
 from PIL.Image import Image
 
 from satcached.api.routes.pictures.options import PictureOptions, paint
-from satcached.api.routes.pictures.wms.boxes import MapBox, box_of
-from satcached.api.routes.pictures.wms.protocol import V1_1_1, V1_3_0, Parameters, WmsError
+from satcached.api.routes.pictures.wms.protocol import (
+    V1_1_1,
+    V1_3_0,
+    MapBox,
+    Parameters,
+    WmsError,
+    box_of,
+)
 from satcached.api.server.query import decode_query
 from satcached.api.server.routing import Call
 from satcached.base.errors import Invalid
