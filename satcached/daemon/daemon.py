@@ -23,6 +23,7 @@ from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
 from satcached.layers.layer import CachedLayer
 from satcached.layers.layers import Layers, settings_of
+from satcached.layers.served import LayerSettings
 from satcached.links.links import Links
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -56,7 +57,7 @@ class Daemon:
     async def reload(self, config: Config) -> list[str]:
         """Applies all of `config` or, raising, none. Returns the keys that need a restart."""
         config, postponed = _with_fixed_keys(config, self.services.config)
-        await self.services.configure(config, settings_of(config, demo=self.demo))
+        await self.services.configure(config, _layer_settings(config, self.demo))
         return postponed
 
 
@@ -65,7 +66,7 @@ async def running(
     config: Config, clock: Clock, *, demo: bool = False, tokens: Tokens | None = None
 ) -> AsyncIterator[Daemon]:
     """A whole daemon, serving until the block is left. It stops in the reverse of this order."""
-    settings = settings_of(config, demo=demo)
+    settings = _layer_settings(config, demo)
     authorizer = Authorizer(config.auth, tokens or Tokens(config.auth, clock))
     if config.station.enable:
         from satcached import station
@@ -128,6 +129,13 @@ def _wire(
         features=["follow"] if follower else [],
         started=node.clock.monotonic(),
     )
+
+
+def _layer_settings(config: Config, demo: bool) -> dict[str, LayerSettings]:
+    settings = settings_of(config, demo=demo)
+    for source in filter(None, (layer.source for layer in settings.values())):
+        source.use_stations(OtherNodes.open_station)
+    return settings
 
 
 def _following(

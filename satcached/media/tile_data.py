@@ -10,6 +10,8 @@ from zlib_ng import zlib_ng
 from satcached.media import media
 from satcached.media.media import Media
 
+STALE_MAX_AGE_S = 60  # for how long a client may keep a stale tile
+
 
 class Validators(NamedTuple):
     """What the source is given to ask whether a tile has changed."""

@@ -1,1 +1,5 @@
-"""All talk with other satcached nodes: peers, an upstream station, and the fleet."""
+"""All talk with other satcached nodes: peers, an upstream station, and the fleet.
+
+Nothing below this package imports it. Layers and jobs see `layers.peers.Peers`, and a source sees
+`sources.source.Station`. `api.other_nodes` supplies both, and loads this package at the first use.
+"""

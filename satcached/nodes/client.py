@@ -1,162 +1,214 @@
-"""Requests to other satcached nodes, for tiles that they already hold."""
+"""The one client for requests to another satcached."""
 
 import asyncio
 import contextlib
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from collections.abc import AsyncGenerator, Callable, Iterator, Mapping
+from typing import NamedTuple
 
-import msgspec
-from msgspec import Meta, Struct
-
-from satcached.base.errors import BadTile, CredentialsRefused, Denied, LinkChanged, Unreachable
+from satcached.base.bounded import BoundedDict
+from satcached.base.errors import BadTile, LinkChanged, NoAnswer, Unreachable
 from satcached.base.meter import Meter
-from satcached.config.settings import DEFAULT_LAYER, UpstreamConfig
-from satcached.geo.tile import Tile
+from satcached.config.settings import UpstreamConfig
 from satcached.http.client import HttpClient, Reply
-from satcached.media.tile_data import CacheRules, TileData, Validators
-from satcached.nodes.messages import ClaimAnswer, ClaimRequest
+from satcached.media import media
+from satcached.nodes import frames
+from satcached.nodes.frames import BatchRequest, Content, Frame
+from satcached.nodes.links import MAX_TRIES, HeldBack, Need, NodeLinks
+from satcached.sources import response
 
-if TYPE_CHECKING:
-    from satcached.nodes.peer_batches import Deliver
-
-TIMEOUT_S = 2.0
-SLOW_TIMEOUT_S = 60.0
-
-Validator = Annotated[str, Meta(pattern=r"^[ -~]*\Z", max_length=200)]
-
-
-class PeerInventoryEntry(Struct, rename="camel"):
-    present: bool
-    absent: bool = False
-    sha256: str | None = None
-    age_seconds: Annotated[float, Meta(ge=0, le=1e10)] | None = None
-    lifetime_seconds: Annotated[float, Meta(ge=0)] | None = None  # if it obeys cache headers
-    upstream_etag: Validator | None = None
-    upstream_date: Validator | None = None
+# For a job's request over a metered link, where giving up early wastes its bytes.
+METERED_TIMEOUT_S = 60.0
+MAX_TILE_BYTES = int(UpstreamConfig().max_tile_size)
+MAX_REPEATED_TILE_BYTES = 64_000
+MAX_DIGESTS_REMEMBERED = 256
+_FRAMING_BYTES = 600_000  # the most that frames add to the tiles of one answer
 
 
-class PeerInventory(Struct, rename="camel"):
-    results: list[PeerInventoryEntry]
-    tileset: Annotated[str, Meta(max_length=500)] | None
-    absence_rules: str | None = None  # release 1.0.0 sends none
+class NotOffered(BadTile):
+    """The node, or a proxy before it, does not take batches. Single requests may still work."""
 
 
-class RequestOptions(NamedTuple):
-    meter: Meter
-    is_slow: bool  # a job's request over a metered link, where giving up early wastes its bytes
+class MalformedBatch(BadTile):
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"The batch of tiles is malformed: {cause}.")
 
 
-class PeerClient:
-    """A peer is its base URL. Requests raise Unavailable, or ValueError for a malformed answer."""
+class TookTooLong(BadTile):
+    def __init__(self, timeout_s: float | None) -> None:
+        super().__init__(f"It took over {timeout_s:g} s.")
 
-    def __init__(self, make_token: Callable[[str], str]) -> None:
-        self._make_token = make_token
-        # By layer and peer, so that each can be closed when its route changes.
-        self._clients: dict[tuple[str, str], HttpClient] = {}
 
-    async def inventory(
-        self, peer: str, layer: str, tiles: Sequence[Tile], terms: RequestOptions
-    ) -> PeerInventory:
-        body = msgspec.json.encode({"tiles": [tile._asdict() for tile in tiles]})
-        prefix = "/api/satellite/tiles" if layer == DEFAULT_LAYER else f"/layers/{layer}"
-        reply = await self._ask(layer, peer, f"{prefix}/inventory", terms, body)
-        if reply.status == 404 and layer != DEFAULT_LAYER:
-            raise BadTile(f"It has no layer {layer} to share.")
-        _require_ok(reply)
-        inventory = msgspec.json.decode(reply.plain_body(), type=PeerInventory)
-        if len(inventory.results) != len(tiles):
-            raise BadTile("Its inventory is not of the tiles asked for.")
-        return inventory
+class Body(NamedTuple):
+    """A tile's bytes, as they crossed and as the other node stores them."""
 
-    async def claims(
-        self, peer: str, layer: str, request: ClaimRequest, terms: RequestOptions
-    ) -> str | None:
-        """A state for each tile. None if the peer does not know this message."""
-        body = msgspec.json.encode(request)
-        reply = await self._ask(layer, peer, f"/layers/{layer}/claims", terms, body)
-        if 400 <= reply.status < 500 and reply.status != 401:
-            return None
-        _require_ok(reply)
-        states = msgspec.json.decode(reply.plain_body(), type=ClaimAnswer).states
-        if len(states) != len(request.tiles):
-            raise BadTile("Its claims are not of the tiles asked for.")
-        return states
+    sent: bytes
+    stored: bytes
+    digest: bytes
 
-    async def download(
-        self, peer: str, layer: str, tile: Tile, entry: PeerInventoryEntry, terms: RequestOptions
-    ) -> TileData | None:
-        prefix = "" if layer == DEFAULT_LAYER else f"/layers/{layer}"
-        reply = await self._ask(layer, peer, f"{prefix}/tiles/{tile}?fetch=false", terms)
-        if reply.status == 404:
-            return None  # evicted since
-        _require_ok(reply)
-        data = reply.body
-        if hashlib.sha256(data).hexdigest() != entry.sha256:
-            data = reply.plain_body()  # a plain vector tile is gzipped for the journey
-        found = await asyncio.to_thread(TileData.checked, data)
-        if found.sha256.hex() != entry.sha256:
-            raise BadTile("Its tile is not the one in its inventory.")
-        found.validators = Validators(entry.upstream_etag, entry.upstream_date)
-        found.age_s, found.from_peer = entry.age_seconds or 0, True
-        if entry.lifetime_seconds is not None:
-            found.rules = CacheRules(entry.lifetime_seconds, found.age_s)
-        return found
 
-    async def copy(
-        self, peer: str, layer: str, tiles: Sequence[Tile], deliver: "Deliver", meter: Meter
-    ) -> list[Tile] | None:
-        """Returns the tiles to ask for again, or None if the peer takes no batches."""
-        from satcached.nodes import peer_batches
-        from satcached.sources.batch_client import Endpoint, NotOffered
+class Repeats:
+    """Tiles that have come more than once, such as open sea. Requests name them as known."""
 
-        with self._using(layer, peer) as client:
-            endpoint = Endpoint(client, f"{peer}/layers/{layer}/tiles/batch", self._headers(peer))
-            try:
-                return await peer_batches.copy(endpoint, tiles, meter, deliver, TIMEOUT_S)
-            except (NotOffered, CredentialsRefused, Denied):  # an inventory says more of why
-                return None
+    def __init__(self) -> None:
+        self.known = BoundedDict[bytes, Body](frames.MAX_KNOWN)
+        self._seen = BoundedDict[bytes, None](MAX_DIGESTS_REMEMBERED)
 
-    async def close(self, layer: str) -> None:
-        for peer in [peer for name, peer in self._clients if name == layer]:
-            await self.disconnect(layer, peer)
+    def note(self, body: Body) -> None:
+        is_again = body.digest in self._seen or body.digest in self.known
+        if is_again and len(body.stored) <= MAX_REPEATED_TILE_BYTES:
+            self.known[body.digest] = body
+        self._seen[body.digest] = None
 
-    async def disconnect(self, layer: str, peer: str) -> None:
-        if client := self._clients.pop((layer, peer), None):
-            await client.close()
 
-    async def _ask(
-        self, layer: str, peer: str, path: str, terms: RequestOptions, body: bytes | None = None
+def direct_http() -> HttpClient:
+    """For peers and the fleet. Our token must reach no proxy and no other address."""
+    return HttpClient(UpstreamConfig(proxy=""), follows_redirects=False)
+
+
+class NodeClient:
+    """Requests to one other node: a peer, the upstream station, or a device of the fleet.
+
+    `headers` gives the credentials, anew for each request.
+    """
+
+    def __init__(
+        self, url: str, http: HttpClient, headers: Callable[[], Mapping[str, str]]
+    ) -> None:
+        self._url, self._http, self._headers = url, http, headers
+        self._times_closed = 0
+
+    async def ask(
+        self,
+        path: str,
+        body: bytes | None,
+        links: NodeLinks,
+        need: Need,
+        timeout_s: float,
+        *,
+        is_tile: bool = False,
     ) -> Reply:
-        timeout_s = SLOW_TIMEOUT_S if terms.is_slow else TIMEOUT_S
-        try:
-            with self._using(layer, peer) as client:
-                async with asyncio.timeout(timeout_s):
-                    return await client.ask(peer + path, self._headers(peer), terms.meter, body)
-        except TimeoutError:
-            raise BadTile(f"It took over {timeout_s:g} s.") from None
+        """A GET, or with `body` a POST, when the link allows it. Raises an Unavailable."""
+        patience_s = None if need.is_job else timeout_s
+        for _ in range(MAX_TRIES):
+            with contextlib.suppress(LinkChanged):
+                async with links.using(self._url, need, patience_s, is_tile=is_tile) as meter:
+                    limit_s = METERED_TIMEOUT_S if need.is_job and meter.permit else timeout_s
+                    with self._explaining_errors(limit_s):
+                        async with asyncio.timeout(limit_s):
+                            url = self._url + path
+                            return await self._http.ask(url, self._headers(), meter, body)
+        raise HeldBack("The link keeps changing.")
 
-    def _headers(self, peer: str) -> dict[str, str]:
-        return {"Authorization": f"Bearer {self._make_token(peer)}"}
+    async def batch(
+        self,
+        path: str,
+        request: BatchRequest,
+        meter: Meter,
+        *,
+        frame_timeout_s: float | None = None,
+        max_tile_bytes: int = MAX_TILE_BYTES,
+        repeats: Repeats | None = None,
+    ) -> AsyncGenerator[tuple[Frame, Body | None], None]:
+        """Sends a batch request, and yields each frame as it arrives, a Content with its body.
+
+        The caller already has the link's permission, and must close the iterator. The time that
+        the caller takes does not count for the timeout. Raises NotOffered, or as `Source.get`.
+        """
+        repeats = repeats or Repeats()
+        bodies = dict(repeats.known)
+        request.known = list(bodies)
+        reader = frames.AnswerReader(sum(run[3] for run in request.runs), max_tile_bytes)
+        limit = min(request.max_bytes, frames.MAX_ANSWER_BYTES) + max_tile_bytes + _FRAMING_BYTES
+
+        # aiohttp drops what it has buffered when a connection breaks. So a task reads the answer,
+        # whose size is limited, as fast as it comes.
+        pieces: asyncio.Queue[bytes] = asyncio.Queue()
+        receiving = asyncio.create_task(self._receive(path, request, meter, limit, pieces))
+        with self._explaining_errors(frame_timeout_s):
+            try:
+                deadline = _deadline(frame_timeout_s)
+                while piece := await _next_piece(pieces, deadline):
+                    for frame in reader.feed(piece):
+                        body = _body_of(frame, bodies) if isinstance(frame, Content) else None
+                        if body:
+                            repeats.note(body)
+                        yield frame, body
+                        deadline = _deadline(frame_timeout_s)
+            except ValueError as error:
+                raise MalformedBatch(error) from None
+            finally:
+                receiving.cancel()
+                await asyncio.gather(receiving, return_exceptions=True)  # it meters what it got
+            reply = receiving.result()
+        if reader.has_ended:
+            return
+        if reader.has_begun or _is_batch(reply):
+            raise NoAnswer("The batch of tiles was cut off.")
+        if reply.status in (401, 429, 500, 502, 503, 504):
+            response.raise_unless_ok(reply)
+        raise NotOffered(f"It answered {reply.status} to a batch of tiles.")
+
+    async def close(self) -> None:
+        """Drops the connections. A later request makes new ones."""
+        self._times_closed += 1
+        await self._http.close()
+
+    async def _receive(
+        self,
+        path: str,
+        request: BatchRequest,
+        meter: Meter,
+        limit: int,
+        pieces: asyncio.Queue[bytes],
+    ) -> Reply:
+        """Puts the answer's bytes in `pieces`, and then an empty piece."""
+
+        async def sink(reply: Reply, piece: bytes) -> None:
+            if not _is_batch(reply):
+                raise NotOffered("Its answer is not a batch of tiles.")
+            pieces.put_nowait(piece)
+
+        try:
+            url, body = self._url + path, frames.write_request(request)
+            headers = {**self._headers(), "Accept-Encoding": "identity"}
+            return await self._http.ask(url, headers, meter, body, limit=limit, sink=sink)
+        finally:
+            pieces.put_nowait(b"")
 
     @contextlib.contextmanager
-    def _using(self, layer: str, peer: str) -> Iterator[HttpClient]:
-        if not (client := self._clients.get((layer, peer))):
-            client = HttpClient(UpstreamConfig(proxy=""), follows_redirects=False)
-            self._clients[layer, peer] = client
+    def _explaining_errors(self, timeout_s: float | None) -> Iterator[None]:
+        times_closed = self._times_closed
         try:
-            yield client
+            yield
+        except TimeoutError:
+            raise TookTooLong(timeout_s) from None
         except Unreachable:
-            if self._clients.get((layer, peer)) is not client:  # closed here, so the peer is well
+            if self._times_closed != times_closed:  # we closed it ourselves, so the node is well
                 raise LinkChanged from None
             raise
 
 
-def _require_ok(reply: Reply) -> None:
-    if reply.status == 401:
-        raise BadTile(
-            "It refuses our token: it needs the same auth.secret_file, and a right clock. With "
-            "fleet keys, see its auth.fleet_key_file, auth.fleet_hosts and auth.revoked."
-        )
-    if reply.status != 200:
-        raise BadTile(f"It answered {reply.status}.")
+def _is_batch(reply: Reply) -> bool:
+    return reply.headers.get("Content-Type") == frames.CONTENT_TYPE
+
+
+def _deadline(timeout_s: float | None) -> float | None:
+    return None if timeout_s is None else asyncio.get_running_loop().time() + timeout_s
+
+
+async def _next_piece(pieces: asyncio.Queue[bytes], deadline: float | None) -> bytes:
+    async with asyncio.timeout_at(deadline):
+        return await pieces.get()
+
+
+def _body_of(frame: Content, bodies: dict[bytes, Body]) -> Body:
+    """Only the packed form is kept for repeats, so that memory is bounded by the answer's size."""
+    if frame.is_repeat:
+        if (body := bodies.get(frame.data)) is None:
+            raise MalformedBatch("a frame repeats a tile that was never sent")
+        return body._replace(stored=body.stored or media.unpacked(body.sent))
+    stored = media.unpacked(frame.data) if frame.is_packed else frame.data
+    body = Body(frame.data, stored, hashlib.sha256(stored).digest()[: frames.DIGEST_BYTES])
+    bodies[body.digest] = body._replace(stored=b"") if frame.is_packed else body
+    return body

@@ -6,9 +6,10 @@ import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
 from ipaddress import ip_address
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlsplit
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
 from satcached.base.errors import LinkChanged, Unreachable
 from satcached.base.meter import RoutedMeter
@@ -23,13 +24,11 @@ from satcached.links.links import MAX_ADDRESSES, Links
 if TYPE_CHECKING:
     from satcached.links.routes import NetworkRoute
 
-T = TypeVar("T")
-
 RECHECK_S = 0.2  # of the route and the rules, while a request waits or runs
 # A name may have a new address by then. It is longer than an idle connection is kept.
 FORGET_AFTER_S = 120
-MAX_PEERS = 1024
-MAX_TRIES = 4
+MAX_NODES = 1024
+MAX_TRIES = 4  # of one request, while the link changes
 _PURPOSES: dict[Urgency, Purpose] = {Urgency.CLIENT: "misses", Urgency.JOB: "jobs"}
 
 
@@ -38,20 +37,32 @@ class Need(NamedTuple):
 
     urgency: Urgency
     priority: int = 100
+    only_free: bool = False  # it must not go over a metered link
+
+    @property
+    def is_job(self) -> bool:
+        return self.urgency is Urgency.JOB
+
+    @property
+    def is_miss(self) -> bool:
+        return self.urgency is Urgency.CLIENT
 
 
-MISS = Need(Urgency.CLIENT)
+FREE_JOB = Need(Urgency.JOB, 0, only_free=True)
 
 
 class HeldBack(Unreachable):
-    """The link does not allow the request. It is no fault of the peer's."""
+    """The link does not allow the request. It is no fault of the node's."""
 
 
 @dataclass
-class _Peer:
+class _NodeState:
+    """What is known of the way to one node."""
+
     addresses: list[str] = field(default_factory=list)  # to which its name has led
     used_at: float = -math.inf
     hops: frozenset[tuple[str, str | None]] | None = None  # of its last request
+    uncharged: int = 0  # the bytes of looking up a name, which then led over another link
 
 
 class _Way(NamedTuple):
@@ -64,56 +75,52 @@ class _Way(NamedTuple):
         return self.link if self.link and has_limits(self.link.limits) else None
 
 
-class PeerLinks:
-    """A peer is its base URL."""
+class NodeLinks:
+    """Finds which link leads to a node, and applies its rules. A node is its base URL."""
 
     def __init__(self, links: Links, clock: Clock, close: Callable[[str], Awaitable[None]]) -> None:
-        """`close` ends the connections to one peer."""
+        """`close` ends the connections to one node."""
         self._links, self._now, self._close = links, clock.monotonic, close
-        self._peers: dict[str, _Peer] = {}
+        self._nodes = BoundedDict[str, _NodeState](MAX_NODES)
         # Tiles have a flow of their own, so that small inventories do not lower their reserve.
         self._flows: dict[tuple[Link, bool], Flow] = {}
 
-    def is_metered(self, peer: str) -> bool:
-        return self._way_to(peer).limiting is not None
+    def is_metered(self, node: str) -> bool:
+        return self._way_to(node).limiting is not None
 
-    def refusal(self, peer: str, need: Need) -> HeldBack | None:
-        return self._refusal(self._way_to(peer), need)
+    def refusal(self, node: str, need: Need) -> HeldBack | None:
+        return self._refusal(self._way_to(node), need)
 
-    async def send(
-        self,
-        peer: str,
-        need: Need,
-        ask: Callable[[RoutedMeter], Awaitable[T]],
-        *,
-        patience_s: float | None = None,
-        is_tile: bool = False,
-    ) -> T:
-        """Waits for the link, at most `patience_s`, and calls `ask`. Raises HeldBack."""
-        earlier_bytes = 0
-        for _ in range(MAX_TRIES):
-            way = self._way_to(peer)
-            meter = _PeerMeter(way.link, need, lambda address: self._learn(peer, address))
-            if earlier_bytes:  # the lookup of a name, which then led over this link
-                meter(earlier_bytes)
-            if refusal := self._refusal(way, need):
-                raise refusal
-            try:
-                await self._close_if_moved(peer, way)
-                async with self._watching(peer, way, need, meter):
-                    if link := way.limiting:
-                        meter.permit = await self._admit(link, need, patience_s, is_tile)
-                    answer = await ask(meter)
-                    if meter.permit:
-                        meter.permit.brought_tile = is_tile
-                    return answer
-            except LinkChanged:
-                earlier_bytes = meter.uncharged
-            finally:
-                self._state_of(peer).used_at = self._now()
+    @contextlib.asynccontextmanager
+    async def using(
+        self, node: str, need: Need, patience_s: float | None = None, *, is_tile: bool = False
+    ) -> AsyncIterator["NodeMeter"]:
+        """Waits for the link, at most `patience_s`, and gives the meter for one request.
+
+        Raises HeldBack, or LinkChanged if the request should be made again.
+        """
+        way, state = self._way_to(node), self._state_of(node)
+        meter = NodeMeter(way.link, need, lambda address: self._learn(node, address))
+        earlier_bytes, state.uncharged = state.uncharged, 0
+        if earlier_bytes:
+            meter(earlier_bytes)
+        if refusal := self._refusal(way, need):
+            raise refusal
+        try:
+            await self._close_if_moved(node, way)
+            async with self._watching(node, way, need, meter):
+                if link := way.limiting:
+                    meter.permit = await self._admit(link, need, patience_s, is_tile)
+                yield meter
                 if meter.permit:
-                    meter.permit.release()
-        raise HeldBack("The link keeps changing.")
+                    meter.permit.brought_tile = is_tile
+        except LinkChanged:
+            state.uncharged += meter.uncharged
+            raise
+        finally:
+            state.used_at = self._now()
+            if meter.permit:
+                meter.permit.release()
 
     async def _admit(
         self, link: Link, need: Need, patience_s: float | None, is_tile: bool
@@ -132,17 +139,17 @@ class PeerLinks:
 
     @contextlib.asynccontextmanager
     async def _watching(
-        self, peer: str, way: _Way, need: Need, meter: "_PeerMeter"
+        self, node: str, way: _Way, need: Need, meter: "NodeMeter"
     ) -> AsyncIterator[None]:
         """Breaks off with LinkChanged once the route moves, or the link no longer allows it."""
-        loop, state = asyncio.get_running_loop(), self._state_of(peer)
+        loop, state = asyncio.get_running_loop(), self._state_of(node)
 
         timer: asyncio.TimerHandle
 
         def check() -> None:
             nonlocal timer
             state.used_at = self._now()
-            now = self._way_to(peer)
+            now = self._way_to(node)
             # A request that has its permit may finish, or the bytes so far would be wasted.
             must_end = meter.permit.link.is_offline if meter.permit else self._refusal(now, need)
             if now.link is way.link and state.hops == now.hops and not must_end:
@@ -161,54 +168,54 @@ class PeerLinks:
         finally:
             timer.cancel()
 
-    async def _close_if_moved(self, peer: str, way: _Way) -> None:
-        state = self._state_of(peer)
+    async def _close_if_moved(self, node: str, way: _Way) -> None:
+        state = self._state_of(node)
         before, state.hops, state.used_at = state.hops, way.hops, self._now()
         if before and before != way.hops:
-            await self._close(peer)
+            await self._close(node)
 
     def _refusal(self, way: _Way, need: Need) -> HeldBack | None:
         if self._links.is_offline:
             return HeldBack("This node is switched to offline.")
-        if need == MISS and not way.may_be_live:
+        if need.is_miss and not way.may_be_live:
             return HeldBack("The link is not known, and it may have live = false.")
         if (link := way.limiting) is None:
             return None
+        if need.only_free:
+            return HeldBack(f"The link {link.name} is metered.")
         if need.priority < link.limits.min_priority:
             return HeldBack(f"The link {link.name} is for more urgent jobs.")
         # Only a miss may spend the reserve.
-        refusal = link.own_refusal(need.urgency if need == MISS else Urgency.JOB)
+        refusal = link.own_refusal(need.urgency if need.is_miss else Urgency.JOB)
         return HeldBack(str(refusal)) if refusal else None
 
-    def _state_of(self, peer: str) -> _Peer:
-        if peer not in self._peers and len(self._peers) >= MAX_PEERS:
-            del self._peers[next(iter(self._peers))]
-        return self._peers.setdefault(peer, _Peer())
+    def _state_of(self, node: str) -> _NodeState:
+        return self._nodes.setdefault(node, _NodeState())
 
-    def _learn(self, peer: str, address: str) -> Link | None:
-        state = self._state_of(peer)
+    def _learn(self, node: str, address: str) -> Link | None:
+        state = self._state_of(node)
         state.used_at = self._now()
         if address in state.addresses:
-            return self._way_to(peer).link
+            return self._way_to(node).link
         state.addresses = [*state.addresses[1 - MAX_ADDRESSES :], address]
-        way = self._way_to(peer)
+        way = self._way_to(node)
         state.hops = way.hops
         return way.link
 
-    def _addresses_of(self, peer: str) -> list[str]:
+    def _addresses_of(self, node: str) -> list[str]:
         with contextlib.suppress(ValueError):
-            return [str(ip_address(urlsplit(peer).hostname or ""))]
-        state = self._state_of(peer)
+            return [str(ip_address(urlsplit(node).hostname or ""))]
+        state = self._state_of(node)
         if self._now() - state.used_at > FORGET_AFTER_S:
             state.addresses = []
         return state.addresses
 
-    def _way_to(self, peer: str) -> _Way:
+    def _way_to(self, node: str) -> _Way:
         """A name that has no address yet seems local, until it is about to be connected to."""
         links = self._links
         if len(links) == 1 and not has_limits(links[DEFAULT_LINK].limits):
             return _Way()
-        addresses = [each for each in self._addresses_of(peer) if not ip_address(each).is_loopback]
+        addresses = [each for each in self._addresses_of(node) if not ip_address(each).is_loopback]
         if not addresses:
             return _Way()
         from satcached.links.routes import RouteWatcher
@@ -235,7 +242,9 @@ class PeerLinks:
         return [name for name in names if name != DEFAULT_LINK or route in internet]
 
 
-class _PeerMeter(RoutedMeter):
+class NodeMeter(RoutedMeter):
+    """Charges a request's bytes to its permit, or else to the link that it goes over."""
+
     def __init__(self, link: Link | None, need: Need, learn: Callable[[str], Link | None]) -> None:
         self.permit: Permit | None = None
         self.uncharged = 0

@@ -1,15 +1,20 @@
 """What every source of tiles offers. The config file and the messages call a source "upstream"."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from satcached.base.errors import BadTile
 from satcached.base.meter import Meter
+from satcached.config.settings import UpstreamConfig
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Tile
 from satcached.media.tile_data import Answer, Validators
+
+if TYPE_CHECKING:
+    from satcached.http.client import HttpClient
+    from satcached.sources.secret import Credentials
 
 # Told of each tile of a batch as it arrives. An Absent is believed with no check.
 Deliver = Callable[[Tile, Answer | BadTile], Awaitable[None]]
@@ -37,6 +42,25 @@ class SourceBatch:
     size: int  # the bytes expected
 
 
+class Station(Protocol):
+    """The batches of an upstream that is another satcached. `satcached.nodes` implements it."""
+
+    def note_single_answer(self) -> None:
+        """A single request has worked, so a batch is worth another try."""
+
+    def plan(self, wanted: Wanted) -> SourceBatch | None:
+        """As `Source.plan_batch`."""
+
+    def get(
+        self, plan: SourceBatch, meter: Meter
+    ) -> AsyncGenerator[tuple[Tile, Answer | BadTile], None]:
+        """As `Source.get_batch`, but it yields each tile."""
+
+
+# Takes the address of the station's batch route, and what the source asks for single tiles with.
+OpenStation = Callable[[str, UpstreamConfig, "HttpClient", "Credentials"], Station]
+
+
 class Source(ABC):
     origin: str  # the default name of its tile set: it tells the imagery apart, and holds no secret
     former_origin: str | None = None  # only where release 1.0.0 computed another origin
@@ -58,6 +82,9 @@ class Source(ABC):
     ) -> Answer:
         """As `get`. Only another satcached is told the priority."""
         return await self.get(tile, validators, meter)
+
+    def use_stations(self, open_station: OpenStation) -> None:  # noqa: B027
+        """Lets a source fetch in batches, if its server turns out to be a satcached."""
 
     def plan_batch(self, wanted: Wanted) -> SourceBatch | None:
         """Makes no request. None if the first tile is best fetched alone."""

@@ -1,18 +1,16 @@
 """The batch route, asked by the real client."""
 
 import asyncio
-import contextlib
+from unittest import mock
 
 import msgspec
 import pytest
 
-from satcached.api.routes.peers import batch as route
-from satcached.config.settings import UpstreamConfig
+from satcached.api import other_nodes
 from satcached.geo.tile import Tile
-from satcached.http.client import HttpClient
 from satcached.media.tile_data import Absent
-from satcached.sources import frames
-from satcached.sources.batch_client import Endpoint, copy_stored
+from satcached.nodes import frames
+from satcached.nodes.peer import Peer
 from tests.support import tiles
 from tests.support.node import until
 from tests.support.upstream import Reply
@@ -21,20 +19,17 @@ COLUMN = [Tile(3, 1, y) for y in range(8)]
 
 
 async def copied(node, asked, max_bytes=10**6):
-    got = {}
+    """What a peer with the same settings takes from one batch."""
+    peer = Peer(node.url, node.services.layer, None, lambda url: "")
 
-    async def deliver(head, tile, answer):
-        assert head.tileset == node.services.layer.origin.tileset
-        got[tile] = answer
+    def request(version, runs, _, **fields):
+        return frames.BatchRequest(version, runs, max_bytes, **fields)
 
-    async with contextlib.aclosing(_Client(UpstreamConfig())) as client:
-        endpoint = Endpoint(client, node.url + "/tiles/batch", {})
-        await copy_stored(endpoint, asked, max_bytes, lambda size: None, deliver)
-    return got
-
-
-class _Client(HttpClient):
-    aclose = HttpClient.close
+    try:
+        with mock.patch("satcached.nodes.peer.BatchRequest", request):
+            return {t: got async for t, got in peer.batch(asked, lambda size: None, absent=True)}
+    finally:
+        await peer.close()
 
 
 async def test_a_peer_gets_what_is_stored_and_nothing_is_fetched(node, upstream):
@@ -80,7 +75,7 @@ async def test_a_bad_request_is_refused_with_its_cause(node, fields, cause):
 
 
 async def test_only_so_many_batches_are_answered_at_once(node, upstream, monkeypatch):
-    monkeypatch.setattr(route, "MAX_BATCHES", 1)
+    monkeypatch.setattr(other_nodes, "MAX_BATCHES", 1)
     body = frames.write_request(frames.BatchRequest(1, [(0, 0, 0, 1)], 0))
     upstream.hold()
     first = asyncio.create_task(node.post("/tiles/batch", body))

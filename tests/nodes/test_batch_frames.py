@@ -8,7 +8,7 @@ import zlib
 import pytest
 
 from satcached.geo.tile import Tile
-from satcached.sources import frames
+from satcached.nodes import frames
 from tests.support.mutation import mutants
 from tests.support.soak import rounds
 
@@ -26,10 +26,10 @@ ROUNDS = rounds(1000, 200_000)
 
 
 def read(data):
-    frames = []
+    found = []
     with contextlib.suppress(ValueError):
-        frames.extend(frames.AnswerReader(8, 1000).feed(data))
-    return frames
+        found.extend(frames.AnswerReader(8, 1000).feed(data))
+    return found
 
 
 def test_each_frame_is_given_as_soon_as_it_is_whole():
@@ -43,8 +43,8 @@ def test_each_frame_is_given_as_soon_as_it_is_whole():
 def test_damage_never_gives_a_wrong_frame():
     """Damage may take whole frames out. Their tiles are then unanswered, and asked for again."""
     for data in mutants(ANSWER, ROUNDS):
-        frames = read(data)
-        assert frames == [frame for frame in FRAMES if frame in frames]
+        found = read(data)
+        assert found == [frame for frame in FRAMES if frame in found]
 
 
 def test_a_malformed_frame_with_a_right_checksum_names_no_other_tile():
@@ -76,7 +76,7 @@ def test_runs_keep_any_order_of_tiles():
 
 
 @pytest.mark.parametrize(
-    ("frames", "cause"),
+    ("sent", "cause"),
     [
         (FRAMES[1:2], "out of order"),
         ([*FRAMES, frames.End()], "out of order"),
@@ -85,6 +85,6 @@ def test_runs_keep_any_order_of_tiles():
         ([FRAMES[0], frames.Content(0, bytes(6000))], "over 5,000"),
     ],
 )
-def test_an_answer_that_breaks_a_rule_is_refused(frames, cause):
+def test_an_answer_that_breaks_a_rule_is_refused(sent, cause):
     with pytest.raises(ValueError, match=cause):
-        list(frames.AnswerReader(8, 1000).feed(b"".join(map(frames.write_frame, frames))))
+        list(frames.AnswerReader(8, 1000).feed(b"".join(map(frames.write_frame, sent))))

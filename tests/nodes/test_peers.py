@@ -4,7 +4,6 @@ import json
 import jwt
 import pytest
 
-from satcached.nodes import client
 from tests.support import tiles
 from tests.support import upstream as faults
 from tests.support.node import until
@@ -120,7 +119,7 @@ BAD_PEERS = {
 
 @pytest.mark.parametrize("kind", BAD_PEERS)
 async def test_a_bad_peer_is_left_alone_for_a_while(start, upstream, stranger, monkeypatch, kind):
-    monkeypatch.setattr(client, "TIMEOUT_S", 0.5)
+    monkeypatch.setattr("satcached.nodes.peer.TIMEOUT_S", 0.5)
     stranger.every = BAD_PEERS[kind]
     node = await start(upstream={"peers": [stranger.base], "tileset": "t"})
     job = await node.prefetch(zoom=(0, 3))

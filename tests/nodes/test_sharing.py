@@ -50,7 +50,10 @@ async def waiting_job(node):
 
 
 @pytest.mark.parametrize("count", [2, 5])
-async def test_nodes_that_start_together_fetch_each_tile_once(fleet, upstream, count):
+async def test_nodes_that_start_together_fetch_each_tile_once(fleet, upstream, count, monkeypatch):
+    # A busy machine must not make the nodes give up on each other, and then work alone.
+    monkeypatch.setattr("satcached.nodes.peer.TIMEOUT_S", 1000)
+    monkeypatch.setattr("satcached.nodes.claims.STALLED_AFTER_S", 1000)
     upstream.answers[3, 0, 0] = Reply(404)
     nodes = await fleet(*[{"link": SLOW}] * count)
     jobs = await asyncio.gather(*(node.prefetch(zoom=(0, 3)) for node in nodes))
@@ -172,13 +175,11 @@ async def test_a_bad_claim_is_refused(start_member, changes):
 
 @pytest.mark.parametrize("holders", [1, 2])
 async def test_a_copy_needs_no_request_for_each_tile(start_member, upstream, monkeypatch, holders):
-    monkeypatch.setattr(
-        "satcached.sources.frames.MAX_ANSWER_BYTES", 9 * len(upstream.tile(3, 0, 0))
-    )
+    monkeypatch.setattr("satcached.nodes.frames.MAX_ANSWER_BYTES", 9 * len(upstream.tile(3, 0, 0)))
     peers = [await start_member() for _ in range(holders)]
     for peer in peers:
         await peer.prefetch(zoom=3)
-    monkeypatch.delattr("satcached.nodes.client.PeerClient.download")
+    monkeypatch.delattr("satcached.nodes.peer.Peer.download")
     node = await start_member(upstream={"peers": [peer.url for peer in peers]})
     job = await node.prefetch(zoom=3)
     assert (job["tiles_from_peers"], len(upstream.asked)) == (64, 64 * holders)

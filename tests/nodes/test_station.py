@@ -9,7 +9,7 @@ import pytest
 
 from satcached.geo.span import Span
 from satcached.links.link import Link
-from satcached.sources import frames
+from satcached.nodes import frames
 from tests.support import tiles
 from tests.support.node import until
 from tests.support.programs import nginx

@@ -8,12 +8,11 @@ from typing import NamedTuple
 from satcached.base.errors import Invalid
 from satcached.geo.tile import MAX_ZOOM, Tile
 from satcached.media import media
-from satcached.media.tile_data import TileData
+from satcached.media.tile_data import STALE_MAX_AGE_S, TileData
 from satcached.sources.response import BATCH_HEADER
 
 STATUS_HEADER = "X-Tile-Status"
 BATCH_OFFER = {BATCH_HEADER: "1"}
-STALE_MAX_AGE_S = 60
 UNKNOWN_TYPE = "application/octet-stream"
 
 _ADDRESS = re.compile(r"([0-9]{1,9})/([0-9]{1,9})/([0-9]{1,9})(?:\.[A-Za-z0-9.]{1,12})?")

@@ -1,8 +1,8 @@
 """A tile server whose addresses follow a URL template."""
 
+import contextlib
 import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, cast
 
 from satcached.base.meter import Meter
 from satcached.config.settings import UpstreamConfig
@@ -14,10 +14,7 @@ from satcached.sources import response
 from satcached.sources.kinds import placeholders
 from satcached.sources.kinds.mirrors import Mirrors
 from satcached.sources.secret import Credentials
-from satcached.sources.source import Deliver, Source, SourceBatch, Wanted
-
-if TYPE_CHECKING:
-    from satcached.sources.station import Station, StationBatch
+from satcached.sources.source import Deliver, OpenStation, Source, SourceBatch, Station, Wanted
 
 _FALLBACK_PARAMETER = re.compile(r"(?<=[?&])fallback=parent(&|$)")
 # A satcached's address for tiles, perhaps under a proxy's own path.
@@ -100,6 +97,7 @@ class TemplateSource(Source):
         self.server = TileServer(template.mirrors, config, self._client, credentials)
         self._template, self._config, self._credentials = template, config, credentials
         self._station: Station | None = None
+        self._open_station: OpenStation | None = None
 
     async def get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:
         return await self.get_for_job(tile, validators, meter, None)
@@ -109,26 +107,30 @@ class TemplateSource(Source):
     ) -> Answer:
         answer = await self.server.get(tile, validators, meter, priority=priority)
         if self.server.offers_batches:
-            self._station = self._station or self._open_station()
+            self._station = self._station or self._find_station()
         self.sends_batches = self.server.offers_batches and self._station is not None
         if self._station:
             self._station.note_single_answer()
         return answer
+
+    def use_stations(self, open_station: OpenStation) -> None:
+        self._open_station = open_station
 
     def plan_batch(self, wanted: Wanted) -> SourceBatch | None:
         return self._station.plan(wanted) if self._station else None
 
     async def get_batch(self, batch: SourceBatch, meter: Meter, deliver: Deliver) -> None:
         assert self._station
-        await self._station.get(cast("StationBatch", batch), meter, deliver)
+        async with contextlib.aclosing(self._station.get(batch, meter)) as answers:
+            async for tile, answer in answers:
+                await deliver(tile, answer)
 
-    def _open_station(self) -> "Station | None":
-        if not (parts := _SATCACHED_URL.fullmatch(self._template.text)):
+    def _find_station(self) -> Station | None:
+        parts = _SATCACHED_URL.fullmatch(self._template.text)
+        if not (parts and self._open_station):
             return None
-        from satcached.sources.station import Station
-
         url = f"{parts[1]}/batch{parts[2] or ''}"
-        return Station(url, self._config, self._client, self._credentials)
+        return self._open_station(url, self._config, self._client, self._credentials)
 
     async def close(self) -> None:
         await self._client.close()

@@ -9,12 +9,10 @@ import msgspec
 from satcached.auth.tokens import SEND_JOBS
 from satcached.base.clock import Clock
 from satcached.base.errors import Forbidden, Invalid, NotFound, SatcachedError, Unavailable
-from satcached.base.meter import Meter
-from satcached.config.settings import UpstreamConfig
-from satcached.http.client import HttpClient, Reply
 from satcached.links.link import Urgency
 from satcached.links.links import Links
-from satcached.nodes.links import Need, PeerLinks
+from satcached.nodes import client
+from satcached.nodes.links import Need, NodeLinks
 from satcached.station.fleet.devices import Device
 from satcached.station.fleet.registry import Registry
 
@@ -32,8 +30,8 @@ class NodeClient:
     ) -> None:
         self._links, self._peer_token = links, peer_token
         self._registry = registry
-        self._peer_links = PeerLinks(links, clock, lambda _: self._client.close())
-        self._client = HttpClient(UpstreamConfig(proxy=""), follows_redirects=False)
+        self._peer_links = NodeLinks(links, clock, lambda _: self._client.close())
+        self._client = client.direct_http()
         self._slots = asyncio.Semaphore(AT_ONCE)
 
     async def status(self, address: str, path: str, kind: type[T], *, trusted: bool) -> T:
@@ -53,21 +51,17 @@ class NodeClient:
         self, address: str, path: str, kind: type[T], token: str | None, body: Any, timeout_s: float
     ) -> T:
         """Raises Unavailable if the node cannot be reached, and another error if it refuses."""
-        node = self._registry.url_of(address)
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-
-        async def ask(meter: Meter) -> Reply:
-            async with asyncio.timeout(timeout_s):
-                return await self._client.ask(node + path, headers, meter, body)
+        node = client.NodeClient(self._registry.url_of(address), self._client, lambda: headers)
 
         try:
             async with self._slots:
                 if self._links.is_offline:
                     raise Unavailable("This station is switched to offline.")
-                reply = await self._peer_links.send(node, FLEET, ask, patience_s=timeout_s)
+                reply = await node.ask(path, body, self._peer_links, FLEET, timeout_s)
             if reply.status in (200, 201):
                 return msgspec.json.decode(reply.plain_body(), type=kind)
-        except TimeoutError:
+        except client.TookTooLong:
             raise Unavailable(f"{address} did not answer within {timeout_s:g} s.") from None
         except (ValueError, RecursionError):
             raise Unavailable(f"What answers at {address} is not satcached.") from None

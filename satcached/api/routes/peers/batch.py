@@ -11,10 +11,7 @@ from satcached.api.server.access import Access
 from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.api.server.streams import stream
-from satcached.base.errors import Invalid, NotFound, Unavailable
-from satcached.layers.layer import CachedLayer
-
-MAX_BATCHES = 64  # being answered at once
+from satcached.base.errors import Invalid
 
 routes = Routes(
     ENVELOPED,
@@ -29,36 +26,27 @@ class BatchOptions(Struct):
     fetch: bool = True
 
 
-class _Answering(set[object]):
-    """The batches that a daemon is answering."""
-
-
 @routes.add("POST", "/layers/{layer}/tiles/batch")
 @routes.add("POST", "/tiles/batch")
 async def tile_batch(call: Call, query: BatchOptions, body: bytes) -> web.StreamResponse:
     """Many tiles, in the binary protocol between nodes. See docs/protocol.md."""
-    from satcached.api.routes.peers.batch_answer import BatchAnswer
-    from satcached.sources import frames
+    from satcached.nodes import frames
+    from satcached.nodes.batch_answer import BatchAnswer
 
     try:
         request, tiles = frames.read_request(body)
     except ValueError as error:
         raise Invalid(f"The batch request cannot be used: {error}.") from None
     layer, config, services = call.named_layer(), call.server_config, call.services
-    if request.as_peer and not isinstance(layer, CachedLayer):
-        raise NotFound(call.layers.why_not_writable(layer.name))
+    as_peer = call.cached_layer() if request.as_peer else None
     get = functools.partial(
         layer.get, deadline_s=config.miss_deadline, on_behalf=on_behalf_of(call)
     )
-    may_fetch = query.fetch and not request.as_peer
-    answer = BatchAnswer(request, tiles, layer, config, get if may_fetch else None)
-    answering = services.extensions.setdefault(_Answering, _Answering())
-    if len(answering) >= MAX_BATCHES:
-        raise Unavailable("Too many batches are being answered at once.", 1)
-    answering.add(answer)
-    try:
+    fetching = get if query.fetch and not as_peer else None
+    answer = BatchAnswer(
+        request, tiles, layer, config, services.clock, get=fetching, as_peer=as_peer
+    )
+    with services.other_nodes.answering_batch():
         async with contextlib.aclosing(answer.chunks()) as chunks:
             # The header makes nginx pass each frame on at once.
             return await stream(call, chunks, frames.CONTENT_TYPE, {"X-Accel-Buffering": "no"})
-    finally:
-        answering.remove(answer)

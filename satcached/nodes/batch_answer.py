@@ -6,21 +6,17 @@ import math
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable
 
-from satcached.api.server.tile_answers import STALE_MAX_AGE_S
-from satcached.base.errors import (
-    NoSuchTile,
-    Unavailable,
-    miss_reason,
-)
+from satcached.base.clock import Clock
+from satcached.base.errors import NoSuchTile, Unavailable, miss_reason
 from satcached.config.settings import ServerConfig
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.layers.layer import CachedLayer
 from satcached.layers.served import Found, Layer
 from satcached.media import media
-from satcached.media.tile_data import TileData
-from satcached.sources import frames
-from satcached.sources.frames import Content, Differs, End, Head, NoTile, NotNow, Same, TileFrame
+from satcached.media.tile_data import STALE_MAX_AGE_S, TileData
+from satcached.nodes import frames
+from satcached.nodes.frames import Content, Differs, End, Head, NoTile, NotNow, Same, TileFrame
 from satcached.store.tiles import tile_rows as stored_tiles
 
 MAX_FETCHES = 32  # of one batch at once
@@ -30,17 +26,24 @@ Get = Callable[[Tile], Awaitable[Found]]
 
 
 class BatchAnswer:
+    """Writes the frames that answer one batch request.
+
+    Without `get`, nothing is fetched or renewed. `as_peer` is the same layer, if a peer asks.
+    """
+
     def __init__(
         self,
         request: frames.BatchRequest,
         tiles: list[Tile],
         layer: Layer,
         config: ServerConfig,
+        clock: Clock,
+        *,
         get: Get | None,
+        as_peer: CachedLayer | None,
     ) -> None:
-        """Without `get`, nothing is fetched or renewed."""
         self._request, self._tiles, self._layer, self._config = request, tiles, layer, config
-        self._get = get
+        self._now, self._get, self._as_peer = clock.monotonic, get, as_peer
         self._known = set(request.known)
         self._bytes_left = min(request.max_bytes, frames.MAX_ANSWER_BYTES)
         self._has_sent_tile = self._is_full = False
@@ -78,9 +81,9 @@ class BatchAnswer:
         yield self._flush() + frames.write_frame(End())
 
     def _head(self) -> Head:
-        if not (self._request.as_peer and isinstance(self._layer, CachedLayer)):
+        if self._as_peer is None:
             return Head(frames.VERSION)
-        origin = self._layer.origin
+        origin = self._as_peer.origin
         return Head(frames.VERSION, origin.tileset, origin.absence_rules.answers)
 
     def _add(self, frame: TileFrame | None) -> None:
@@ -111,8 +114,8 @@ class BatchAnswer:
     async def _stored(self, tile: Tile) -> Found:
         """As a single request would, this renews a stale tile. Raises Unavailable."""
         found = await self._layer.get_stored(tile)
-        if self._get and isinstance(self._layer, CachedLayer):
-            self._layer.count_hit(key_of(tile), found[0], self._layer.store.node.clock.monotonic())
+        if self._get:
+            self._layer.count_hit(key_of(tile), found[0], self._now())
         return found
 
     async def _compare(self, index: int) -> Same | Differs:
@@ -131,18 +134,14 @@ class BatchAnswer:
         return Same(index, len(group), min(lifetimes))
 
     async def _from_store(self, index: int) -> TileFrame | None:
-        tile, layer = self._tiles[index], self._layer
+        tile, layer = self._tiles[index], self._as_peer
         try:
             return self._frame_of(index, await self._stored(tile))
         except (NoSuchTile, Unavailable) as error:
             if self._get:
                 self._lacking.append(index)
                 return None
-            if (
-                self._request.as_peer
-                and isinstance(layer, CachedLayer)
-                and layer.extent.contains(tile)
-            ):
+            if layer and layer.extent.contains(tile):
                 age_s = layer.store.absent_for_s(tile)
                 if age_s is not None:
                     return NoTile(index, _seconds(age_s))
@@ -169,8 +168,8 @@ class BatchAnswer:
                 self._is_full = True
                 return None
             frame = Content(index, data, is_packed)
-        if self._request.as_peer:
-            self._describe(frame, tile)
+        if self._as_peer:
+            self._describe(frame, tile, self._as_peer)
         else:
             frame.lifetime_s = self._client_lifetime_s(found)
             is_obeyed = tile.client_limit_s is not None
@@ -181,15 +180,13 @@ class BatchAnswer:
             self._has_sent_tile = True
         return frame
 
-    def _describe(self, frame: Content, tile: TileData) -> None:
+    def _describe(self, frame: Content, tile: TileData, layer: CachedLayer) -> None:
         """A peer's copy keeps its age, its lifetime and the upstream's validators."""
-        layer = self._layer
-        if isinstance(layer, CachedLayer):
-            frame.age_s = _seconds(layer.store.node.time.age(tile.checked_at))
-            if layer.store.obeys_headers:
-                frame.lifetime_s = _seconds(tile.lifetime_s or layer.origin.config.max_age)
-            if info := layer.db.read_on_loop(stored_tiles.info, self._tiles[frame.index]):
-                frame.etag, frame.last_modified = info.upstream_etag, info.upstream_date
+        frame.age_s = _seconds(layer.store.node.time.age(tile.checked_at))
+        if layer.store.obeys_headers:
+            frame.lifetime_s = _seconds(tile.lifetime_s or layer.origin.config.max_age)
+        if info := layer.db.read_on_loop(stored_tiles.info, self._tiles[frame.index]):
+            frame.etag, frame.last_modified = info.upstream_etag, info.upstream_date
 
     def _client_lifetime_s(self, found: Found) -> int:
         """The max-age of a single answer."""

@@ -3,9 +3,10 @@
 import asyncio
 import re
 import time
-from collections.abc import Callable
+from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.errors import (
     BadTile,
     CredentialsRefused,
@@ -21,11 +22,13 @@ from satcached.geo.tile import Tile
 from satcached.http.client import HttpClient, Reply
 from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, Unchanged, Validators
-from satcached.sources import batch_client, cache_headers, frames, response
-from satcached.sources.batch_client import Body, Endpoint, NotOffered, Repeats
-from satcached.sources.frames import BatchRequest, Content, Differs, Frame, NoTile, NotNow, Same
+from satcached.nodes import frames
+from satcached.nodes.client import Body, MalformedBatch, NodeClient, NotOffered, Repeats
+from satcached.nodes.frames import BatchRequest, Content, Differs, Frame, NoTile, NotNow, Same
+from satcached.nodes.old_releases import NewerRoute
+from satcached.sources import cache_headers, response
 from satcached.sources.secret import Credentials
-from satcached.sources.source import MAX_BATCH_TILES, Deliver, SourceBatch, Wanted
+from satcached.sources.source import MAX_BATCH_TILES, SourceBatch, Wanted
 
 GROUP = 16  # tiles under one digest
 MAX_COMPARED = 512
@@ -36,7 +39,6 @@ BYTES_PER_TILE = 40  # its address, digest and frame
 BYTES_PER_COMPARED_TILE = 4
 # A proxy may break every POST. After this many in a row, with single requests working between.
 MAX_FAILURES = 3
-REST_S = 600
 
 _FROM_A_SERVER = (BadTile, CredentialsRefused, Throttled)
 _SLOW = ("overdue", JobDeferred.REASON)
@@ -50,30 +52,28 @@ class StationBatch(SourceBatch):
     priority: int | None
 
 
-class Station:
+class UpstreamStation:
+    """The batches of a layer whose upstream is a satcached. It is a `sources.source.Station`."""
+
     def __init__(
-        self,
-        url: str,
-        config: UpstreamConfig,
-        client: HttpClient,
-        credentials: Credentials,
-        monotonic: Callable[[], float] = time.monotonic,
+        self, url: str, config: UpstreamConfig, http: HttpClient, credentials: Credentials
     ) -> None:
-        self._url, self._config, self._client, self._credentials = url, config, client, credentials
-        self._now = monotonic
+        self._url, self._config, self._http, self._credentials = url, config, http, credentials
+        self._batch_route = NewerRoute(time.monotonic)
         self._repeats = Repeats()
         self._is_working = True
-        self._failures, self._rests_until = 0, 0.0
+        self._failures = 0
         self._new_bytes = float(FIRST_GUESS_BYTES)  # what a tile that we lack costs, on average
         self._suspect_bytes = FIRST_GUESS_BYTES / GROUP  # the same for one of `_suspects`
-        self._suspects: dict[Tile, None] = {}  # their group differs
-        self._failed: dict[Tile, None] = {}  # asked for alone, so that the error is looked into
+        self._suspects = BoundedDict[Tile, None](MAX_REMEMBERED)  # their group differs
+        # These failed in a batch. Each is asked for alone, to get its status.
+        self._failed = BoundedDict[Tile, None](MAX_REMEMBERED)
 
     def note_single_answer(self) -> None:
         self._is_working = True
 
     def plan(self, wanted: Wanted) -> SourceBatch | None:
-        if wanted.first in self._failed or not self._is_working or self._now() < self._rests_until:
+        if wanted.first in self._failed or not self._is_working or not self._batch_route.may_exist:
             self._failed.pop(wanted.first, None)
             return None
         first = _digest(wanted.validators(wanted.first)) if wanted.is_refresh else None
@@ -122,46 +122,41 @@ class Station:
                     held[tile] = digest
         return held
 
-    async def get(self, plan: StationBatch, meter: Meter, deliver: Deliver) -> None:
+    async def get(
+        self, plan: SourceBatch, meter: Meter
+    ) -> AsyncGenerator[tuple[Tile, Answer | BadTile], None]:
         """Tiles of a group that differs are left out. The job asks for them again, as suspects."""
+        assert isinstance(plan, StationBatch)
         delivered = size = 0
         has_narrowed = False
         refusals: list[NotNow] = []
-
-        async def take(frame: Frame, body: Body | None) -> None:
-            nonlocal delivered, size, has_narrowed
-            if isinstance(frame, Differs):
-                if plan.request.group == 1:
-                    raise ValueError("it compares a group, which was not asked for")
-                has_narrowed = True
-                for index in frames.indexes_of(frame):
-                    _remember(self._suspects, plan.asked[index])
-            elif isinstance(frame, NotNow) and frame.reason not in response.MISSES_OF_ONE_TILE:
-                refusals.append(frame)
-            elif isinstance(frame, Content | NoTile | NotNow | Same):
-                answer = await self._meaning(frame, body, plan.request)
-                size += len(frame.data) if isinstance(frame, Content) else 0
-                for index in frames.indexes_of(frame):
-                    tile, delivered = plan.asked[index], delivered + 1
-                    self._suspects.pop(tile, None)
-                    if isinstance(answer, BadTile):
-                        _remember(self._failed, tile)
-                    await deliver(tile, answer)
-                    await asyncio.sleep(0)  # clients must not wait for a whole batch
-
-        headers = self._credentials.headers() | response.priority_header(plan.priority)
-        url, max_size = self._credentials.fill(self._url), self._config.max_tile_size
-        endpoint = Endpoint(self._client, url, headers, self._repeats, int(max_size))
+        batch = self._send(plan, meter)
         try:
-            await batch_client.exchange(endpoint, plan.request, meter, take)
+            async for frame, body in batch:
+                if isinstance(frame, Differs):
+                    self._suspect(plan, frame)
+                    has_narrowed = True
+                elif isinstance(frame, NotNow) and frame.reason not in response.MISSES_OF_ONE_TILE:
+                    refusals.append(frame)
+                elif isinstance(frame, Content | NoTile | NotNow | Same):
+                    answer = await self._meaning(frame, body, plan.request)
+                    size += len(frame.data) if isinstance(frame, Content) else 0
+                    for index in frames.indexes_of(frame):
+                        tile, delivered = plan.asked[index], delivered + 1
+                        self._suspects.pop(tile, None)
+                        if isinstance(answer, BadTile):
+                            self._failed[tile] = None
+                        yield tile, answer
+                        await asyncio.sleep(0)  # clients must not wait for a whole batch
         except NotOffered:
-            self._rests_until = self._now() + REST_S
+            self._batch_route.note_refused()
             return
         except Unavailable as error:
             if not (delivered or isinstance(error, LinkChanged)):
                 self._count_failure(is_lasting=isinstance(error, _FROM_A_SERVER))
             raise
         finally:
+            await batch.aclose()
             self._learn(plan.request, delivered, size)
         if refusals:
             _raise_unless_only_slow(refusals, plan.priority, has_progress=delivered > 0)
@@ -169,6 +164,20 @@ class Station:
             self._failures = 0
         else:
             self._count_failure(is_lasting=True)
+
+    def _send(
+        self, plan: StationBatch, meter: Meter
+    ) -> AsyncGenerator[tuple[Frame, Body | None], None]:
+        headers = self._credentials.headers() | response.priority_header(plan.priority)
+        client = NodeClient(self._credentials.fill(self._url), self._http, lambda: headers)
+        most = int(self._config.max_tile_size)
+        return client.batch("", plan.request, meter, max_tile_bytes=most, repeats=self._repeats)
+
+    def _suspect(self, plan: StationBatch, frame: Differs) -> None:
+        if plan.request.group == 1:
+            raise MalformedBatch("it compares a group, which was not asked for")
+        for index in frames.indexes_of(frame):
+            self._suspects[plan.asked[index]] = None
 
     async def _meaning(
         self, frame: Content | NoTile | NotNow | Same, body: Body | None, request: BatchRequest
@@ -183,7 +192,7 @@ class Station:
         )
         if isinstance(frame, Same):
             if not request.held:
-                raise ValueError("it calls a tile unchanged that we do not hold")
+                raise MalformedBatch("it calls a tile unchanged that we do not hold")
             return Unchanged(rules=cache_headers.rules_of(headers))
         assert body
         if len(body.sent) > self._config.max_tile_size:
@@ -211,7 +220,8 @@ class Station:
         self._failures += self._is_working and is_lasting
         self._is_working = False
         if self._failures >= MAX_FAILURES:
-            self._failures, self._rests_until = 0, self._now() + REST_S
+            self._failures = 0
+            self._batch_route.note_refused()
 
 
 def _raise_unless_only_slow(
@@ -231,9 +241,3 @@ def _digest(validators: Validators | None) -> bytes | None:
     etag = validators.etag if validators else None
     found = _OUR_ETAG.fullmatch(etag) if isinstance(etag, str) else None
     return bytes.fromhex(found[1]) if found else None
-
-
-def _remember(tiles: dict[Tile, None], tile: Tile) -> None:
-    tiles[tile] = None
-    if len(tiles) > MAX_REMEMBERED:
-        del tiles[next(iter(tiles))]
