@@ -20,6 +20,7 @@ from satcached.transfer.service import ImportService
 if TYPE_CHECKING:
     from satcached.follow.follower import Follower
     from satcached.render.painter import Painter
+    from satcached.transfer.file_transfers import FileTransfers
 
 
 @dataclass(kw_only=True)
@@ -52,6 +53,12 @@ class Services:
         from satcached.render.painter import Painter
 
         return Painter()
+
+    @functools.cached_property
+    def transfers(self) -> "FileTransfers":
+        from satcached.transfer.file_transfers import FileTransfers
+
+        return FileTransfers(self.jobs, self.importer)
 
     async def configure(self, config: Config, layers: Mapping[str, LayerSettings]) -> None:
         """Applies all of a new config or, raising, none of it."""

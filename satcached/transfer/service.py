@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import math
 import uuid
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from satcached.base.errors import NotFound, SatcachedError, StoreError
 from satcached.base.tasks import wait_for_event
 from satcached.config.layer_errors import naming_layer
-from satcached.config.settings import DEFAULT_LAYER
 from satcached.jobs.parts import JobParts
 from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
@@ -37,20 +37,22 @@ class ImportService:
     def __init__(self, parts: JobParts) -> None:
         self._parts, self._layers = parts, parts.layers
         self._db, self._clock = parts.node.db, parts.node.clock
-        self._importers: dict[str, Importer] = {}
+        self._importers = weakref.WeakKeyDictionary[CachedLayer, Importer]()
         self._under_way: dict[str, _UnderWay] = {}
         self._begun = asyncio.Event()
 
     async def run(self) -> None:
-        """Ends each import whose sender has gone silent."""
+        """Ends each import whose sender has gone silent, or whose layer a reload has closed."""
         while True:
             await wait_for_event(self._begun, WATCH_EVERY_S if self._under_way else math.inf)
             for job_id, state in list(self._under_way.items()):
-                if self._clock.monotonic() - state.heard_at >= ABANDONED_AFTER_S:
+                is_silent = self._clock.monotonic() - state.heard_at >= ABANDONED_AFTER_S
+                if is_silent or not self._is_open(state.layer):
                     try:
                         await self.abort(job_id)
-                    except NotFound:  # cancelled, then pruned
-                        self._under_way.pop(job_id, None)
+                    except NotFound:  # it is only just being written, or was cancelled and pruned
+                        if is_silent:
+                            self._under_way.pop(job_id, None)
                     except StoreError:  # it is tried again
                         continue
 
@@ -90,6 +92,8 @@ class ImportService:
 
     async def abort(self, job_id: str) -> Job:
         layer = self._layer_of(job_id)
+        if not self._is_open(layer):
+            layer = self._layers.default  # the job ends here, and its part when the layer is back
         with self._importer(layer) as importer:
             part = await importer.abort(job_id)
         return await self._end(layer, part)
@@ -109,11 +113,14 @@ class ImportService:
 
     def _layer_of(self, job_id: str) -> CachedLayer:
         state = self._under_way.get(job_id)
-        return state.layer if state else self._layers.writable[DEFAULT_LAYER]
+        return state.layer if state else self._layers.default
+
+    def _is_open(self, layer: CachedLayer) -> bool:
+        return self._layers.writable.get(layer.name) is layer
 
     @contextlib.contextmanager
     def _importer(self, layer: CachedLayer) -> Iterator[Importer]:
-        if layer.name not in self._importers:
-            self._importers[layer.name] = Importer(layer.store)
+        if layer not in self._importers:
+            self._importers[layer] = Importer(layer.store)
         with naming_layer(layer.name):
-            yield self._importers[layer.name]
+            yield self._importers[layer]

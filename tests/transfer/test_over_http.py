@@ -7,7 +7,6 @@ import struct
 from urllib.parse import unquote
 
 from satcached.store.maintenance import space
-from satcached.transfer.file_transfers import FileTransfers
 from tests.support import tile_files
 from tests.support.node import until
 
@@ -75,7 +74,7 @@ async def test_an_export_stops_when_its_client_leaves(node, caplog):
     writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, reset)
     writer.transport.abort()
     await until(lambda: is_free(node))
-    assert node.services.extensions[FileTransfers]._waiting is None
+    assert node.services.transfers._waiting is None
     assert (scratch(node).exists(), caplog.text) == (False, "")
 
 

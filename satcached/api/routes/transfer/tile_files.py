@@ -15,7 +15,6 @@ from satcached.api.server.routing import Call
 from satcached.api.server.streams import attachment, file_chunks, stream
 from satcached.base.errors import Invalid, SatcachedError
 from satcached.tilefiles.tile_file import Scheme
-from satcached.transfer.file_transfers import FileTransfers
 from satcached.transfer.tasks import Progress
 
 REPORT_EVERY_S = 0.25
@@ -56,14 +55,18 @@ class _Report:
 
 def check_upload(call: Call, size: int, layer: str) -> None:
     call.layers.for_writing(layer)
-    _transfers(call).check_upload(size)
+    call.services.transfers.check_upload(size)
 
 
 async def upload(
     call: Call, name: str, layer_name: str, scheme: Scheme | None
 ) -> web.StreamResponse:
     """Once the file is here, its import goes on, also if the client leaves."""
-    request, transfers, layer = call.request, _transfers(call), call.layers.for_writing(layer_name)
+    request, transfers, layer = (
+        call.request,
+        call.services.transfers,
+        call.layers.for_writing(layer_name),
+    )
     if not (size := request.content_length):
         raise Invalid("Send the file as the body, with its Content-Length.")
     report, authorizer = _Report(call, needs_client=False), call.services.authorizer
@@ -84,7 +87,7 @@ async def export(call: Call, layer_name: str | None, suffix: str) -> web.StreamR
     layer, part = prefetch.part_of(call, job, layer_name)
     report = _Report(call, needs_client=True)
     async with report.ending_with_any_error():
-        made, warnings = await _transfers(call).export_job(
+        made, warnings = await call.services.transfers.export_job(
             part, layer, bool(names[1:]), suffix, report.progress
         )
         path = f"/api/v1/exports/{made.key}"
@@ -95,17 +98,10 @@ async def export(call: Call, layer_name: str | None, suffix: str) -> web.StreamR
 
 
 async def download(call: Call, key: str) -> web.StreamResponse:
-    transfers = _transfers(call)
+    transfers = call.services.transfers
     made = transfers.find(key)
     headers = attachment(made.name) | {"Content-Length": str(made.size)}
     if call.request.method == "HEAD":
         return web.Response(headers=headers, content_type="application/octet-stream")
     with transfers.take(key).file as file:
         return await stream(call, file_chunks(file), "application/octet-stream", headers)
-
-
-def _transfers(call: Call) -> FileTransfers:
-    extensions = call.services.extensions
-    if FileTransfers not in extensions:
-        extensions[FileTransfers] = FileTransfers(call.jobs, call.importer)
-    return call.extension(FileTransfers)
