@@ -21,7 +21,6 @@ from pmtiles.tile import (
 )
 from zlib_ng.zlib_ng import crc32
 
-from satcached.base.bounded import BoundedDict
 from satcached.geo.tile import Tile
 from satcached.media import media
 from satcached.tilefiles.pmtiles_index import HEADER_BYTES
@@ -109,7 +108,7 @@ class _Contents:
     def __init__(self, file: BinaryIO) -> None:
         self.size = self.count = 0
         self._file = file
-        self._offsets = BoundedDict[int, int](MAX_REMEMBERED)
+        self._offsets: dict[int, int] = {}  # a BoundedDict would take 6 MB more
         file.seek(TILES_OFFSET)
 
     def add(self, data: bytes) -> int:
@@ -119,6 +118,8 @@ class _Contents:
             self._file.flush()
             if os.pread(self._file.fileno(), len(data), TILES_OFFSET + offset) == data:
                 return offset
+        if len(self._offsets) == MAX_REMEMBERED:
+            self._offsets.clear()
         self._offsets[mark] = offset = self.size
         self.size += self._file.write(data)
         self.count += 1

@@ -20,7 +20,7 @@ LENGTH_BYTES = 4
 
 
 class AskTileset(Struct, tag=True):
-    pass
+    """This and the next four are the steps of an ImportTarget."""
 
 
 class BeginImport(Struct, tag=True):
@@ -36,7 +36,7 @@ class AddArea(Struct, tag=True):
 
 
 class FinishImport(Struct, tag=True):
-    pass
+    """Every batch has been sent."""
 
 
 class Done(Struct, tag=True):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
-from satcached.base.errors import Conflict, StoreError
-from satcached.cli.support import demo_store, display, layer_files
+from satcached.base.errors import StoreError
+from satcached.cli.support import display, layer_files
 from satcached.cli.support.options import config_option, demo_option, json_option, layers_option
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import StoreConfig
@@ -40,13 +40,11 @@ def command(
     with a file for each. To restore, stop the daemon, delete each store's -wal and -shm files,
     and put each copy in its store's place.
     """
-    config = demo_store.choose(config_path, demo)
+    config = layer_files.choose_config(config_path, demo)
     stores = layer_files.stores_of(config, layers)
     if len(stores) == 1 and file.is_dir():
         raise click.UsageError(f"{file} is a directory; the backup of one store is a file.")
-    if file.exists() and not force:
-        raise Conflict(f"{file} exists; --force replaces it.")
-    layer_files.refuse_layer_file(config, file)
+    layer_files.refuse_to_overwrite(config, file, force)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # removes the draft
     if len(stores) > 1:
         _back_up_several(stores, file, as_json)

@@ -12,7 +12,7 @@ import msgspec
 
 from satcached.base.errors import Conflict, SatcachedError
 from satcached.base.text import one_line
-from satcached.cli.support import demo_store, layer_files
+from satcached.cli.support import layer_files
 from satcached.cli.support.options import config_option, demo_option, json_option, layers_option
 from satcached.config.settings import DEFAULT_LAYER, for_layer
 from satcached.config.units import format_count
@@ -35,7 +35,7 @@ def command(
 
     It verifies the structure of each layer's file, and every tile's checksum.
     """
-    stores = layer_files.stores_of(demo_store.choose(config_path, demo), layers)
+    stores = layer_files.stores_of(layer_files.choose_config(config_path, demo), layers)
     has_layers, reports = list(stores) != [DEFAULT_LAYER], {}
     for name, store in stores.items():
         try:

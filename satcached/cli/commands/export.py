@@ -9,7 +9,7 @@ import click
 from click.core import ParameterSource
 
 from satcached.base.errors import ConfigError, NotFound, SatcachedError
-from satcached.cli.support import demo_store, display, layer_files, settings
+from satcached.cli.support import display, layer_files, settings
 from satcached.cli.support.client import Client, pick, token_option, url_option
 from satcached.cli.support.options import (
     DegreesType,
@@ -83,7 +83,7 @@ def command(
         _prepare_to_write(client.config, file, force)
         _export_from_daemon(client, file, job, layer, as_json)
         return
-    config = demo_store.choose(config_path, demo)
+    config = layer_files.choose_config(config_path, demo)
     if job and bbox:
         raise click.UsageError("Give --job or --bbox, not both.")
     if missing_from:

@@ -10,7 +10,7 @@ import click
 
 from satcached.base import logs
 from satcached.base.errors import Invalid
-from satcached.cli.support import demo_store, display, layer_files, settings
+from satcached.cli.support import display, layer_files, settings
 from satcached.cli.support.client import Client, with_client
 from satcached.cli.support.daemon_transfers import ThroughDaemon
 from satcached.cli.support.options import demo_option, strict_option
@@ -62,7 +62,7 @@ def command(
 ) -> None:
     """Add and pin the tiles of MBTiles, PMTiles, GeoPackage, .sqlitedb, a folder or its zip."""
     config, made_up = client.config, settings.for_demo(client.config)
-    may_be_demo = not client.is_remote and (demo or demo_store.is_running(made_up))
+    may_be_demo = not client.is_remote and (demo or layer_files.is_demo_running(made_up))
     if not client.is_remote and not may_be_demo:  # before the file is read, which takes long
         _check_layer(config, layer, file)
     task = ImportTask(
@@ -96,9 +96,9 @@ def _check_layer(config: Config, layer: str, file: Path) -> None:
 def _choose_store(real: Config, made_up: Config, scan: ImportScan, demo: bool) -> Config:
     """While the demo runs, it takes its own exports. Real tiles still go to the real store."""
     if demo or scan.header.tileset == DEMO:
-        demo_store.require(made_up)
+        layer_files.require_demo(made_up)
         return made_up
-    demo_store.note_if_running(real, made_up)
+    layer_files.note_if_demo_runs(real, made_up)
     return real
 
 

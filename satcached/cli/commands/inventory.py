@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from satcached.cli.support import demo_store, display, layer_files
+from satcached.cli.support import display, layer_files
 from satcached.cli.support.options import config_option, demo_option, json_option
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER
@@ -31,7 +31,7 @@ def command(
 
     The file is small. Give it to `export --missing-from` on another node.
     """
-    config = demo_store.choose(config_path, demo)
+    config = layer_files.choose_config(config_path, demo)
     store = layer_files.store_of(config, layer).path
     layer_files.refuse_to_overwrite(config, file, force)
     with naming_layer(layer), snapshot(store) as db:

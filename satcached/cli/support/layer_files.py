@@ -1,12 +1,51 @@
-"""Which layers' files a command works on, when it opens them itself."""
+"""Which layers' files a command works on, real or the demo's, when it opens them itself."""
 
 import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
 from satcached.base.errors import Conflict, NotFound
+from satcached.cli.support import display, settings
 from satcached.config.settings import DEFAULT_LAYER, Config, StoreConfig
-from satcached.store.db import schema
+from satcached.store.db import lock, schema
+
+
+def choose_config(config_path: Path | None, demo: bool) -> Config:
+    """Without --demo, the demo's store is used only if the demo runs and there is no real store."""
+    real = settings.load(config_path)
+    made_up = settings.for_demo(real)
+    has_real = any(real.store_of(name).path.exists() for name in real.all_layers())
+    if demo:
+        require_demo(made_up)
+        return made_up
+    if has_real or not made_up.store.path.exists():
+        note_if_demo_runs(real, made_up)
+        return real
+    if not is_demo_running(made_up):
+        raise NotFound(
+            f"There is no store at {real.store.path}. Add --demo for the demo's store, "
+            "or give the daemon's --config."
+        )
+    display.say("The demo is running, so this uses its made-up tiles.", err=True)
+    return made_up
+
+
+def require_demo(made_up: Config) -> None:
+    if not made_up.store.path.exists():
+        raise NotFound(
+            f"There is no demo store at {made_up.store.path}. Run this where "
+            "`satcached serve --demo` ran, or give the same --config."
+        )
+
+
+def is_demo_running(made_up: Config) -> bool:
+    return lock.is_held(made_up.store.path)
+
+
+def note_if_demo_runs(real: Config, made_up: Config) -> None:
+    if real.store.path != made_up.store.path and is_demo_running(made_up):
+        used = f"this uses {real.store.path}; --demo chooses the demo's store"
+        display.warn(f"the demo is running, but {used}.", err=True)
 
 
 def store_of(config: Config, name: str) -> StoreConfig:
@@ -25,18 +64,14 @@ def stores_of(config: Config, names: Sequence[str]) -> dict[str, StoreConfig]:
     return {name: store_of(config, name) for name in names}
 
 
-def refuse_layer_file(config: Config, target: Path) -> None:
-    """An export or a backup must not replace any layer's file, or what SQLite keeps beside it."""
+def refuse_to_overwrite(config: Config, target: Path, force: bool) -> None:
+    """Even with `force`, no layer's file is replaced, nor what SQLite keeps beside it."""
     for name in config.all_layers():
         path = config.store_of(name).path.resolve()
         own = [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm", "-journal", ".lock")]
         if target.resolve() in own or (target.exists() and path.exists() and target.samefile(path)):
             whose = "" if name == DEFAULT_LAYER else f" (layer {name})"
             raise Conflict(f"{target} is part of the store itself{whose}.")
-
-
-def refuse_to_overwrite(config: Config, target: Path, force: bool) -> None:
-    refuse_layer_file(config, target)
     if target.exists() and not force:
         raise Conflict(f"{target} exists; --force replaces it.")
 
