@@ -1,5 +1,6 @@
 """Decodes untrusted JSON, with limits on memory and depth."""
 
+import json
 import re
 from typing import Any
 
@@ -19,7 +20,7 @@ _AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
 
 def load_json(data: bytes) -> Any:
     """Also takes the byte-order marks and UTF-16 that Windows tools write."""
-    if text.encoding_of(data) != "utf-8" or data.startswith(b"\xef\xbb\xbf"):
+    if json.detect_encoding(data) != "utf-8":
         data = text.decode(data).encode()
     _check_structure(data)
     try:

@@ -109,7 +109,7 @@ class FileReader:
         if nmea.recognises(start):  # A receiver may put binary messages between its sentences.
             _check_count(file, {"RMC,": 1, "GGA,": 1})
             return nmea.read(file.lines(), collector)
-        if _CONTROL.search(start) or start.startswith("\N{PER MILLE SIGN}PNG"):
+        if _CONTROL.search(start) or file.head.startswith(b"\x89PNG"):
             raise Invalid(f"The file is not text. It must be {other_kinds.KINDS}.")
         if re.match(r'(sep=.\n)?"?QGC\W+WPL', start, re.IGNORECASE):
             return missions.read_waypoints(file.whole(self._max_mission), collector)

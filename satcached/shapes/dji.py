@@ -3,12 +3,10 @@
 import io
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
-from xml.sax import ContentHandler, SAXParseException
-
-import defusedxml.expatreader
+from typing import NamedTuple
 
 from satcached.base.errors import Invalid, TooLarge
+from satcached.base.xml_reader import XmlHandler, read_xml
 from satcached.geo.tile import LonLat
 from satcached.shapes import curves
 from satcached.shapes.collector import ShapeCollector, number, position
@@ -16,7 +14,6 @@ from satcached.shapes.collector import ShapeCollector, number, position
 # WPML numbers a wayline's points with 16 bits.
 MAX_PLACEMARKS = 65_536
 MAX_CURVE_POINTS = 500_000
-MAX_DEPTH = 64
 _SETTINGS = {"finishAction", "takeOffRefPoint", "globalWaypointTurnMode", "globalUseStraightLine"}
 _FIELDS = {
     *("index", "waypointTurnMode", "waypointTurnDampingDist", "useStraightLine"),
@@ -55,7 +52,9 @@ def read(members: Mapping[str, str], collector: ShapeCollector) -> str:
     return "DJI mission"
 
 
-class _Document(ContentHandler):
+class _Document(XmlHandler):
+    """One file of a mission: its settings, and the placemarks of each folder."""
+
     def __init__(self) -> None:
         self.settings: dict[str, str] = {}
         self.folders: list[list[_Placemark]] = [[]]
@@ -64,25 +63,22 @@ class _Document(ContentHandler):
         self._placemark: _Placemark = {}
         self._count = 0
 
-    def startElement(self, name: str, attrs: Any) -> None:
-        tag = name.rpartition(":")[2]
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
         self._open.append(tag)
         self._text = io.StringIO()
         self._count += tag in ("Folder", "Placemark")
-        if len(self._open) > MAX_DEPTH or self._count > MAX_PLACEMARKS:
-            raise TooLarge(
-                f"The mission has over {MAX_PLACEMARKS:,} points, or over {MAX_DEPTH} XML levels."
-            )
+        if self._count > MAX_PLACEMARKS:
+            raise TooLarge(f"The mission has over {MAX_PLACEMARKS:,} points.")
         if tag == "Folder":
             self.folders.append([])
         elif tag == "Placemark":
             self._placemark = {}
             self.folders[-1].append(self._placemark)
 
-    def characters(self, content: str) -> None:
-        self._text.write(content)
+    def text(self, text: str) -> None:
+        self._text.write(text)
 
-    def endElement(self, name: str) -> None:
+    def end(self, tag: str) -> None:
         tag, text = self._open.pop(), self._text.getvalue().strip()
         if tag == "coordinates" and self._open and "innerBoundaryIs" not in self._open:
             tag = self._open[-1]
@@ -95,17 +91,12 @@ class _Document(ContentHandler):
 
 
 def _parse(name: str, source: str) -> _Document:
-    document, parser = _Document(), defusedxml.expatreader.create_parser()
-    parser.setContentHandler(document)
+    # Without its declaration, which some writers put after a comment.
+    data = re.sub(r"<\?xml\s[^>]{0,200}>", "", source, count=1).encode()
     try:
-        parser.feed(re.sub(r"<\?xml\s[^>]{0,200}>", "", source, count=1))  # its encoding is spent
-        parser.close()
-    except SAXParseException as error:
-        where = f"{name[-60:]}, line {error.getLineNumber()}"
-        raise Invalid(f"{where}: broken XML ({error.getMessage()}).") from None
-    except defusedxml.DefusedXmlException:
-        raise Invalid("XML that declares entities is not read; export the file again.") from None
-    return document
+        return read_xml([data], lambda root: _Document(), "utf-8")
+    except Invalid as error:
+        raise type(error)(f"{name[-60:]}, {error}") from None
 
 
 def _draw_mission(documents: list[_Document], collector: ShapeCollector) -> None:

@@ -8,12 +8,12 @@ from satcached.base.errors import Invalid
 from satcached.geo.shapes import MAX_NESTING, AreaError, checked_position
 from satcached.geo.track import Position, Track
 from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.jsonstream import LARGE, BrokenJson, JsonStream
+from satcached.shapes.jsonstream import LARGE, JsonStream
 from satcached.shapes.limits import MAX_PATHS, MAX_POINTS, too_many_paths, too_many_points
-from satcached.shapes.textfile import TextFile
+from satcached.shapes.textfile import ENCODINGS, TextFile
 
 # In these, a character's second byte may be a backslash, which would escape a name's last quote.
-DOUBLE_BYTE_ENCODINGS = ("cp932", "gb18030")
+DOUBLE_BYTE_ENCODINGS = ("gb18030", "big5", "cp932")
 MAX_ARRAYS = 4 * MAX_PATHS
 
 _KINDS = {"Point", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon"}
@@ -25,20 +25,13 @@ Projection = Callable[[float, float], Position]
 
 def read(file: TextFile, collector: ShapeCollector) -> str:
     """Also reads a list of objects, or one on each line."""
-    encodings = [file.encoding, *(DOUBLE_BYTE_ENCODINGS if file.encoding == "cp1252" else ())]
-    errors = []
-    for encoding in encodings:
-        stream = JsonStream(chunk.replace("\x1e", "") for chunk in file.chunks("", encoding))
-        reader = _Reader()
-        try:
-            while stream.peek():
-                reader.take(reader.load(stream, "$"), "$")
-        except BrokenJson as error:
-            errors.append(error)
-        else:
-            reader.draw(collector)
-            return "GeoJSON"
-    raise errors[0]
+    file = file.among((*ENCODINGS, *DOUBLE_BYTE_ENCODINGS))
+    stream = JsonStream(chunk.replace("\x1e", "") for chunk in file.chunks())
+    reader = _Reader()
+    while stream.peek():
+        reader.take(reader.load(stream, "$"), "$")
+    reader.draw(collector)
+    return "GeoJSON"
 
 
 class _Reader:

@@ -1,5 +1,6 @@
 """GPX: waypoints, routes and tracks."""
 
+from satcached.base.xml_reader import XmlHandler
 from satcached.geo.track import Track
 from satcached.shapes.collector import ShapeCollector, quick_position
 from satcached.shapes.limits import MAX_POINTS, too_many_points
@@ -7,7 +8,7 @@ from satcached.shapes.limits import MAX_POINTS, too_many_points
 _LINES = {"rte": "route", "trk": "track", "trkseg": "track"}
 
 
-class GpxReader:
+class GpxReader(XmlHandler):
     kind = "GPX"
     # Garmin's rpt are the bends of the road that leads on from a route's point.
     tags = frozenset({"wpt", "rtept", "rpt", "trkpt", "gpx", *_LINES})

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import PurePosixPath
 
 from satcached.base.errors import Invalid
+from satcached.base.xml_reader import XmlHandler
 from satcached.geo.track import Position, Track
 from satcached.shapes.collector import ShapeCollector, number, quick_position
 from satcached.shapes.limits import MAX_PATHS, MAX_POINTS, too_many_paths, too_many_points
@@ -30,7 +31,7 @@ _WITH_TEXT = {"coordinates", "coord", *_VALUES}
 _SPACED_COMMA = re.compile(r"\s+,\s*|,\s+")
 
 
-class KmlReader:
+class KmlReader(XmlHandler):
     kind = "KML"
     tags = frozenset({"Polygon", "innerBoundaryIs", *_SHAPES, *_WITH_VALUES, *_WITH_TEXT})
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection
-from typing import NoReturn
 
 from satcached.base.errors import Invalid
 
@@ -55,19 +54,19 @@ _BY_ROOT = {
 def refuse_if_known(head: bytes) -> None:
     for pattern, kind, advice in _BY_START:
         if re.match(pattern, head[:4000], re.DOTALL):
-            _refuse(kind, advice)
+            raise _refusal(kind, advice)
 
 
 def refuse_if_document(member_names: Collection[str]) -> None:
     if "[Content_Types].xml" in member_names or "META-INF/manifest.xml" in member_names:
-        _refuse(*_SPREADSHEET)
+        raise _refusal(*_SPREADSHEET)
 
 
-def refuse_xml(root: str) -> NoReturn:
+def unknown_xml(root: str) -> Invalid:
     if root in _BY_ROOT:
-        _refuse(*_BY_ROOT[root])
-    raise Invalid(f"This XML is neither GPX nor KML nor RTZ: it begins with <{root[:40]}>.")
+        return _refusal(*_BY_ROOT[root])
+    return Invalid(f"This XML is neither GPX nor KML nor RTZ: it begins with <{root[:40]}>.")
 
 
-def _refuse(kind: str, advice: str) -> NoReturn:
-    raise Invalid(f"This is {kind}, which is not read as a route or an area. {advice}")
+def _refusal(kind: str, advice: str) -> Invalid:
+    return Invalid(f"This is {kind}, which is not read as a route or an area. {advice}")

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from satcached.base.errors import Invalid, TooLarge
+from satcached.base.xml_reader import XmlHandler
 from satcached.geo import legs
 from satcached.geo.antimeridian import unwrapped
 from satcached.geo.tile import LonLat
@@ -30,7 +31,7 @@ class _Waypoint(NamedTuple):
     turn_radius_m: float
 
 
-class RtzReader:
+class RtzReader(XmlHandler):
     kind = "RTZ"
     tags = frozenset({"waypoints", "defaultWaypoint", "waypoint", "position", "leg", "extensions"})
 

@@ -2,12 +2,15 @@
 
 import codecs
 import io
+import itertools
+import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO
 
-from satcached.base import text
+import charset_normalizer
+
 from satcached.base.errors import Invalid, TooLarge
 from satcached.config.units import format_size
 
@@ -15,39 +18,46 @@ CHUNK = 1 << 18
 START_LENGTH = 10_000
 MAX_LINE_LENGTH = 8_000_000
 
+# Only numbers, marks and keywords matter, so one Western code page stands for all. Latin-1 has a
+# letter for every byte, so some encoding always fits, even a log with binary messages in it.
+ENCODINGS = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1")
+
+_MARKS = ("\ufeff", "ï»¿", "\x1a")  # byte order, the same in a code page, and end of file
 _NULS = re.compile("\0+")
+# A piece that ends on two such bytes, at a multiple of four, cuts no character in two.
+_WHOLE_CHARACTERS = re.compile(rb"(?:.{4})*..[\0-\x7f]{2}", re.DOTALL)
 
 
 class TextFile:
-    """Only numbers and keywords matter, so text that is not Unicode is taken as Windows-1252."""
+    """A file's text, in whichever of `encodings` suits it best."""
 
-    def __init__(self, file: IO[bytes], size: int) -> None:
+    def __init__(self, file: IO[bytes], size: int, encodings: Sequence[str] = ENCODINGS) -> None:
         self._file, self.size = file, size
-        file.seek(0)
-        self.head = file.read(CHUNK)
-        self.encoding = text.encoding_of(self.head)
+        self.head = next(self._bytes())
         self.has_gap = False  # NULs were met with text on both sides.
-        if self.encoding == "utf-8" and not self._is_utf8():
-            self.encoding = "cp1252"
+        self.encoding = _encoding_of(self._sample(), encodings)
         self.start = next(filter(None, map(str.lstrip, self.chunks("\n"))), "")[:START_LENGTH]
+
+    def among(self, encodings: Sequence[str]) -> "TextFile":
+        """The same file, with another choice of encodings."""
+        return TextFile(self._file, self.size, encodings)
 
     def count(self, *words: str) -> Counter[str]:
         """How often each occurs, or slightly less. It is quick enough to come before reading."""
-        encoding = self.encoding
-        if encoding in ("utf-16", "utf-32"):
-            encoding += "-le" if self.head.startswith(b"\xff") else "-be"
         counts: Counter[str] = Counter()
-        for data in self._bytes():
-            counts.update({word: data.count(word.encode(encoding)) for word in words})
+        for chunk in codecs.iterdecode(self._bytes(), self.encoding, "replace"):
+            counts.update({word: chunk.count(word) for word in words})
         return counts
 
-    def chunks(self, for_nuls: str = "", encoding: str | None = None) -> Iterator[str]:
+    def chunks(self, for_nuls: str = "") -> Iterator[str]:
         """With "\\n" line ends. A logger that loses power leaves a run of NULs in its file."""
-        decoder = codecs.getincrementaldecoder(encoding or self.encoding)("replace")
+        decoder = codecs.getincrementaldecoder(self.encoding)("replace")
         lines = io.IncrementalNewlineDecoder(decoder, translate=True)
         after_text = after_nuls = False
         for data in self._bytes():
-            chunk = lines.decode(data, final=not data).replace("\ufeff", "").replace("\x1a", "")
+            chunk = lines.decode(data, final=not data)
+            for mark in _MARKS:
+                chunk = chunk.replace(mark, "")
             for index, part in enumerate(parts := _NULS.split(chunk) if "\0" in chunk else [chunk]):
                 after_nuls = after_nuls or (after_text and index > 0)
                 if part and not part.isspace():
@@ -73,21 +83,33 @@ class TextFile:
             )
         return "".join(self.chunks())
 
-    def _is_utf8(self) -> bool:
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            for data in self._bytes():
-                decoder.decode(data)
-        except UnicodeDecodeError:
-            return False
-        return True
+    def _sample(self) -> bytes:
+        """A piece that stands for the file. One of plain ASCII would say nothing of the rest."""
+        telling = itertools.dropwhile(bytes.isascii, self._bytes())
+        piece = b"".join(itertools.islice(telling, 2)) or self.head
+        whole = _WHOLE_CHARACTERS.match(piece.replace(bytes(4), b""))  # without blank stretches
+        return whole[0] if whole else b""
 
     def _bytes(self) -> Iterator[bytes]:
         """The last piece is empty."""
-        self._file.seek(3 if self.head.startswith(codecs.BOM_UTF8) else 0)
+        self._file.seek(0)
         while data := self._file.read(CHUNK):
             yield data
         yield b""
+
+
+def _encoding_of(sample: bytes, encodings: Sequence[str]) -> str:
+    matches = charset_normalizer.from_bytes(
+        sample,
+        cp_isolation=list(encodings),
+        # Any short text passes as Chinese in UTF-16, but each digit in UTF-16 has a NUL.
+        cp_exclusion=[] if sample.count(0) > len(sample) / 5 else ["utf_16_le", "utf_16_be"],
+        threshold=math.inf,  # it would take a table of numbers for noise
+        language_threshold=math.inf,  # keywords are English, whatever the language
+        preemptive_behaviour=False,  # a file that was saved again still names its old encoding
+    )
+    # They are ranked as prose, in which "Â°" looks better than "°". UTF-8 never fits by chance.
+    return max(matches, key=lambda m: m.encoding == "utf_8" and m.multi_byte_usage > 0).encoding
 
 
 def read_whole(file: IO[bytes], max_bytes: int) -> bytes:

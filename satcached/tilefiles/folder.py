@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import lzma
 import os
 import re
@@ -13,7 +14,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
 
-from satcached.base import text
 from satcached.base.errors import Invalid
 from satcached.base.jsontext import load_json
 from satcached.tilefiles.tile_file import (
@@ -179,7 +179,7 @@ class TileFolder(TileFile):
         """Empty if there is no such file. A code page spoils only letters, never the numbers."""
         file = (*self._top, self._names.get(name, name))
         data = self._tree.read(file, MAX_DESCRIPTION_BYTES) or b""
-        return data.decode(text.encoding_of(data), errors="replace")
+        return data.decode(json.detect_encoding(data), errors="replace")
 
 
 def _first(pattern: str, within: str) -> str:

@@ -272,3 +272,31 @@ async def test_a_refused_job_is_given_its_true_cause(node):
     job = {"geometry": line, "min_zoom": 20, "max_zoom": 20}
     answer = json.dumps((await node.post("/api/v1/jobs/estimate", job)).json)
     assert "too long" in answer and "long way round" in answer and "never fit" not in answer
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("row", ["59.28°N,85.34°E\n", "Île\t3°46.5'N\t82°37'W"])
+def test_one_short_row_is_enough_to_tell_its_encoding(row, encoding):
+    data = row.encode(encoding)
+    assert textfile.TextFile(io.BytesIO(data), len(data)).whole(100) == row
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize("piece", [64, 65, 68])
+def test_the_encoding_may_show_only_late_in_a_file(monkeypatch, encoding, piece):
+    monkeypatch.setattr(textfile, "CHUNK", piece)
+    written = "50.1,-5.1\n" * 20 + "50°12\u2019N,5°28\u2019W\n" * 20
+    data = written.encode(encoding)
+    assert textfile.TextFile(io.BytesIO(data), len(data)).whole(10_000) == written
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "lat,lon\n50,-5\n".encode("utf-16")[:-1],
+        "lat,lon\n50,-5\n".encode("utf-16-le") + bytes(4096),
+        "lat,lon\n50,-5\n".encode("utf-8-sig") + b"# caf\xe9 stop\n",
+    ],
+)
+def test_a_damaged_end_does_not_hide_the_encoding(data):
+    assert read(data).box == (-5, 50, -5, 50)

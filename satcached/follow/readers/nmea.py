@@ -2,28 +2,22 @@
 
 import math
 import re
-from functools import reduce
-from operator import xor
 
 from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
+from satcached.base.nmea import Sentence, sentences
 from satcached.config.position import SourceAddress
 from satcached.config.settings import FollowConfig
 from satcached.follow.fix import Fix, FixReceiver
 from satcached.follow.readers.selection import HOLD_S, MAX_DEVICES, FixSelector
 from satcached.follow.readers.transport import Sender, keep_reading
-from satcached.geo.tile import LonLat
 
 MPS_PER_KNOT = 1852 / 3600
 MAX_SENTENCE_BYTES = 170  # the standard allows 82, but precise receivers write more
 MOST_FIELDS = 13
 
-# Searching for these passes over tag blocks, AIS and binary noise, and needs no line ends.
-# A name that starts with P is a maker's own sentence, such as Garmin's PGRMC.
-_SENTENCE = re.compile(
-    rb"\$([A-OQ-Z][A-Z0-9](?:RMC|GGA|GLL|VTG),[\w,.+ -]{0,160})\*([\dA-Fa-f]{2})"
-)
-_ANGLE = re.compile(r"(\d{1,3})([0-5]\d(?:\.\d*)?)")
+# A checksum passes one damaged sentence in 256, so a live one must also look right.
+_PLAIN = re.compile(r"\w{2}(?:RMC|GGA|GLL|VTG),[\w,.+ -]{0,160}", re.ASCII)
 _BETTER = {"RMC": (), "GGA": ("RMC",), "GLL": ("RMC", "GGA")}
 _NO_FIX_MODES = ("N", "S")  # none, simulated
 _ESTIMATE_MODES = ("E", "M")  # dead reckoning, typed in
@@ -38,6 +32,8 @@ async def read(
 
 
 class NmeaSession:
+    """The reader of one connection's sentences, which may come from several devices."""
+
     def __init__(self, selector: FixSelector) -> None:
         self._selector = selector
         # Serial bridges split sentences over datagrams.
@@ -48,19 +44,20 @@ class NmeaSession:
     def feed(self, data: bytes, sender: Sender) -> bool:
         host = sender[0] if sender else ""  # some senders use a new port each time
         data, end, has_position = self._unfinished.get(host, b"") + data, 0, False
-        for match in _SENTENCE.finditer(data):
-            end = match.end()
-            if reduce(xor, match[1]) == int(match[2], 16):
-                has_position |= self._take(host, match[1].decode())
+        for sentence in sentences(data.decode("latin-1")):
+            if len(sentence.checksum) == 2 and _PLAIN.fullmatch(sentence.body):
+                end = sentence.end
+                if not sentence.has_wrong_checksum:
+                    has_position |= self._take(host, sentence)
         self._unfinished[host] = data[end:][-MAX_SENTENCE_BYTES:]
         return has_position
 
     def tick(self) -> None:
         """Nothing is ever sent."""
 
-    def _take(self, host: str, sentence: str) -> bool:
-        talker, kind, now = sentence[:2], sentence[2:5], self._selector.now()
-        fields = sentence[6:].split(",") + [""] * MOST_FIELDS
+    def _take(self, host: str, sentence: Sentence) -> bool:
+        talker, kind, now = sentence.talker, sentence.kind, self._selector.now()
+        fields = sentence.fields + [""] * MOST_FIELDS
         if kind == "VTG":
             self._vtg[host] = (now, *_course_and_speed(fields))
             return False
@@ -68,9 +65,9 @@ class NmeaSession:
         for better in _BETTER[kind]:
             if now - self._heard_at.get((host, talker, better), -math.inf) <= HOLD_S:
                 return True
-        time, place, mode = _time_place_and_mode(kind, fields)
+        time, mode = _time_and_mode(kind, fields)
         fix = None
-        if mode not in _NO_FIX_MODES and (position := _position(*place)):
+        if mode not in _NO_FIX_MODES and (position := sentence.position(needs_degrees=True)):
             if kind == "RMC":
                 fix = Fix(position, _number(fields[7]), _number(fields[6], MPS_PER_KNOT))
             else:
@@ -80,13 +77,13 @@ class NmeaSession:
         return True
 
 
-def _time_place_and_mode(kind: str, fields: list[str]) -> tuple[str, list[str], str]:
+def _time_and_mode(kind: str, fields: list[str]) -> tuple[str, str]:
     if kind == "RMC":
-        return fields[0], fields[2:6], fields[11] if fields[1] == "A" else "N"
+        return fields[0], fields[11] if fields[1] == "A" else "N"
     if kind == "GGA":
-        return fields[0], fields[1:5], _MODE_OF_QUALITY.get(fields[5].lstrip("0"), "N")
+        return fields[0], _MODE_OF_QUALITY.get(fields[5].lstrip("0"), "N")
     # The oldest GLL ends after the longitude.
-    return fields[4], fields[:4], fields[6] if fields[5] in ("A", "") else "N"
+    return fields[4], fields[6] if fields[5] in ("A", "") else "N"
 
 
 def _course_and_speed(vtg: list[str]) -> tuple[float | None, float | None]:
@@ -94,16 +91,6 @@ def _course_and_speed(vtg: list[str]) -> tuple[float | None, float | None]:
         return None, None
     speed = _number(vtg[4], MPS_PER_KNOT)
     return _number(vtg[0]), _number(vtg[6], 1 / 3.6) if speed is None else speed
-
-
-def _position(lat: str, north_south: str, lon: str, east_west: str) -> LonLat | None:
-    y, x = _ANGLE.fullmatch(lat), _ANGLE.fullmatch(lon)
-    if not (x and y and north_south in ("N", "S") and east_west in ("E", "W")):
-        return None
-    east, north = int(x[1]) + float(x[2]) / 60, int(y[1]) + float(y[2]) / 60
-    if east > 180 or north > 90:
-        return None
-    return LonLat(east if east_west == "E" else -east, north if north_south == "N" else -north)
 
 
 def _number(field: str, unit: float = 1) -> float | None:

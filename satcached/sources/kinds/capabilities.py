@@ -1,13 +1,12 @@
 """The capabilities of a WMS or WMTS: their XML, and the choice of a layer and a format."""
 
-import io
 from collections.abc import Iterable, Sequence
 from urllib.parse import quote
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, TreeBuilder
 
-from defusedxml.ElementTree import iterparse
-
+from satcached.base.errors import Invalid, TooLarge
 from satcached.base.text import one_line
+from satcached.base.xml_reader import XmlHandler, read_xml
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import nearest
 from satcached.geo.tile import MAX_ZOOM
@@ -15,7 +14,6 @@ from satcached.http import urls
 from satcached.sources.kinds import wms
 from satcached.sources.kinds.description import MAX_ATTRIBUTION, Description, Unusable, extent_of
 
-MAX_DEPTH = 64
 MAX_ELEMENTS = 100_000  # held at one time
 MAX_LISTED = 20
 _NAME_TAGS = ("Identifier", "Name")
@@ -23,26 +21,38 @@ _NAME_TAGS = ("Identifier", "Name")
 
 def parse(body: bytes, layer: str | None) -> Element:
     """Without namespaces. Other layers keep only their names, since there may be thousands."""
-    wanted = {layer, *layer.split(",")} if layer else set()
-    depth = held = 0
     try:
-        for event, element in iterparse(io.BytesIO(body), ("start", "end")):
-            depth += 1 if event == "start" else -1
-            held += event == "start"
-            if depth > MAX_DEPTH or held > MAX_ELEMENTS:
-                raise Unusable("is too large or too deep; give a URL template instead")
-            if event == "start":
-                continue
-            element.tag = element.tag.rpartition("}")[2]
-            if element.tag == "Layer" and element.find("Layer") is None:
-                wanted = wanted or {name_of(element)}
-                if name_of(element) not in wanted:
-                    held -= sum(1 for _ in element.iter()) - 2
-                    element[:] = [child for child in element if child.tag in _NAME_TAGS][:1]
-    except (ParseError, ValueError, LookupError):
+        return read_xml([body], lambda root: _Pruner(layer)).builder.close()
+    except TooLarge:
+        raise Unusable("is too large or too deep; give a URL template instead") from None
+    except (Invalid, ValueError, LookupError):  # the last two for an encoding that expat lacks
         raise Unusable("is not TileJSON, nor the capabilities of a WMS or WMTS") from None
-    root: Element = element
-    return root
+
+
+class _Pruner(XmlHandler):
+    """A builder of the document's tree that empties each layer that is not wanted."""
+
+    def __init__(self, layer: str | None) -> None:
+        self.builder = TreeBuilder()
+        self._wanted = {layer, *layer.split(",")} if layer else set()
+        self._held = 0
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        self._held += 1
+        if self._held > MAX_ELEMENTS:
+            raise TooLarge(f"The XML has over {MAX_ELEMENTS:,} elements.")
+        self.builder.start(tag, {name.rpartition(":")[2]: v for name, v in attributes.items()})
+
+    def text(self, text: str) -> None:
+        self.builder.data(text)
+
+    def end(self, tag: str) -> None:
+        element = self.builder.end(tag)
+        if tag == "Layer" and element.find("Layer") is None:
+            self._wanted = self._wanted or {name_of(element)}
+            if name_of(element) not in self._wanted:
+                self._held -= sum(1 for _ in element.iter()) - 2
+                element[:] = [child for child in element if child.tag in _NAME_TAGS][:1]
 
 
 def text(element: Element, path: str) -> str:

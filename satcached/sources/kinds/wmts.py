@@ -14,7 +14,6 @@ from satcached.sources.kinds.description import Description, Matrix, Unusable, e
 PIXEL_M = 0.00028  # the standard's nominal pixel
 ZOOM_TOLERANCE = 0.002  # documents round their scales
 CORNER_TOLERANCE_M = 1.0  # and the corner of the world
-_HREF = "{http://www.w3.org/1999/xlink}href"
 
 
 def read(root: Element, url: str, wanted: str | None, config: UpstreamConfig) -> Description:
@@ -52,7 +51,7 @@ def _filled(template: str, values: dict[str, str]) -> str:
 def _kvp(root: Element, url: str, values: dict[str, str]) -> str:
     for get in root.iterfind("OperationsMetadata/Operation[@name='GetTile']/DCP/HTTP/Get"):
         if "KVP" in (texts(get, "Constraint/AllowedValues/Value") or ["KVP"]):
-            url = get.get(_HREF, url)
+            url = get.get("href", url)
             break
     request = {"SERVICE": "WMTS", "REQUEST": "GetTile", "VERSION": "1.0.0"}
     request |= {name.upper(): value for name, value in values.items()}
