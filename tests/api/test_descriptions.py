@@ -12,7 +12,7 @@ import pytest
 from satcached.geo.keys import pack
 from satcached.geo.span import Span
 from satcached.sources import presets
-from satcached.store.tiles.centre import centre_on_tile
+from satcached.store.tiles.metadata import centre_on_tile
 from tests.support import tile_files, tiles
 from tests.support.programs import gdal_colour, run
 from tests.support.upstream import Reply

@@ -3,14 +3,13 @@
 import contextlib
 import functools
 import math
-from sqlite3 import Connection
 
 from aiohttp import web
 from msgspec import Struct, field
 
 from satcached.api.server.error_formats import ENVELOPED, Envelope
 from satcached.api.server.routing import Call, Routes
-from satcached.base.errors import Invalid, NotFound
+from satcached.base.errors import Invalid
 from satcached.geo.tile import Box
 from satcached.station.areas import published
 from satcached.station.areas.published import Entity, FeatureCollection
@@ -49,10 +48,9 @@ class GeometryFilter(Hashed, kw_only=True):
 @routes.add("GET", "/entities", produces=Envelope[list[Entity]])
 async def list_entities(call: Call, query: EntityFilter) -> web.StreamResponse:
     """Published entities by name; `q` is looked for in names and slugs."""
-    db = call.db
-    found = await db.read(published.find_entities, query.q.strip(), by_slug_too=True)
-    read = functools.partial(published.entity, with_hashes=is_on(query.include_hashes))
-    return await listing(call, found, query, read)
+    found = await call.db.query(published.find_entities(query.q.strip(), by_slug_too=True))
+    items = functools.partial(published.entities, with_hashes=is_on(query.include_hashes))
+    return await listing(call, [(seq, 0) for seq in found if seq], query, items)
 
 
 @routes.add("GET", "/entities/search")
@@ -60,24 +58,16 @@ async def search_entities(call: Call, query: EntitySearch) -> list[Entity]:
     """Entities whose name holds `name`."""
     name, limit = query.name.strip(), _whole(query.limit) or SEARCH_LIMIT
     limit = min(limit, MAX_SEARCH_LIMIT) if limit > 0 else SEARCH_LIMIT
-
-    def search(db: Connection) -> list[Entity]:
-        found = published.find_entities(db, name, by_slug_too=False)[:limit]
-        return [published.entity(db, seq, is_on(query.include_hashes)) for seq in found]
-
-    return await call.db.read(search) if name else []
+    found = await call.db.query(published.find_entities(name, by_slug_too=False)) if name else []
+    seqs = [seq for seq in found if seq][:limit]
+    return await call.db.query(published.entities(seqs, is_on(query.include_hashes)))
 
 
 @routes.add("GET", "/entities/{entity_id}")
 async def get_entity(call: Call, query: Hashed) -> Entity:
     """One published entity."""
-
-    def read(db: Connection) -> Entity:
-        if (seq := published.seq_of(db, "area_entities", call.path("entity_id"))) is None:
-            raise NotFound("Entity not found")
-        return published.entity(db, seq, is_on(query.include_hashes))
-
-    return await call.db.read(read)
+    key, with_hashes = call.path("entity_id"), is_on(query.include_hashes)
+    return await call.db.query_one(published.entity_by_id(key, with_hashes))
 
 
 @routes.add("GET", "/geometries", produces=Envelope[FeatureCollection])
@@ -88,10 +78,9 @@ async def list_geometries(call: Call, query: GeometryFilter) -> web.StreamRespon
         raise Invalid("Missing/invalid bbox")
     if (time := _whole(query.time)) is None and query.time.strip():
         raise Invalid("Invalid time")
-    db = call.db
-    found = await db.read(published.find_geometries, Box(*numbers), time, query.entity_id.strip())
-    read = functools.partial(published.feature, with_hashes=is_on(query.include_hashes))
-    return await listing(call, found, query, read, FeatureCollection)
+    touching = published.find_geometries(Box(*numbers), time, query.entity_id.strip())
+    items = functools.partial(published.features, with_hashes=is_on(query.include_hashes))
+    return await listing(call, await call.db.query(touching), query, items, FeatureCollection)
 
 
 def _finite(text: str) -> float | None:

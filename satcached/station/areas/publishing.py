@@ -1,13 +1,15 @@
-"""Applies an approved snapshot. The caller's transaction makes it all or nothing."""
+"""Approving and rejecting a submission. The caller's transaction makes it all or nothing."""
 
+import hashlib
 import json
 from sqlite3 import Connection
 
 import msgspec
 
 from satcached.base.errors import Conflict, Invalid
-from satcached.station.areas import published
+from satcached.station.areas import published, sections
 from satcached.station.areas.published import Entity, Properties
+from satcached.station.areas.sections import Actor, Submission, SubmissionStatus
 from satcached.station.areas.snapshot import (
     Change,
     EntityChange,
@@ -15,6 +17,7 @@ from satcached.station.areas.snapshot import (
     LinkScope,
     Snapshot,
     text_of,
+    validated,
 )
 from satcached.station.rows import insert, update
 
@@ -25,7 +28,43 @@ class Outdated(Conflict):
     """The published data has changed since the snapshot was made from it."""
 
 
-def apply(db: Connection, snapshot: Snapshot, now: str) -> None:
+def reject(db: Connection, submission_id: str, note: str | None, by: Actor) -> Submission:
+    return _decide(db, _pending(db, submission_id), "rejected", note, by)
+
+
+def approve(db: Connection, submission_id: str, note: str | None, by: Actor) -> Submission:
+    """On a conflict nothing is published, and the submission comes back `conflicted`."""
+    submission = _pending(db, submission_id)
+    document = sections.snapshot_of(db, submission.commit_id)
+    if hashlib.sha256(document).hexdigest() != submission.snapshot_hash:
+        raise Conflict("Submission snapshot hash mismatch")
+    db.execute("SAVEPOINT publishing")
+    try:
+        _apply(db, validated(msgspec.json.decode(document)), by.time)
+    except Outdated as conflict:
+        db.execute("ROLLBACK TO publishing")
+        return _decide(db, submission, "conflicted", str(conflict), by)
+    return _decide(db, submission, "approved", note, by)
+
+
+def _pending(db: Connection, submission_id: str) -> Submission:
+    submission = sections.submission(db, submission_id, False)
+    if submission.status != "pending":
+        raise Conflict("Submission is not pending")
+    return submission
+
+
+def _decide(
+    db: Connection, submission: Submission, status: SubmissionStatus, note: str | None, by: Actor
+) -> Submission:
+    verdict = {"reviewed_by": by.name, "reviewed_at": by.time, "review_note": note}
+    update(db, "area_submissions", submission.id, status=status, **verdict)
+    if status != "conflicted":
+        update(db, sections.SECTIONS, submission.section_id, status=status)
+    return sections.submission(db, submission.id, True)
+
+
+def _apply(db: Connection, snapshot: Snapshot, now: str) -> None:
     for entity in snapshot.entities:
         if entity.action != "reference":
             _apply_entity(db, entity, now)
@@ -51,7 +90,7 @@ def _apply_entity(db: Connection, change: EntityChange, now: str) -> None:
         insert(db, ENTITIES, id=change.key, created_at=now, **values)
         return
     seq = _existing(db, ENTITIES, "Entity", change.key)
-    _require_base("Entity", change, published.entity(db, seq, True))
+    _require_base("Entity", change, published.entities([seq], True).one(db))
     if change.action == "update":
         update(db, ENTITIES, change.key, **values)
     else:

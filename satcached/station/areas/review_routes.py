@@ -1,7 +1,5 @@
 """/submissions"""
 
-import functools
-
 import msgspec
 from aiohttp import web
 from msgspec import Struct
@@ -11,7 +9,7 @@ from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.auth.tokens import REVIEW
 from satcached.base.errors import Conflict, Forbidden
 from satcached.jobs.planning.estimate import Estimate
-from satcached.station.areas import review, sections
+from satcached.station.areas import publishing, sections
 from satcached.station.areas.job_sync import AreaJobSync
 from satcached.station.areas.sections import Actor, ActorFields, Submission, SubmissionStatus
 from satcached.station.areas.snapshot import Text, validated
@@ -47,13 +45,14 @@ async def list_submissions(call: Call, query: SubmissionFilter) -> web.StreamRes
 @routes.add_plain("GET", "/sections/{section_id}/submissions", produces=Envelope[list[Submission]])
 async def list_section_submissions(call: Call, query: SubmissionFilter) -> web.StreamResponse:
     """One section's submissions, newest first."""
-    return await _submissions(call, query, call.path("section_id"))
+    section = await call.db.query_one(sections.sections_by_id([call.path("section_id")]))
+    return await _submissions(call, query, section.id)
 
 
 @routes.add_plain("GET", SUBMISSION)
 async def get_submission(call: Call) -> Submission:
     """A submission, with its snapshot."""
-    return await call.db.read(sections.submission, call.path("submission_id"), True)
+    return await call.db.query_one(sections.submissions_by_id([call.path("submission_id")], True))
 
 
 @routes.add("GET", SUBMISSION + "/estimate")
@@ -68,7 +67,7 @@ async def estimate_submission(call: Call, job_sync: AreaJobSync) -> Cost:
 async def approve_submission(call: Call, job_sync: AreaJobSync, body: ReviewRequest) -> Submission:
     """Publish a submission, and keep its geometries on board. Needs the `review` permission."""
     by, note = _reviewer(call, body), body.review_note or body.note
-    submission = await call.store.add(review.approve, call.path("submission_id"), note, by)
+    submission = await call.store.add(publishing.approve, call.path("submission_id"), note, by)
     if submission.status == "conflicted":
         raise Conflict(submission.review_note)
     await job_sync.sync()
@@ -79,7 +78,7 @@ async def approve_submission(call: Call, job_sync: AreaJobSync, body: ReviewRequ
 async def reject_submission(call: Call, body: ReviewRequest) -> Submission:
     """Send a submission back to its editor. Needs the `review` permission."""
     by, note = _reviewer(call, body), body.review_note or body.note
-    return await call.db.write(review.reject, call.path("submission_id"), note, by)
+    return await call.db.write(publishing.reject, call.path("submission_id"), note, by)
 
 
 def _reviewer(call: Call, body: ReviewRequest) -> Actor:
@@ -91,8 +90,8 @@ def _reviewer(call: Call, body: ReviewRequest) -> Actor:
 async def _submissions(
     call: Call, query: SubmissionFilter, section_id: str | None
 ) -> web.StreamResponse:
-    found = await call.db.read(
-        sections.newest_ids, "area_submissions", section_id=section_id, status=query.status
+    whole = is_on(query.include_snapshot)
+    found = await call.db.query(
+        sections.newest(sections.SUBMISSIONS, whole, section_id=section_id, status=query.status)
     )
-    read = functools.partial(sections.submission, with_snapshot=is_on(query.include_snapshot))
-    return await listing(call, found, query, read)
+    return await listing(call, found, query, lambda ids: sections.submissions_by_id(ids, whole))

@@ -1,6 +1,5 @@
 """/sections"""
 
-import functools
 import uuid
 from sqlite3 import Connection
 from typing import Any
@@ -68,8 +67,8 @@ class Locking(SectionState):
 @routes.add("GET", "/sections", produces=Envelope[list[Section]])
 async def list_sections(call: Call, query: Page) -> web.StreamResponse:
     """Sections with their states, the last changed first."""
-    found = await call.db.read(sections.newest_ids, sections.SECTIONS)
-    return await listing(call, found, query, sections.section)
+    found = await call.db.query(sections.newest(sections.SECTIONS))
+    return await listing(call, found, query, sections.sections_by_id)
 
 
 @routes.add("POST", "/sections", status=201)
@@ -119,10 +118,10 @@ async def unlock_section(call: Call, body: ActorFields) -> Locking:
 @routes.add("GET", SECTION + "/commits", produces=Envelope[list[Commit]])
 async def list_commits(call: Call, query: History) -> web.StreamResponse:
     """A section's commits, newest first."""
-    db, section_id = call.db, call.path("section_id")
-    found = await db.read(sections.newest_ids, "area_commits", section_id=section_id)
-    read = functools.partial(sections.commit, with_snapshot=is_on(query.include_snapshot))
-    return await listing(call, found, query, read)
+    section = await call.db.query_one(sections.sections_by_id([call.path("section_id")]))
+    whole = is_on(query.include_snapshot)
+    found = await call.db.query(sections.newest(sections.COMMITS, whole, section_id=section.id))
+    return await listing(call, found, query, lambda ids: sections.commits_by_id(ids, whole))
 
 
 @routes.add("POST", SECTION + "/commits", status=201, max_body=LARGE_BODY)

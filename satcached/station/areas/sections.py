@@ -2,20 +2,26 @@
 
 import hashlib
 import uuid
-from sqlite3 import Connection
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from sqlite3 import Connection, Row
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from msgspec import UNSET, Raw, Struct, UnsetType
 
 from satcached.base.clock import timestamp
-from satcached.base.errors import Conflict, Invalid, NotFound
+from satcached.base.errors import Conflict, Invalid
 from satcached.station.areas.snapshot import Key, Name, Text
-from satcached.station.rows import insert, select, update
+from satcached.station.rows import decoded, insert, marks, update
+from satcached.store.db.queries import Query
 
 LOCK_S = 15 * 60
-SECTIONS = "area_sections"
+SECTIONS, COMMITS, SUBMISSIONS = "area_sections", "area_commits", "area_submissions"
 
 _UNLOCKED = {"locked_by": None, "locked_at": None, "lock_expires_at": None}
+_SNAPSHOTS = {  # for a row of each table, SQL for its snapshot, or for a function of that
+    COMMITS: "{}(snapshot)",
+    SUBMISSIONS: "(SELECT {}(snapshot) FROM area_commits AS c WHERE c.id = commit_id)",
+}
 
 SubmissionStatus = Literal["pending", "approved", "rejected", "conflicted"]
 
@@ -98,51 +104,70 @@ class Edit(ActorFields, kw_only=True):
     expected_head_commit_id: Name | UnsetType | None = UNSET
 
 
-def state(db: Connection, section_id: str) -> SectionState:
-    query = f"SELECT id AS section_id, * FROM {SECTIONS} WHERE id = ?"
-    if not (found := select(db, SectionState, query, section_id)):
-        raise NotFound("Section not found")
-    return found[0]
+WithSnapshot = TypeVar("WithSnapshot", Commit, Submission)
+
+
+def sections_by_id(ids: Sequence[str]) -> Query[Section]:
+    def decode(row: Row) -> Section:
+        found = decoded(Section, row)
+        found.state = decoded(SectionState, row)
+        return found
+
+    sql = f"SELECT id AS section_id, * FROM {SECTIONS} WHERE id IN ({marks(ids)}) ORDER BY seq DESC"
+    return Query(sql, ids, decode, "Section not found")
+
+
+def commits_by_id(ids: Sequence[str], with_snapshot: bool) -> Query[Commit]:
+    return _by_id(Commit, COMMITS, ids, with_snapshot)
+
+
+def submissions_by_id(ids: Sequence[str], with_snapshot: bool) -> Query[Submission]:
+    return _by_id(Submission, SUBMISSIONS, ids, with_snapshot)
+
+
+def _by_id(
+    kind: type[WithSnapshot], table: str, ids: Sequence[str], with_snapshot: bool
+) -> Query[WithSnapshot]:
+    def decode(row: Row) -> WithSnapshot:
+        found = decoded(kind, row)
+        found.snapshot = Raw(row["document"]) if with_snapshot else UNSET
+        return found
+
+    document = _SNAPSHOTS[table].format("") if with_snapshot else "NULL"
+    sql = f"""SELECT {", ".join(kind.__struct_fields__[:-1])}, CAST({document} AS BLOB) AS document
+              FROM {table} WHERE id IN ({marks(ids)}) ORDER BY seq DESC"""
+    return Query(sql, ids, decode, f"{kind.__name__} not found")
+
+
+def newest(table: str, with_snapshot: bool = False, **where: str | None) -> Query[tuple[str, int]]:
+    """Each row's id, and the size of its snapshot if that is wanted. A filter may be None."""
+    given = {column: value for column, value in where.items() if value is not None}
+    condition = " AND ".join(f"{column} = ?" for column in given) or "1"
+    size = _SNAPSHOTS[table].format("length") if with_snapshot else "0"
+    sql = f"SELECT id, {size} FROM {table} WHERE {condition} ORDER BY seq DESC"
+    return Query(sql, [*given.values()], tuple)
 
 
 def section(db: Connection, section_id: str) -> Section:
-    current = state(db, section_id)
-    (found,) = select(db, Section, f"SELECT * FROM {SECTIONS} WHERE id = ?", section_id)
-    found.state = current
-    return found
+    return sections_by_id([section_id]).one(db)
+
+
+def state(db: Connection, section_id: str) -> SectionState:
+    current = section(db, section_id).state
+    assert current is not UNSET
+    return current
 
 
 def commit(db: Connection, commit_id: str, with_snapshot: bool) -> Commit:
-    query = f"SELECT {', '.join(Commit.__struct_fields__[:-1])} FROM area_commits WHERE id = ?"
-    if not (found := select(db, Commit, query, commit_id)):
-        raise NotFound("Commit not found")
-    found[0].snapshot = Raw(snapshot_of(db, commit_id)) if with_snapshot else UNSET
-    return found[0]
+    return commits_by_id([commit_id], with_snapshot).one(db)
 
 
 def submission(db: Connection, submission_id: str, with_snapshot: bool) -> Submission:
-    query = "SELECT * FROM area_submissions WHERE id = ?"
-    if not (found := select(db, Submission, query, submission_id)):
-        raise NotFound("Submission not found")
-    found[0].snapshot = Raw(snapshot_of(db, found[0].commit_id)) if with_snapshot else UNSET
-    return found[0]
+    return submissions_by_id([submission_id], with_snapshot).one(db)
 
 
 def snapshot_of(db: Connection, commit_id: str) -> bytes:
-    query = "SELECT CAST(snapshot AS BLOB) FROM area_commits WHERE id = ?"
-    if (row := db.execute(query, (commit_id,)).fetchone()) is None:
-        raise NotFound("Commit not found")
-    return bytes(row[0])
-
-
-def newest_ids(db: Connection, table: str, /, **where: str | None) -> list[str]:
-    """Filters that are None are left out."""
-    given = {column: value for column, value in where.items() if value is not None}
-    if section_id := given.get("section_id"):
-        state(db, section_id)
-    condition = " AND ".join(f"{column} = ?" for column in given) or "1"
-    query = f"SELECT id FROM {table} WHERE {condition} ORDER BY seq DESC"
-    return [key for (key,) in db.execute(query, (*given.values(),))]
+    return bytes(commit(db, commit_id, True).snapshot)
 
 
 def create(db: Connection, key: str, title: str, description: str | None, by: Actor) -> Section:
@@ -171,7 +196,7 @@ def require_editable(db: Connection, section_id: str, edit: Edit, by: Actor) -> 
     current = state(db, section_id)
     # The section's status cannot be used: after a conflict it stays "submitted", with nothing
     # pending.
-    if newest_ids(db, "area_submissions", section_id=section_id, status="pending"):
+    if newest(SUBMISSIONS, section_id=section_id, status="pending").all(db):
         raise Conflict("Section is not editable")
     _require_lock_free(current, by)
     if edit.expected_version not in (None, "", current.version, str(current.version)):
@@ -193,7 +218,7 @@ def add_commit(
     key, version = str(uuid.uuid4()), current.version + 1
     insert(
         db,
-        "area_commits",
+        COMMITS,
         id=key,
         section_id=current.section_id,
         parent_commit_id=current.head_commit_id,
@@ -222,7 +247,7 @@ def submit(db: Connection, section_id: str, by: Actor) -> Submission:
         raise Invalid("Section has no head commit to submit")
     insert(
         db,
-        "area_submissions",
+        SUBMISSIONS,
         id=key,
         section_id=section_id,
         commit_id=current.head_commit_id,

@@ -1,7 +1,6 @@
 """What the areas' routes share: who is acting, and lists that are paged or streamed whole."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
-from sqlite3 import Connection
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from typing import Annotated, Any
 
 import msgspec
@@ -13,7 +12,9 @@ from satcached.api.server.routing import Call
 from satcached.api.server.streams import CHUNK_BYTES, stream
 from satcached.station.areas.sections import Actor, ActorFields
 from satcached.station.areas.snapshot import text_of
+from satcached.store.db.queries import Query
 
+ITEMS_A_CHUNK = 50
 _PLACE = "\0items"
 
 
@@ -45,26 +46,35 @@ def actor(call: Call, body: ActorFields | None = None) -> Actor:
 
 async def listing(
     call: Call,
-    keys: Sequence[Any],
+    found: Sequence[tuple[Any, int]],
     page: Page,
-    read: Callable[[Connection, Any], object],
+    items: Callable[[list[Any]], Query[Any]],
     wrap: Callable[[Any], object] = lambda items: items,
 ) -> web.StreamResponse:
-    """Loads one item at a time, so that a list of large snapshots needs little memory."""
-    chosen = iter(keys[page.offset :][: page.limit])
+    """`found` has each item's key, and the size of its snapshot or shape, if one is sent.
+
+    Items are loaded a chunk at a time, so that a list of large ones needs little memory.
+    """
     frame = msgspec.json.encode(Envelope("success", wrap([_PLACE]), "OK", []))
     opening, _, closing = frame.partition(msgspec.json.encode(_PLACE))
 
-    def next_chunk(db: Connection) -> bytes:
-        chunk = bytearray()
-        while len(chunk) < CHUNK_BYTES and (key := next(chosen, None)) is not None:
-            chunk += b"," + msgspec.json.encode(read(db, key))
-        return bytes(chunk)
-
     async def chunks() -> AsyncIterator[bytes]:
-        yield opening + (await call.db.read(next_chunk))[1:]
-        while chunk := await call.db.read(next_chunk):
-            yield chunk
-        yield closing
+        lead = opening
+        for keys in _in_chunks(found[page.offset :][: page.limit]):
+            yield lead + msgspec.json.encode(await call.db.query(items(keys)))[1:-1]
+            lead = b","
+        yield opening + closing if lead is opening else closing
 
-    return await stream(call, chunks(), "application/json", {"X-Total-Count": str(len(keys))})
+    return await stream(call, chunks(), "application/json", {"X-Total-Count": str(len(found))})
+
+
+def _in_chunks(found: Sequence[tuple[Any, int]]) -> Iterator[list[Any]]:
+    keys, total = list[Any](), 0
+    for key, size in found:
+        if keys and (len(keys) == ITEMS_A_CHUNK or total + size > CHUNK_BYTES):
+            yield keys
+            keys, total = [], 0
+        keys.append(key)
+        total += size
+    if keys:
+        yield keys

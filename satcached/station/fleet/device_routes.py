@@ -13,9 +13,8 @@ from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.clock import timestamp
 from satcached.station.fleet import addresses, devices
-from satcached.station.fleet.contacts import State
 from satcached.station.fleet.devices import EVENTS, MAX_DEVICES, Device, Event
-from satcached.station.fleet.registry import Registry
+from satcached.station.fleet.registry import Registry, State
 
 routes = FeatureRoutes[Registry](V1, "Fleet")
 
@@ -112,7 +111,7 @@ class EventPage(Struct, omit_defaults=True):
 @routes.add("GET", ALL)
 async def list_devices(call: Call, registry: Registry, query: DevicePaging) -> DevicePage:
     """Devices, oldest first."""
-    found = await call.db.read(devices.where, "seq > ?", query.cursor)
+    found = await call.db.query(devices.matching("seq > ?", query.cursor))
     page = found[: query.limit]
     cursor = str(page[-1].seq) if len(found) > query.limit else None
     return DevicePage([_view(registry, device) for device in page], cursor)
@@ -128,7 +127,7 @@ async def create_device(call: Call, registry: Registry, body: DeviceFields) -> D
 @routes.add("GET", ALL + "/export")
 async def export_devices(call: Call, registry: Registry) -> DeviceExport:
     """Every device, in the form that import takes."""
-    found = await call.db.read(devices.where)
+    found = await call.db.query(devices.matching())
     return DeviceExport([_view(registry, device) for device in found])
 
 
@@ -198,14 +197,12 @@ async def device_history(call: Call, query: EventPaging) -> EventPage:
 
 
 async def _device(call: Call) -> Device:
-    return await call.db.read(devices.get, call.uuid())
+    return await call.db.query_one(devices.by_id(call.uuid()))
 
 
 async def _events(call: Call, query: EventPaging, condition: str, value: str) -> EventPage:
-    db = call.db
-    return EventPage(
-        *await db.read(EVENTS.page, Event, query.cursor, query.limit, condition, value)
-    )
+    page = await EVENTS.page(call.db, Event, query.cursor, query.limit, condition, value)
+    return EventPage(*page)
 
 
 def _values(given: DeviceFields, known: Device | None = None) -> dict[str, Any]:

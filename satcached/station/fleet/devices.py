@@ -7,9 +7,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from satcached.base.errors import Conflict, NotFound
-from satcached.station.fleet.paging import Feed
-from satcached.station.rows import insert, select, update
+from satcached.base.errors import Conflict
+from satcached.station.rows import Feed, insert, query_of, update
+from satcached.store.db.queries import Query
 
 MAX_DEVICES = 1000
 TABLE = "fleet_devices"
@@ -69,14 +69,21 @@ class Event(Struct):
         self.details = json.loads(self.details)
 
 
+def matching(condition: str = "1", *parameters: object) -> Query[Device]:
+    return query_of(Device, f"SELECT * FROM {TABLE} WHERE {condition} ORDER BY seq", *parameters)
+
+
+def by_id(device_id: str) -> Query[Device]:
+    sql = f"SELECT * FROM {TABLE} WHERE id = ?"
+    return query_of(Device, sql, device_id, not_found=f"There is no device {device_id}.")
+
+
 def where(db: Connection, condition: str = "1", *parameters: object) -> list[Device]:
-    return select(db, Device, f"SELECT * FROM {TABLE} WHERE {condition} ORDER BY seq", *parameters)
+    return matching(condition, *parameters).all(db)
 
 
 def get(db: Connection, device_id: str) -> Device:
-    if not (found := where(db, "id = ?", device_id)):
-        raise NotFound(f"There is no device {device_id}.")
-    return found[0]
+    return by_id(device_id).one(db)
 
 
 def create(

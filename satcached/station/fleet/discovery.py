@@ -1,4 +1,4 @@
-"""The worker that carries out discovery runs, one at a time."""
+"""Finding the fleet's nodes, and recording what they say of themselves."""
 
 import asyncio
 import json
@@ -27,6 +27,8 @@ STORE_RETRY_S = 5
 
 
 class Discovery:
+    """The worker that carries out discovery runs, one at a time."""
+
     def __init__(
         self,
         config: StationConfig,
@@ -56,7 +58,7 @@ class Discovery:
                 if every_s and clock.monotonic() >= due_at:
                     due_at = clock.monotonic() + every_s
                     await self.queue([])
-                for run in await self._db.read(runs.unfinished):
+                for run in await self._db.query(runs.UNFINISHED):
                     await self._execute(run)
             except SatcachedError as error:
                 log.warning("discovery is postponed", reason=str(error))
@@ -81,7 +83,7 @@ class Discovery:
             await self._db.write(_fail, run, self._now(), reason)
 
     async def _note_contacts(self, seen: list[Observation]) -> None:
-        by_address = {device.address: device for device in await self._db.read(devices.where)}
+        by_address = {device.address: device for device in await self._db.query(devices.matching())}
         for address, values, _ in seen:
             if device := by_address.get(address):
                 self._registry.contacts.note_asked(device, answered=bool(values))
@@ -89,7 +91,7 @@ class Discovery:
                     self._registry.contacts.note_figures(device)
 
     async def _query_nodes(self, run: Run) -> list[Observation]:
-        known = await self._db.read(devices.where)
+        known = await self._db.query(devices.matching())
         trusted = {*self._registry.configured, *(d.address for d in known if d.trusted)}
         names = {} if run.scope else await self._browse(run)
         everywhere = [*self._registry.configured, *(d.address for d in known), *names]

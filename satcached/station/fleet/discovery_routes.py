@@ -1,6 +1,5 @@
 """/api/v1/discovery"""
 
-from sqlite3 import Connection
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -63,28 +62,25 @@ async def start_discovery(call: Call, discovery: Discovery, body: RunRequest) ->
 @routes.add_plain("GET", PATH + "/status")
 async def discovery_status(call: Call) -> DiscoveryStatus:
     """The newest run's status; `idle` if there has been none."""
-    found, _ = await call.db.read(RUNS.page, Run, None, 1)
+    found, _ = await RUNS.page(call.db, Run, None, 1)
     return DiscoveryStatus(found[0].status, found[0]) if found else DiscoveryStatus("idle")
 
 
 @routes.add_plain("GET", PATH + "/runs")
 async def list_runs(call: Call, query: RunPaging) -> RunPage:
     """Runs, newest first."""
-    return RunPage(*await call.db.read(RUNS.page, Run, query.cursor, query.limit))
+    return RunPage(*await RUNS.page(call.db, Run, query.cursor, query.limit))
 
 
 @routes.add_plain("GET", PATH + "/runs/{id}")
 async def get_run(call: Call) -> Run:
     """One run."""
-    return await call.db.read(runs.get, call.uuid())
+    return await call.db.query_one(runs.by_id(call.uuid()))
 
 
 @routes.add_plain("GET", PATH + "/runs/{id}/logs")
 async def run_logs(call: Call, query: LogPaging) -> LogPage:
     """A run's log, newest first."""
-
-    def read(db: Connection) -> LogPage:
-        run = runs.get(db, call.uuid())
-        return LogPage(*LOGS.page(db, LogLine, query.cursor, query.limit, "run_id = ?", run.id))
-
-    return await call.db.read(read)
+    run = await get_run(call)
+    page = await LOGS.page(call.db, LogLine, query.cursor, query.limit, "run_id = ?", run.id)
+    return LogPage(*page)

@@ -1,9 +1,11 @@
 """/api/v1/fleet/jobs"""
 
 import asyncio
+import contextlib
 import uuid
 from typing import Annotated, NamedTuple
 
+import msgspec
 from aiohttp import web
 from msgspec import Meta, Struct
 from msgspec.structs import replace
@@ -12,12 +14,12 @@ from satcached.api.routes.jobs.prefetch import JobRequest, plan_of
 from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, FeatureRoutes
-from satcached.base.errors import Conflict
-from satcached.station.fleet import devices, dispatch, estimates
+from satcached.base.errors import Conflict, Forbidden, NotFound, SatcachedError, Unavailable
+from satcached.station.fleet import devices, dispatch
 from satcached.station.fleet.devices import Device
-from satcached.station.fleet.dispatch import Dispatcher, FleetJob, FleetReadiness
-from satcached.station.fleet.estimates import DeviceEstimate
+from satcached.station.fleet.dispatch import JOBS, Dispatcher, FleetJob, FleetReadiness, Text
 from satcached.station.fleet.node_client import NodeClient
+from satcached.station.fleet.observations import Count
 from satcached.station.fleet.registry import Registry
 
 
@@ -30,10 +32,34 @@ class FleetServices(NamedTuple):
 routes = FeatureRoutes[FleetServices](V1, "Fleet")
 
 PATH = "/api/v1/fleet/jobs"
+TOO_OLD = "It runs a release such as 1.0.0, which gives a station no estimate. It still takes jobs."
 
 
 class FleetJobRequest(JobRequest, kw_only=True):
     device_ids: Annotated[list[uuid.UUID], Meta(min_length=1, max_length=100)]
+
+
+class DeviceCost(Struct):
+    tiles_total: Count
+    tiles_cached: Count
+    bytes: Count
+    bytes_measured: bool
+    eta_s: float | None
+    fits_disk: bool
+    fits_budget: bool
+    refusal: Text | None
+    link: Text | None = None
+    cost: float | None = None
+    warnings: Annotated[list[Text], Meta(max_length=200)] = []
+
+
+class DeviceEstimate(Struct):
+    """`reason` says why there is no `estimate`."""
+
+    device_id: str
+    name: str
+    estimate: DeviceCost | None = None
+    reason: str | None = None
 
 
 class FleetEstimate(Struct):
@@ -58,7 +84,7 @@ async def estimate_fleet_job(
 ) -> FleetEstimate:
     """Ask each device what the job would cost it. Queues nothing."""
     request, chosen = await _checked(call, fleet.registry, body)
-    asked = (estimates.ask(fleet.client, fleet.registry, device, request) for device in chosen)
+    asked = (_estimate(fleet.client, fleet.registry, device, request) for device in chosen)
     return FleetEstimate(await asyncio.gather(*asked))
 
 
@@ -86,9 +112,35 @@ async def _checked(
 ) -> tuple[JobRequest, list[Device]]:
     await plan_of(call, replace(body, layers=None))  # only the devices need to have the layers
     ids = dict.fromkeys(map(str, body.device_ids))
-    chosen = await call.db.read(lambda db: [devices.get(db, i) for i in ids])
+    chosen = [await call.db.query_one(devices.by_id(device_id)) for device_id in ids]
     for device in chosen:
         if not device.address or not registry.is_trusted(device):
             raise Conflict(f"{device.name} is not approved, or has no address; nothing is sent.")
     fields = {name: getattr(body, name) for name in JobRequest.__struct_fields__}
     return JobRequest(**fields), chosen
+
+
+async def _estimate(
+    client: NodeClient, registry: Registry, device: Device, request: JobRequest
+) -> DeviceEstimate:
+    """Devices hold different tiles, so each is asked what the job would cost it."""
+    answer, answered = DeviceEstimate(device.id, device.name), True
+    try:
+        body = msgspec.json.encode(request)
+        answer.estimate = await client.job(device, f"{JOBS}/estimate", DeviceCost, body)
+    except Forbidden as error:
+        answer.reason = TOO_OLD if await _takes_our_token(client, device) else str(error)
+    except SatcachedError as error:
+        answer.reason, answered = str(error), not isinstance(error, Unavailable)
+    await registry.note_asked(device, answered=answered)
+    return answer
+
+
+async def _takes_our_token(client: NodeClient, device: Device) -> bool:
+    """Release 1.0.0 refuses the estimate as it does a wrong token, but lets us look for a job."""
+    with contextlib.suppress(SatcachedError):
+        try:
+            await client.job(device, f"{JOBS}/{uuid.uuid4()}", Struct)
+        except NotFound:
+            return True
+    return False

@@ -76,7 +76,7 @@ async def project(call: Call, query: MapQuery) -> Projection:
     if bool(query.focus_type) != bool(query.focus_id):
         raise Invalid.of({"focusId": "`focusType` and `focusId` go together."})
     projection = Projection(layer, Focus(query.focus_type, query.focus_id))
-    known = await call.db.read(devices.where)
+    known = await call.db.query(devices.matching())
     focused = _focused(query, known, projection) if query.focus_id else []
     if layer not in ("l3", "services"):
         projection.guidance = f"satcached knows nothing of the {layer} layer; try l3 or services."

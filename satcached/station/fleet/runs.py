@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from satcached.base.errors import NotFound, Unavailable
-from satcached.station.fleet.paging import Feed
-from satcached.station.rows import insert, select
+from satcached.base.errors import Unavailable
+from satcached.station.rows import Feed, insert, query_of
+from satcached.store.db.queries import Query
 
 MAX_QUEUED = 16
 RUNS = Feed("fleet_runs", "started_at", "id", keep=500)
@@ -35,23 +35,21 @@ class LogLine(Struct):
     created_at: str
 
 
-def get(db: Connection, run_id: str) -> Run:
-    if not (found := select(db, Run, "SELECT * FROM fleet_runs WHERE id = ?", run_id)):
-        raise NotFound(f"There is no discovery run {run_id}.")
-    return found[0]
+UNFINISHED = query_of(Run, "SELECT * FROM fleet_runs WHERE completed_at IS NULL ORDER BY rowid")
 
 
-def unfinished(db: Connection) -> list[Run]:
-    return select(db, Run, "SELECT * FROM fleet_runs WHERE completed_at IS NULL ORDER BY rowid")
+def by_id(run_id: str) -> Query[Run]:
+    sql = "SELECT * FROM fleet_runs WHERE id = ?"
+    return query_of(Run, sql, run_id, not_found=f"There is no discovery run {run_id}.")
 
 
 def queue(db: Connection, scope: str | None, request_id: str | None, now: str) -> Run:
-    if len(unfinished(db)) >= MAX_QUEUED:
+    if len(UNFINISHED.all(db)) >= MAX_QUEUED:
         raise Unavailable(f"{MAX_QUEUED} discovery runs are queued already.")
     run_id = RUNS.next_id(db)
     insert(db, RUNS.table, id=run_id, status="queued", scope=scope, stats="{}", started_at=now)
     log(db, run_id, now, "info", f"Queued by request {request_id}." if request_id else "Queued.")
-    return get(db, run_id)
+    return by_id(run_id).one(db)
 
 
 def log(db: Connection, run_id: str, now: str, level: str, message: str) -> None:

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 
 from satcached.api.server.routing import HttpRoute
 from satcached.api.services import Services
-from satcached.station.locations import jobs, names, routes
+from satcached.station.locations import names, routes
 
 
 @contextlib.asynccontextmanager
 async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
-    yield [*routes.routes, *names.routes, *jobs.routes]
+    yield [*routes.routes, *names.routes, *names.job_routes]

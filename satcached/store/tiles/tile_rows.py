@@ -1,6 +1,7 @@
-"""Reading and writing single tiles."""
+"""Reading and writing the rows of tiles, and the records of absent ones."""
 
 import json
+from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import chain
 from sqlite3 import Connection
@@ -15,12 +16,18 @@ from satcached.media.tile_data import TileData
 from satcached.store.db import schema
 from satcached.store.jobs import pins
 from satcached.store.tiles import expiry
-from satcached.store.tiles.packing import leaf_order
 
 ROWS_A_STATEMENT = 64
 BLOBS_A_STATEMENT = 16  # a cached statement keeps a copy of its last blobs
 
+# The sizes in a page are those of https://sqlite.org/fileformat.html#b_tree_pages.
+_LEAF_ROOM = schema.PAGE_SIZE - 8
+_OVERFLOW_ROOM = schema.PAGE_SIZE - 4
+_MOST_IN_LEAF = schema.PAGE_SIZE - 35
+_LEAST_IN_LEAF = (schema.PAGE_SIZE - 12) * 32 // 255 - 23
+_CELL_BYTES = 12  # a row's offset, length, id and first overflow page
 _FIXED_ROW_BYTES = 76  # at most: a row's header, numbers and SHA-256
+
 _LARGEST_32_BIT_PRIME = 4_294_967_291
 _JOINED = "ledger JOIN tiles ON tiles.id = ledger.tile_id"
 # The address is compared too, so that a corrupt pointer cannot get a good tile discarded.
@@ -31,7 +38,7 @@ READ_BY_ADDRESS = """SELECT tile_data, sha256, updated_at, crc32 FROM tiles
     WHERE zoom_level = ?1 >> 48 AND tile_column = ?1 >> 24 & 0xffffff
     AND tile_row = (1 << (?1 >> 48)) - 1 - (?1 & 0xffffff)"""
 _ADD_TO_LEDGER = f"INSERT INTO ledger SELECT *, {pins.covered('column1')} FROM (VALUES {{}})"
-INFO_COLUMNS = (
+_INFO_COLUMNS = (
     "size, sha256, version, created_at, updated_at, checked_at, upstream_etag, upstream_date"
 )
 
@@ -68,7 +75,7 @@ def read(db: Connection, key: int, query: str = _READ) -> TileData | None:
 
 
 def info(db: Connection, tile: Tile) -> TileInfo | None:
-    query = f"SELECT {INFO_COLUMNS} FROM {_JOINED} WHERE key = ?"
+    query = f"SELECT {_INFO_COLUMNS} FROM {_JOINED} WHERE key = ?"
     row = db.execute(query, (key_of(tile),)).fetchone()
     return TileInfo(*row) if row else None
 
@@ -101,7 +108,7 @@ def put(db: Connection, batch: Sequence[tuple[Tile, TileData, int]], now: float)
     for key in json.loads(found):
         _replace(db, key, latest.pop(key)[1], now)
     keys = list(latest)
-    order = leaf_order([_row_bytes(new) for _, new, _ in latest.values()])
+    order = _leaf_order([_row_bytes(new) for _, new, _ in latest.values()])
     fresh = [(keys[n], *latest[keys[n]]) for n in order]
     last_id = _insert(
         db,
@@ -120,6 +127,31 @@ def put(db: Connection, batch: Sequence[tuple[Tile, TileData, int]], now: float)
 def _row_bytes(new: TileData) -> int:
     etag, date = new.validators
     return _FIXED_ROW_BYTES + len(etag or "") + len(date or "") + len(new.data)
+
+
+def _leaf_order(row_sizes: Sequence[int]) -> list[int]:
+    """The order of new rows that fills the table's pages, as indexes into `row_sizes`.
+
+    SQLite keeps most of a large row in overflow pages, which are full, and the rest in a leaf page.
+    It starts a new leaf when the next row's part does not fit, so a chance order wastes a quarter
+    of each leaf. Here each next row is the largest that the leaf still has room for.
+    """
+    cells = list(map(_bytes_in_leaf, row_sizes))
+    waiting = sorted(range(len(cells)), key=cells.__getitem__)
+    order, room = [], 0
+    while waiting:
+        fitting = bisect_right(waiting, room, key=cells.__getitem__)
+        if not fitting:
+            fitting, room = len(waiting), _LEAF_ROOM
+        order.append(waiting.pop(fitting - 1))
+        room -= cells[order[-1]]
+    return order
+
+
+def _bytes_in_leaf(size: int) -> int:
+    if size > _MOST_IN_LEAF:
+        size = _LEAST_IN_LEAF + (size - _LEAST_IN_LEAF) % _OVERFLOW_ROOM
+    return _CELL_BYTES + (size if size <= _MOST_IN_LEAF else _LEAST_IN_LEAF)
 
 
 def _insert(
