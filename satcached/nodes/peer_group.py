@@ -10,9 +10,9 @@ from satcached.layers.layer import CachedLayer
 from satcached.links.links import Links
 from satcached.media.tile_data import Absent, TileData
 from satcached.nodes.claims import Claims
-from satcached.nodes.inventory import PeerInventoryEntry
+from satcached.nodes.inventory import PeerInventoryEntry, tiles_at
 from satcached.nodes.links import FREE_JOB, Need, NodeLinks
-from satcached.nodes.messages import BUSY, FREE, HELD, ClaimRequest
+from satcached.nodes.messages import BUSY, FREE, HELD, ClaimAnswer, ClaimRequest
 from satcached.nodes.peer import Peer
 
 NODES_REMEMBERED = 256
@@ -97,15 +97,16 @@ class PeerGroup:
             for tile, *said in zip(tiles, *filter(None, answers), strict=True)
         }
 
-    async def answer_claims(self, request: ClaimRequest, tiles: list[Tile]) -> str:
+    async def answer_claims(self, request: ClaimRequest) -> ClaimAnswer:
+        tiles = tiles_at(request.tiles)
         if not self.claims.concerns(request):
-            return FREE * len(tiles)
+            return ClaimAnswer(1, FREE * len(tiles))
         if request.node not in self._nodes_heard:
             # A node that has just started may be a peer that could not be reached a moment ago.
             self._nodes_heard.append(request.node)
             for peer in self._peers.values():
                 peer.retry_if_unreachable()
-        return await self.claims.answer(request, tiles)
+        return ClaimAnswer(1, await self.claims.answer(request, tiles))
 
     async def close(self) -> None:
         for peer in list(self._peers.values()):

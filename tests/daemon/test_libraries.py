@@ -17,6 +17,7 @@ ONLY_WHEN_CONFIGURED = [
     "pmtiles",
     "zeroconf",
     "satcached.follow",
+    "satcached.nodes",
     "satcached.station",
     "satcached.layers.read_only",
     "satcached.links.routes",
@@ -56,6 +57,20 @@ async def test_a_daemon_loads_only_what_it_uses(make_node):
     assert loaded(node, NEVER_USED + ONLY_WHEN_CONFIGURED + ONLY_WHEN_ASKED_FOR) == []
     assert (await node.prefetch(0))["tiles_downloaded"] == 1
     assert loaded(node, [*NEVER_USED, *ONLY_WHEN_CONFIGURED, "jwt"]) == ["jwt"]
+
+
+async def test_talk_between_nodes_is_loaded_by_its_first_use(make_node):
+    verbose, nodes = os.environ | {"PYTHONVERBOSE": "1"}, ["satcached.nodes"]
+    station = await make_node(Process).start(env=verbose)
+    upstream = {"url": station.url + "/tiles/{z}/{x}/{y}"}
+    vehicle = await make_node(Process, upstream=upstream).start(env=verbose)
+    assert "peers" in await vehicle.status()
+    assert loaded(vehicle, nodes) == []
+
+    assert (await vehicle.tile(0, 0, 0)).status == 200  # the answer shows what the upstream is
+    assert (loaded(vehicle, nodes), loaded(station, nodes)) == (nodes, [])
+    assert (await station.post("/layers/default/inventory", {"tiles": []})).status == 200
+    assert loaded(station, nodes) == nodes
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ import json
 import jwt
 import pytest
 
+from satcached.config import config_file
+from satcached.layers.peers import NO_PEERS
 from tests.support import tiles
 from tests.support import upstream as faults
 from tests.support.node import until
@@ -36,6 +38,16 @@ async def test_peers_come_first_and_cost_the_link_nothing(start_member, holder, 
     assert (counts, {z for z, _, _ in upstream.asked}) == ([84, 20, 1], {3})
     assert upstream.is_cost((await node.link())["used_total"])
     assert (await holder.link())["used_total"] == before
+
+
+async def test_a_reload_brings_a_waiting_job_its_first_peer(start_member, holder, upstream):
+    node = await start_member(link={"min_priority": 100})
+    job_id = await node.submit()
+    await node.job_when(job_id, lambda job: job["waiting_for"])
+    assert node.services.layer.peers is NO_PEERS
+    node.configure(upstream={"peers": [holder.url]})
+    await node.daemon.reload(config_file.load(node.config_path))
+    assert ((await node.finished(job_id))["tiles_from_peers"], upstream.asked) == (20, [])
 
 
 async def test_a_tile_keeps_its_age_and_is_revalidated_cheaply(start_member, holder, upstream):

@@ -84,20 +84,19 @@ def _preflight(request: web.Request) -> web.Response:
 
 
 def _aiohttp_handler(route: HttpRoute, services: Services, bodies: BodyReader) -> Handler:
-    hints = route.handler.__annotations__
-    read_body = bodies.in_file if hints.get("body") == FileBody else bodies.in_memory
-
     async def handle(request: web.Request) -> web.StreamResponse:
         local = is_local_peer(request.protocol.peername)
         claims = services.authorizer.admit(
             route.access, request.headers, local, request.query.get("token")
         )
         call = Call(request, services, claims, route.status)
+        hints = route.hints
         arguments: dict[str, object] = {}
         if "query" in hints:
             arguments["query"] = decode_query(request.query.items(), hints["query"], route.unknown)
         if "body" in hints:
             timeout_s = call.server_config.request_timeout
+            read_body = bodies.in_file if hints["body"] == FileBody else bodies.in_memory
             async with read_body(request, route.max_body, timeout_s) as data:
                 services.authorizer.refuse_if_revoked(claims)  # the body may have come slowly
                 arguments["body"] = _decode_body(data, hints["body"], route)

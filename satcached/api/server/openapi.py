@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Sequence
 from http import HTTPStatus
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_args
 
 import msgspec
 
@@ -77,7 +77,7 @@ class _Schemas:
 
 
 def _operation(route: HttpRoute, errors: ErrorFormat, schemas: _Schemas) -> Json:
-    hints = get_type_hints(route.handler, include_extras=True)
+    hints = route.hints
     operation: Json = {
         "operationId": route.handler.__name__,
         "tags": [route.tag],

@@ -4,10 +4,11 @@ async def create(call: Call, body: NewThing, query: Options) -> Thing: ...
 """
 
 import functools
+import importlib
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, get_type_hints
 
 from aiohttp import web
 
@@ -101,6 +102,14 @@ class HttpRoute:
     # How to word unknown and missing fields. With None, unknown ones are ignored.
     unknown: strict.Explain | None = strict.unknown_field
     missing: Callable[[str], str] = strict.missing_field
+    # The module of the types that the handler names in quotes. It is loaded at the first request.
+    types_in: str | None = None
+
+    @functools.cached_property
+    def hints(self) -> dict[str, Any]:
+        """The handler's annotations."""
+        names = vars(importlib.import_module(self.types_in)) if self.types_in else None
+        return get_type_hints(self.handler, localns=names, include_extras=True)
 
 
 class Routes(list[HttpRoute]):

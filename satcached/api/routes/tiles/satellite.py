@@ -1,8 +1,7 @@
 """/api/satellite: square regions, and tiles by position."""
 
 import uuid
-from sqlite3 import Connection
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta, Struct
 
@@ -10,7 +9,7 @@ from satcached.api.server.access import Access
 from satcached.api.server.error_formats import SATELLITE
 from satcached.api.server.routing import Call, Routes
 from satcached.base.clock import timestamp
-from satcached.base.errors import Invalid, InvalidId, NotFound, Unsupported
+from satcached.base.errors import InvalidId, NotFound, Unsupported
 from satcached.config.settings import Zoom
 from satcached.geo.area import square
 from satcached.geo.keys import key_of
@@ -21,11 +20,12 @@ from satcached.jobs.service import JobSpec
 from satcached.media import media
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job, Status
-from satcached.store.tiles import expiry, tile_rows
+from satcached.store.tiles import tile_rows
+
+if TYPE_CHECKING:
+    from satcached.nodes.inventory import Inventory, InventoryRequest
 
 routes = Routes(SATELLITE, "Regions")
-
-MAX_INVENTORY = 5000
 
 Latitude = Annotated[float, Meta(ge=-90, le=90)]
 Longitude = Annotated[float, Meta(ge=-180, le=180)]
@@ -80,39 +80,6 @@ class TileRecord(Struct, rename="camel"):
     file_path: str
     created_at: str
     updated_at: str
-
-
-class TileAddress(Struct, forbid_unknown_fields=True):
-    z: Zoom
-    x: Annotated[int, Meta(ge=0, lt=2**22)]
-    y: Annotated[int, Meta(ge=0, lt=2**22)]
-
-
-class InventoryRequest(Struct):
-    tiles: Annotated[list[TileAddress], Meta(max_length=MAX_INVENTORY)]
-
-
-class InventoryEntry(Struct, rename="camel"):
-    z: int
-    x: int
-    y: int
-    present: bool
-    id: str
-    size_bytes: int | None = None
-    sha256: str | None = None
-    version: int | None = None
-    updated_at: str | None = None
-    age_seconds: float | None = None
-    lifetime_seconds: float | None = None  # the age at which it is stale, if headers are obeyed
-    upstream_etag: str | None = None
-    upstream_date: str | None = None
-    absent: bool = False  # the upstream has said that it has none
-
-
-class Inventory(Struct, rename="camel"):
-    results: list[InventoryEntry]
-    tileset: str | None
-    absence_rules: str  # a digest of the settings that turn an answer into "absent"; or empty
 
 
 def _unmapped(name: str, known: list[str]) -> str:
@@ -188,43 +155,20 @@ async def tile_by_mgrs(call: Call) -> None:
     raise Unsupported("MGRS is not supported; use /api/satellite/tiles/latlon.")
 
 
-@routes.add("POST", "/layers/{layer}/inventory", access=Access.ANY_TOKEN, max_body=1_000_000)
-@routes.add("POST", "/api/satellite/tiles/inventory", access=Access.ANY_TOKEN, max_body=1_000_000)
-async def inventory(call: Call, body: InventoryRequest) -> Inventory:
+_INVENTORY = {
+    "access": Access.ANY_TOKEN,
+    "max_body": 1_000_000,
+    "types_in": "satcached.nodes.inventory",
+}
+
+
+@routes.add("POST", "/layers/{layer}/inventory", **_INVENTORY)
+@routes.add("POST", "/api/satellite/tiles/inventory", **_INVENTORY)
+async def inventory(call: Call, body: "InventoryRequest") -> "Inventory":
     """Which of these tiles are on board, in the order asked. Fetches nothing."""
-    layer = call.cached_layer()
-    origin, time = layer.origin, call.time
-    asked = [Tile(address.z, address.x, address.y) for address in body.tiles]
-    if outside := next((tile for tile in asked if not tile.is_valid), None):
-        raise Invalid.of({"tiles": f"`tiles`: {outside} is outside its zoom's grid."})
+    from satcached.nodes.inventory import inventory_of
 
-    def lifetime_s(db: Connection, tile: Tile) -> float | None:
-        if not layer.store.obeys_headers:
-            return None
-        return round(expiry.lifetime_s(db, key_of(tile)) or origin.config.max_age, 3)
-
-    def describe(db: Connection, tile: Tile) -> InventoryEntry:
-        key = _tile_id(call, tile)
-        if info := tile_rows.info(db, tile):
-            return InventoryEntry(
-                *tile,
-                present=True,
-                id=key,
-                size_bytes=info.size,
-                sha256=info.sha256.hex(),
-                version=info.version,
-                updated_at=timestamp(info.updated_at),
-                age_seconds=round(time.age(info.checked_at), 3),
-                lifetime_seconds=lifetime_s(db, tile),
-                upstream_etag=info.upstream_etag,
-                upstream_date=info.upstream_date,
-            )
-        since = tile_rows.absent_since(db, tile) if origin.extent.contains(tile) else None
-        age_s = None if since is None else round(time.age(since), 3)
-        return InventoryEntry(*tile, False, key, absent=since is not None, age_seconds=age_s)
-
-    results = await layer.db.read(lambda db: [describe(db, tile) for tile in asked])
-    return Inventory(results, origin.tileset, origin.absence_rules.answers)
+    return await inventory_of(call.cached_layer(), body, lambda tile: _tile_id(call, tile))
 
 
 def _tile_id(call: Call, tile: Tile) -> str:
