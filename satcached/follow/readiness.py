@@ -1,15 +1,13 @@
-"""How far the vehicle can go with no link: until a tile within `radius` is not in the store."""
+"""How far the vehicle can go with no link: until a tile within `radius` is not on board."""
 
 from collections.abc import Iterator
-from sqlite3 import Connection
 from typing import Literal, NamedTuple
 
 from satcached.follow.sweep import Leg, Step, Sweep
 from satcached.follow.way import Way
 from satcached.geo import legs
-from satcached.geo.tile import Tile
+from satcached.jobs.check.checker import first_gap
 from satcached.layers.layer import CachedLayer
-from satcached.store.tiles import area_queries
 
 # Counting stops after the longest of these two and twice `ahead`, or at this many tiles of a zoom.
 COUNTED_S = 3600
@@ -21,27 +19,28 @@ End = Literal["missing", "absent", "route-end", "no-course", "not-counted"]
 
 
 class Ready(NamedTuple):
+    """The distance that is on board, and what ends it."""
+
     metres: float
     ends_at: End
 
 
 async def ready_ahead(layer: CachedLayer, way: Way, z: int) -> Ready:
+    """Raises StoreError if the layer's file is damaged or gone."""
     start, radius_m = way.motion.position, way.config.radius
     limit_m = max(COUNTED_M, 2 * way.ahead_m, way.motion.speed_mps * COUNTED_S)
     sweep, reached_m, count = Sweep(z, radius_m, is_close=True), 0.0, 0
-    steps = sweep.along(start, _until_gap(way.legs(start, limit_m), radius_m))
-    for group in _groups(steps):
+    unbroken = _UntilBreak(way.legs(start, limit_m), radius_m)
+    for group in _groups(sweep.along(start, iter(unbroken))):
         tiles = [tile for step in group for tile in step.tiles]
-        missing = await layer.db.read(_first_missing, tiles)
+        gap = await first_gap(layer, tiles)
         for step in group:
-            if missing and missing in step.tiles:
-                has_none = layer.store.absent_for_s(missing) is not None
-                is_missing = layer.extent.contains(missing) and not has_none
-                return Ready(reached_m, "missing" if is_missing else "absent")
+            if gap and gap.tile in step.tiles:
+                return Ready(reached_m, gap.kind)
             reached_m, count = step.distance_m, count + len(step.tiles)
             if reached_m >= limit_m or count >= MAX_COUNTED_TILES:
                 return Ready(reached_m, "not-counted")
-    if sweep.is_whole and (way.route or way.motion.course is None):
+    if sweep.is_whole and not unbroken.has_break and (way.route or way.motion.course is None):
         return Ready(reached_m, "route-end" if way.route else "no-course")
     return Ready(reached_m, "not-counted")
 
@@ -56,16 +55,21 @@ def _groups(steps: Iterator[Step]) -> Iterator[list[Step]]:
     yield group
 
 
-def _first_missing(db: Connection, tiles: list[Tile]) -> Tile | None:
-    """Runs off the event loop, since the ground ahead is seldom in the page cache."""
-    return next((tile for tile in tiles if not area_queries.is_stored(db, tile)), None)
+class _UntilBreak:
+    """The legs of a way, up to its first break that is wider than `widest_m`.
 
+    Nobody knows how the vehicle gets from the end of one line to the start of another.
+    """
 
-def _until_gap(way: Iterator[Leg], widest_m: float) -> Iterator[Leg]:
-    """Nobody knows how the vehicle gets from the end of one line to the start of another."""
-    end = None
-    for leg in way:
-        if end and end != leg[0] and legs.distance_m(end, leg[0]) > widest_m:
-            return
-        yield leg
-        end = leg[1]
+    def __init__(self, way: Iterator[Leg], widest_m: float) -> None:
+        self._way, self._widest_m = way, widest_m
+        self.has_break = False
+
+    def __iter__(self) -> Iterator[Leg]:
+        end = None
+        for leg in self._way:
+            if end and end != leg[0] and legs.distance_m(end, leg[0]) > self._widest_m:
+                self.has_break = True
+                return
+            yield leg
+            end = leg[1]

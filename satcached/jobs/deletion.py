@@ -2,24 +2,32 @@
 
 from sqlite3 import Connection
 
+from msgspec import Struct
+
 from satcached.base.errors import Conflict, StoreError
 from satcached.config.settings import for_layer
-from satcached.jobs.coverage import JobSize
 from satcached.jobs.service import JobService
 from satcached.store.jobs import job_rows, pins
 from satcached.store.jobs.job_rows import Job
 
 
+class JobSize(Struct):
+    """Deleting the job frees `bytes_freed`; other jobs pin the rest of `bytes`."""
+
+    id: str
+    tiles: int
+    bytes: int
+    bytes_freed: int
+    layers_unavailable: list[str]  # their tiles are neither counted nor deleted
+
+
 async def size_of(service: JobService, job: Job) -> JobSize:
-    size = JobSize(job.id)
-    for part in service.parts.of(job):
-        if part.layer is None:
-            size.layers_unavailable.append(part.name)
-        elif part.record:
-            tiles, held, freed = await part.layer.db.read(_measure, part.record.seq)
-            size.tiles, size.bytes = size.tiles + tiles, size.bytes + held
-            size.bytes_freed += freed
-    return size
+    parts, sizes = service.parts.of(job), [(0, 0, 0)]
+    for part in parts:
+        if part.layer and part.record:
+            sizes.append(await part.layer.db.read(_measure, part.record.seq))
+    tiles, held, freed = map(sum, zip(*sizes, strict=True))
+    return JobSize(job.id, tiles, held, freed, [part.name for part in parts if not part.layer])
 
 
 async def delete(service: JobService, job_id: str) -> JobSize:

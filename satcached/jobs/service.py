@@ -11,8 +11,7 @@ import structlog
 from satcached.base.errors import Conflict, Invalid, Unavailable
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_ZOOM
-from satcached.jobs import coverage
-from satcached.jobs.coverage import NO_ZOOM, Coverage
+from satcached.jobs.check.checker import Checker
 from satcached.jobs.parts import Amend, JobParts
 from satcached.jobs.planning.estimate import Estimate, costs_of, estimate, refusal_of
 from satcached.jobs.planning.plan import AreaSpec, JobPlan, make_job_plan
@@ -46,12 +45,15 @@ class JobSpec(NamedTuple):
 
 
 class JobService:
+    """The node's jobs, as the routes and the features see them."""
+
     def __init__(self, layers: Layers, links: Links) -> None:
         self._layers, self._links, self._store = layers, links, layers.default.store
         self._db, self._node = self._store.db, self._store.node
         self.parts = JobParts(layers)
         self.products = Products(self._store)
         self.queue = JobQueue(self.parts, links, self.products)
+        self.checker = Checker(self.parts, self.queue)
         self.planning = asyncio.Lock()  # one shape's memory at a time
 
     async def run(self) -> None:
@@ -83,18 +85,6 @@ class JobService:
 
     async def estimate(self, plan: JobPlan) -> Estimate:
         return await estimate(plan, self._layers, self._links.current)
-
-    async def coverage(
-        self, job: Job, zoom: int | None = None, layer: str | None = None
-    ) -> Coverage:
-        return await coverage.of_job(job, self.parts.of(job), self._layers, zoom, layer)
-
-    async def count_ready(self) -> int:
-        """How many pinned, completed jobs are still complete."""
-        completed = await self._db.read(job_rows.page, None, Status.COMPLETED, -1)
-        return sum(
-            [(await self.coverage(job, NO_ZOOM)).complete for job in completed if job.pinned]
-        )
 
     async def submit(self, spec: JobSpec, also: Write | None = None) -> tuple[Job, bool]:
         """The job of that id, and whether it is new.
@@ -131,7 +121,7 @@ class JobService:
             pinned
             and not job.pinned
             and not self._was_refused(job)
-            and (await self.coverage(job, NO_ZOOM)).tiles_missing
+            and (await self.checker.check_job(job)).tiles_missing
         )
 
         def decide(job: Job) -> dict[str, Any]:

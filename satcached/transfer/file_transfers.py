@@ -15,7 +15,7 @@ from typing import BinaryIO, NamedTuple
 from satcached.base.errors import Conflict, Invalid, NoRoom, NotFound, SatcachedError, StoreError
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_size
-from satcached.jobs import coverage
+from satcached.jobs.check.checker import JobSpans
 from satcached.jobs.service import JobService
 from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
@@ -117,7 +117,7 @@ class FileTransfers:
         """The file, which waits for `take`, and warnings."""
         async with self._scratch_folder() as folder:
             self._drop_download()
-            held = await layer.db.read(coverage.tally, part.seq)
+            held = await layer.db.read(JobSpans(part.seq).tally)
             tiles = sum(zoom.tiles_present for zoom in held.zooms)
             self._require_room(held.bytes * space.OVERHEAD + tiles * ROW_BYTES, "The export")
             path = folder / f"export{suffix}"

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from satcached.jobs.readiness import ZoomCoverage, assess
+from satcached.jobs.check.verdict import ZoomCoverage, assess
 from tests.support.upstream import Reply
 
 WORLD = ("--bbox", "-180,-85,180,85", "--zoom", "0-2")

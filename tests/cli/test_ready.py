@@ -2,11 +2,15 @@
 
 import json
 
+import msgspec
+import pytest
+
 from satcached.base import disk
 from satcached.base.errors import StoreError
-from satcached.jobs import coverage
+from satcached.jobs.check.checker import JobSpans
 from satcached.store.tiles import batch_write
 from tests.cli.test_readiness import WARNING, make_gaps
+from tests.support import tiles
 from tests.support.upstream import Reply
 
 
@@ -45,12 +49,13 @@ async def test_from_an_empty_store_to_ready_with_no_link_and_to_no_daemon(node):
 
 
 async def test_a_completed_job_is_counted_again_only_when_the_file_changes(node, monkeypatch):
-    await node.prefetch()
-    counts, flushed, tally = [], [], coverage.tally
-    monkeypatch.setattr(coverage, "tally", lambda *given: counts.append(1) or tally(*given))
+    job_id = (await node.prefetch())["id"]
+    counts, flushed, tally = [], [], JobSpans.tally
+    monkeypatch.setattr(JobSpans, "tally", lambda *given: counts.append(1) or tally(*given))
     monkeypatch.setattr(disk, "sync", flushed.append)
     for _ in range(20):
         assert (await check(node))["ready"]
+        assert (await node.coverage(job_id))["complete"]
     assert len(counts) < 5  # the daemon's own small writes also count as changes
     assert flushed[0].name == "tiles.mbtiles-wal"
     node.sql("DELETE FROM tiles WHERE zoom_level = 2 AND tile_column = 0")
@@ -134,6 +139,32 @@ async def test_a_layer_that_is_gone_or_damaged_is_unknown(start, upstream):
     assert (states(found), bool(found["problems"])) == ((False, ["unknown"]), True)
     await node.restart(**{"layers.chart": None})
     assert "There is no layer 'chart'" in (await check(node))["jobs"][0]["reason"]
+
+
+@pytest.mark.parametrize("layer", ["default", "sea"])
+async def test_an_import_that_holds_all_its_tiles_is_on_board_only_at_its_end(start, layer):
+    node = await start(layers={"sea": {"overlay": True}})
+    header = {"name": "n", "tiles": 1, "bytes": 1, "vector": False, "extents": [[1, 0, 0, 0, 0]]}
+    job_id = (await node.post("/api/v1/imports", header | {"layer": layer})).json["id"]
+    batch = msgspec.msgpack.encode([(1, 0, 0, tiles.jpeg())])
+    await node.post(f"/api/v1/imports/{job_id}/tiles", batch)
+
+    async def views():
+        found = await node.coverage(job_id)
+        assert (found["tiles_present"], found["tiles_total"]) == (1, 1)
+        return [
+            (await check(node))["ready"],
+            found["complete"],
+            found["layers"][0]["complete"],
+            "On board" in (await node.get(f"/api/v1/jobs/{job_id}/summary")).text,
+            (await node.get("/tiles/metadata/node")).json["data"]["jobs_ready"] == 1,
+            (await node.command("jobs coverage", "--token", node.token(), job_id)).returncode == 0,
+        ]
+
+    assert not any(await views())
+    assert (await check(node))["jobs"][0]["reason"] == "Its import has not ended."
+    await node.post(f"/api/v1/imports/{job_id}/finish")
+    assert all(await views())
 
 
 async def test_a_problem_is_not_ready_though_every_tile_is_there(node, make_upstream):

@@ -1,29 +1,19 @@
 """A device that is ready, but whose upstream lacks tiles."""
 
-import dataclasses
 import json
 
-from satcached.jobs import coverage
 from tests.cli.test_readiness import WARNING, WORLD, make_gaps
 from tests.support.browser import button, expect, signed_in
+from tests.support.node import Process
+from tests.support.release import Release
 
 ROUTE = b"lat,lon\n13.7,45.2\n13.8,45.2\n"
 
 
-async def test_gaps_are_told_for_a_device_that_gives_only_counts(
-    start_member, upstream, monkeypatch
-):
-    async def as_in_release_1(*arguments, of_job=coverage.of_job):
-        found = await of_job(*arguments)
-        names = set(found.__struct_fields__) - {"finest_full_zoom", "warning", "layers"}
-        return dataclasses.make_dataclass("Coverage", names)(
-            **{name: getattr(found, name) for name in names}
-        )
-
-    monkeypatch.setattr(coverage, "of_job", as_in_release_1)
+async def test_gaps_are_told_for_a_device_that_gives_only_counts(start_member, upstream):
     make_gaps(upstream)
-    boat = await start_member(server={"name": "boat"})
-    station = await start_member(station={"enable": ["fleet"], "nodes": [boat.url]})
+    boat = await start_member(Release, server={"name": "boat"})
+    station = await start_member(Process, station={"enable": ["fleet"], "nodes": [boat.url]})
     sent = await station.command("fleet send", *WORLD)
     assert sent.returncode == 0
     for part in ("0.0000° N, 0.0000° E", "ready, with gaps", WARNING, "1 of them WITH GAPS"):

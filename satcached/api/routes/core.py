@@ -1,6 +1,6 @@
 """The routes that every daemon serves."""
 
-from satcached.api.routes.jobs import coordinates, job_area, planning, prefetch, ready
+from satcached.api.routes.jobs import planning, prefetch, ready
 from satcached.api.routes.peers import batch, claims
 from satcached.api.routes.pictures import cutout, elevation, wms_route
 from satcached.api.routes.system import health, link, link_usage, metrics, node, pages, status
@@ -17,10 +17,8 @@ _MODULES = (
     satellite,
     claims,
     layers,
-    job_area,
     prefetch,
     planning,
-    coordinates,
     imports,
     files,
     link,

@@ -7,7 +7,7 @@ import { absent, jobName, joined, size, tiles, timeLeft, zooms } from "./format.
 import { remove, rename } from "./job-dialogs.js";
 import { coverageLines, layerLines, otherLayersTotal } from "./layers.js";
 import { showBox, showCoverageOf } from "./map.js";
-import { asCoverage, finestZoom, stateOfCoverage, warningNote } from "./readiness.js";
+import { CHECK_STATES, finestZoom, reasonsOf, warningNote } from "./readiness.js";
 import { exportJob, importFile } from "./tile-files.js";
 
 const PAGE = 200;
@@ -110,7 +110,7 @@ function coverageOf(job) {
   if (!job.finished_at) return null;
   if (!job.pinned) return counts.get(job.id);
   const check = checkOf(job.id);
-  return check?.status === job.status ? asCoverage(check) : null;
+  return check?.status === job.status ? check : null;
 }
 
 /** Counts a finished, unpinned job's tiles again, if they may have changed. */
@@ -135,7 +135,7 @@ const isGivenUp = (job) => job.status === "cancelled" && !job.pinned;
 
 function stateOf(job) {
   if (isGivenUp(job)) return ["Cancelled", "muted"];
-  if (job.finished_at) return coverageOf(job) ? stateOfCoverage(coverageOf(job)) : ["Counting", "muted"];
+  if (job.finished_at) return coverageOf(job) ? CHECK_STATES[coverageOf(job).state] : ["Counting", "muted"];
   if (job.waiting_for === "turn") return ["Queued", "muted"];
   if (job.waiting_for) return [waitingFor(job), "warn"];
   return { paused: ["Paused", "warn"], importing: ["Importing", "good"] }[job.status] ?? ["Fetching", "good"];
@@ -168,7 +168,7 @@ function card(job) {
     bar(coverage || !job.finished_at ? done / job.tiles_total : 0, tone),
     note("muted", joined(facts)),
     job.finished_at ? coverageLines(coverage?.layers) : layerLines(job.layers, layerProgress),
-    warningNote(coverage?.warning),
+    warningNote(coverage && reasonsOf(coverage)),
     note(tone, job.error ?? job.waiting_reason),
     !job.finished_at && row(...queueActions(job)),
     isSelected && coverage && row(...retryActions(job, coverage)),

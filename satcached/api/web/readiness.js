@@ -11,14 +11,7 @@ export const CHECK_STATES = {
   unknown: ["Unknown", "bad"],
 };
 
-export function stateOfCoverage({ state, complete, warning }) {
-  return CHECK_STATES[state ?? (!complete ? "missing" : warning ? "gaps" : "on-board")];
-}
-
-/** A job of the departure check, with the fields of a job's coverage. */
-export function asCoverage(check) {
-  const layers = check.layers.map((layer) => ({ ...layer, complete: ["on-board", "gaps"].includes(layer.state) }));
-  return { ...check, layers, warning: layers.map(({ reason }) => reason ?? "").join(" ").trim() };
-}
+/** Why the layers of a job are not simply on board. */
+export const reasonsOf = ({ layers }) => layers.map(({ reason }) => reason ?? "").join(" ").trim();
 
 export const warningNote = (text) => note("warning", text);

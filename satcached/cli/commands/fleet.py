@@ -201,11 +201,16 @@ def _is_under_way(sent: Any) -> bool:
 
 
 def _has_gaps(device: Any) -> bool:
-    return bool(device["ready"] and device["tiles_present"] < device["tiles_total"])
+    """A station of an old release passes on no verdict, so only then do the counts decide."""
+    if "verdict" not in device:
+        return bool(device["ready"] and device["tiles_present"] < device["tiles_total"])
+    return bool(device["ready"] and device["verdict"] == "gaps")
 
 
 def _is_success(sent: Any, strict: bool) -> bool:
-    return bool(sent["ready"]) and not (strict and any(map(_has_gaps, sent["devices"])))
+    """`--strict` clears no device that `satcached ready` would stop because of a problem."""
+    has_flaw = (_has_gaps(d) or d.get("tiles_absent") or d.get("problems") for d in sent["devices"])
+    return bool(sent["ready"]) and not (strict and any(has_flaw))
 
 
 def _show_readiness(sent: Any, as_json: bool) -> None:
@@ -216,7 +221,7 @@ def _show_readiness(sent: Any, as_json: bool) -> None:
         header = ("Device", "State", "On board", "Tiles", "Finest full zoom", "Reason")
         display.table(header, (row for device in devices for row in _readiness_rows(device)))
     for device in devices:
-        if warning := device.get("warning"):
+        for warning in filter(None, [device.get("warning"), *device.get("problems", ())]):
             display.warn(f"{device['name']}: {warning}", err=as_json)
     if not as_json:
         count, gaps = sum(device["ready"] for device in devices), sum(map(_has_gaps, devices))

@@ -11,16 +11,9 @@ from satcached.cli.support import display
 from satcached.cli.support.client import Client, with_client
 from satcached.cli.support.options import DefaultGroup, strict_option
 from satcached.config.units import format_duration, format_size
-from satcached.jobs.readiness import Readiness, ZoomCoverage, of_coverage
+from satcached.jobs.check.verdict import ReportedCoverage, Verdict
 
 job_argument = click.argument("job")
-
-
-class _Coverage(msgspec.Struct):
-    complete: bool
-    tiles_total: int
-    zooms: list[ZoomCoverage]
-    warning: str | None = None  # release 1.0.0 gives none
 
 
 @click.group("jobs", cls=DefaultGroup)
@@ -49,9 +42,9 @@ def list_jobs(client: Client, as_json: bool, limit: int) -> None:
 def coverage(client: Client, as_json: bool, job: str, strict: bool) -> None:
     """Say whether a job is on board now. 0 only if all that the upstream has is here."""
     answer = client.get(f"{client.job_path(job)}/coverage")
-    held = readiness_of(answer)
+    held = verdict_of(answer)
     if as_json:
-        display.print_json(answer | readiness_fields(held))
+        display.print_json(answer | verdict_fields(held))
         display.warn(held.warning, err=True)
     else:
         show_coverage(answer)
@@ -183,20 +176,22 @@ def _held(coverage: Any, is_completed: bool) -> tuple[str, str]:
 
 
 def _on_board(coverage: Any) -> str:
-    held = readiness_of(coverage)
+    held = verdict_of(coverage)
     if not held.tiles_total:
         return "outside the layer"
-    if held.has_every_tile:
+    if held.state == "unknown":
+        return "UNKNOWN"
+    if held.complete and not held.tiles_absent:
         return "all"
     zoom = display.zoom_or_none(held.finest_full_zoom)
     return f"ONLY {held.tiles_present:,}; finest full zoom {zoom}"
 
 
-def readiness_of(coverage: Any) -> Readiness:
-    return of_coverage(msgspec.convert(coverage, _Coverage))
+def verdict_of(coverage: Any) -> Verdict:
+    return msgspec.convert(coverage, ReportedCoverage).verdict()
 
 
-def readiness_fields(held: Readiness) -> dict[str, object]:
+def verdict_fields(held: Verdict) -> dict[str, object]:
     return {name: getattr(held, name) for name in ("complete", "finest_full_zoom", "warning")}
 
 
@@ -218,7 +213,7 @@ def show_coverage(coverage: Any) -> None:
                 for layer in layers
             ),
         )
-    held = readiness_of(coverage)
+    held = verdict_of(coverage)
     display.say(f"Finest zoom that is fully held: {display.zoom_or_none(held.finest_full_zoom)}.")
     display.warn(held.warning)
     display.say(held.sentence)

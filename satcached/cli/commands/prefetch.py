@@ -7,13 +7,14 @@ from typing import Any
 import click
 
 from satcached.base.errors import SatcachedError
-from satcached.cli.commands.jobs import readiness_fields, readiness_of, show_coverage
+from satcached.cli.commands.jobs import show_coverage, verdict_fields, verdict_of
 from satcached.cli.support import display
 from satcached.cli.support.area import FILE_HELP, FileNotes, with_job
 from satcached.cli.support.client import Client, NoDaemon, with_client
 from satcached.cli.support.estimate import area_rows, ask_estimate, cost_rows, show_estimate
 from satcached.cli.support.options import check_strict_waits, strict_option, timeout_option
 from satcached.config.units import format_duration, format_size
+from satcached.jobs.check.verdict import Verdict
 
 POLL_S = 0.25
 RESTART_PATIENCE_S = 60
@@ -57,21 +58,28 @@ def command(
         return
     ended = _follow(client, queued, timeout)
     coverage = client.get(f"/api/v1/jobs/{ended['id']}/coverage")
-    held = readiness_of(coverage)
+    held = verdict_of(coverage)
     if as_json:
-        display.print_json(ended | readiness_fields(held))
+        display.print_json(ended | verdict_fields(held))
         display.warn(held.warning, err=True)
     else:
         show_coverage(coverage)
     if not held.complete:
-        reason = ended["error"] or ended["waiting_reason"] or f"The job is {ended['status']}."
-        if not coverage["tiles_missing"]:
-            reason = "The upstream has none of its tiles."
-            if empty := [one["name"] for one in display.layers_of(coverage) if not one["complete"]]:
-                reason = f"The upstream has none of its tiles in layer {', '.join(empty)}."
-        raise SatcachedError(f"The area is not on board. {reason}")
-    if strict and not held.has_every_tile:
+        raise SatcachedError(f"The area is not on board. {_why_not(ended, coverage, held)}")
+    if strict and held.tiles_absent:
         raise SatcachedError(f"Only {held.tiles_present:,} of {held.tiles_total:,} tiles are here.")
+    if strict and not held.has_every_tile:
+        raise SatcachedError(f"The area has gaps. {held.warning}")
+
+
+def _why_not(job: Any, coverage: Any, held: Verdict) -> str | None:
+    if held.state == "unknown":
+        return held.reason
+    if held.tiles_missing:
+        return str(job["error"] or job["waiting_reason"] or f"The job is {job['status']}.")
+    empty = [layer["name"] for layer in display.layers_of(coverage) if not layer["complete"]]
+    where = f" in layer {', '.join(empty)}" if empty else ""
+    return f"The upstream has none of its tiles{where}."
 
 
 def _follow(client: Client, job: Any, timeout_s: float) -> Any:

@@ -7,9 +7,9 @@ import sys
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import click
 import msgspec
@@ -43,6 +43,15 @@ class NoDaemon(Unavailable):
 
 class UnknownRoute(SatcachedError):
     """The daemon is of an earlier release, or lacks the feature."""
+
+
+class NamedJob(NamedTuple):
+    """What `job_named` needs to know of a job."""
+
+    id: str
+    name: str | None
+    is_pinned: bool
+    is_finished: bool
 
 
 class StartWait:
@@ -85,6 +94,8 @@ def daemon_tokens(auth: AuthConfig, wait: StartWait | None = None) -> Tokens:
 
 
 class Client:
+    """A command's connection to a daemon's API."""
+
     def __init__(self, config_path: Path | None, url: str | None, token: str | None) -> None:
         self.config = settings.load(config_path)
         self.is_remote = url is not None
@@ -153,10 +164,11 @@ class Client:
         return jobs
 
     def job_path(self, given: str) -> str:
-        jobs = sorted(
-            self.all_jobs(), key=lambda job: not job["pinned"] and bool(job["finished_at"])
+        jobs = (
+            NamedJob(job["id"], job["name"], job["pinned"], bool(job["finished_at"]))
+            for job in self.all_jobs()
         )
-        return "/api/v1/jobs/" + pick("job", given, [(job["id"], job["name"]) for job in jobs])
+        return f"/api/v1/jobs/{job_named(given, jobs)}"
 
     def _bearer(self) -> str:
         if self._token:
@@ -190,6 +202,12 @@ class Client:
 def _is_refused(error: Exception) -> bool:
     """Then nothing was sent, so any request can be repeated."""
     return isinstance(getattr(error, "reason", None), ConnectionRefusedError)
+
+
+def job_named(given: str, newest_first: Iterable[NamedJob]) -> str:
+    """The id of the job that a person means. Of namesakes, one that is still in use goes first."""
+    jobs = sorted(newest_first, key=lambda job: job.is_finished and not job.is_pinned)
+    return pick("job", given, [(job.id, job.name) for job in jobs])
 
 
 def pick(kind: str, given: str, known: list[tuple[str, str | None]]) -> str:

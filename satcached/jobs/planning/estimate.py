@@ -10,9 +10,9 @@ from msgspec import Struct
 from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
 from satcached.geo.tile import Box
+from satcached.jobs.check.verdict import outside_extent
 from satcached.jobs.planning import place
 from satcached.jobs.planning.plan import WIDE_EDGE, JobPlan, LayerCost, cost_of
-from satcached.jobs.readiness import outside_extent
 from satcached.layers.layers import Layers
 from satcached.links.link import Link
 from satcached.store.jobs import job_rows

@@ -10,8 +10,7 @@ from satcached.base.text import one_line
 from satcached.config.units import format_duration, format_size
 from satcached.geo.keys import tile_of
 from satcached.geo.tile import centre
-from satcached.jobs.coverage import Coverage
-from satcached.jobs.readiness import of_coverage
+from satcached.jobs.check.verdict import AreaCheck
 from satcached.store.db.database import Database
 from satcached.store.db.queries import Query
 from satcached.store.jobs.job_rows import Job
@@ -72,15 +71,14 @@ def summary(job: Job, image_note: str | None = None) -> str:
     return _labelled(lines)
 
 
-def with_readiness(written: str, coverage: Coverage) -> str:
+def with_readiness(written: str, found: AreaCheck) -> str:
     """A summary that ends with what is on board now, in place of what it said before."""
-    found = of_coverage(coverage)
     lines = {
         "Readiness": found.sentence,
         "Finest full zoom": "none" if found.finest_full_zoom is None else found.finest_full_zoom,
         "Warning": found.warning,
     }
-    for layer in coverage.layers if len(coverage.layers) > 1 else ():
+    for layer in found.layers if len(found.layers) > 1 else ():
         lines[f"  {layer.name}"] = f"{layer.tiles_present:,} of {layer.tiles_total:,} tiles"
     return written.partition("\nReadiness:")[0].rstrip("\n") + "\n" + _labelled(lines)
 

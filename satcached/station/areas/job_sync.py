@@ -16,6 +16,7 @@ from satcached.base.errors import Invalid, NotFound, SatcachedError, StoreError
 from satcached.config.settings import DEFAULT_LAYER, StationConfig, for_layer
 from satcached.geo.shapes import AreaError, read_geojson
 from satcached.geo.tile import Box
+from satcached.jobs.check.checker import require_sound
 from satcached.jobs.parts import Part
 from satcached.jobs.planning.estimate import Estimate
 from satcached.jobs.planning.plan import AreaSpec, JobPlan
@@ -34,6 +35,8 @@ RETRY_S = 30
 
 
 class AreaJobSync:
+    """The worker that submits a job for each published geometry, and cancels the old ones."""
+
     def __init__(
         self, config: StationConfig, db: Database, layers: Layers, jobs: JobService
     ) -> None:
@@ -134,6 +137,7 @@ def _fault(layers: Layers, name: str) -> str | None:
         return layers.why_not_writable(name)
     try:
         layers.writable[name].db.read_on_loop(metadata.totals)
+        require_sound(layers.writable[name])
     except StoreError as error:
         return for_layer(name, str(error))
     return None

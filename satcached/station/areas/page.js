@@ -6,7 +6,7 @@ import { readinessOf } from "./jobs.js";
 import { coverageLines, isUnavailable, layers } from "./layers.js";
 import { map } from "./map.js";
 import { describeEstimate, plannedJob, setArea } from "./plan.js";
-import { finestZoom, warningNote } from "./readiness.js";
+import { finestZoom, reasonsOf, warningNote } from "./readiness.js";
 
 const WORLD = "minLng=-180&minLat=-90&maxLng=180&maxLat=90";
 const MOST_COUNTED = 50;
@@ -92,7 +92,7 @@ export async function refresh() {
   await refreshCards();
   for (const [id, element] of counted) {
     const [state, tone, coverage] = await readinessOf(id).catch((error) => [error.message, "bad"]);
-    const parts = [note(tone, coverage ? `${state} · ${finestZoom(coverage)}` : state), warningNote(coverage?.warning)];
+    const parts = [note(tone, coverage ? `${state} · ${finestZoom(coverage)}` : state), warningNote(coverage && reasonsOf(coverage))];
     if (coverage) parts.push(coverageLines(coverage.layers), ...layersLeftOut(coverage));
     update(element, parts.filter(Boolean));
   }

@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 from sqlite3 import Connection
-from typing import Annotated, Literal
+from typing import Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Struct
 from msgspec.structs import replace
 
 from satcached.api.routes.jobs.prefetch import JobRequest
@@ -19,9 +19,8 @@ from satcached.base.errors import (
     StoreError,
     Unavailable,
 )
-from satcached.config.settings import DEFAULT_LAYER, MAX_LAYERS
-from satcached.geo.tile import MAX_ZOOM
-from satcached.jobs.readiness import ZoomCoverage, of_coverage
+from satcached.config.settings import DEFAULT_LAYER
+from satcached.jobs.check.verdict import ReportedCoverage, ReportedLayer, State, Text, joined
 from satcached.station.fleet import devices
 from satcached.station.fleet.devices import Device
 from satcached.station.fleet.node_client import NodeClient
@@ -37,7 +36,12 @@ JOBS = "/api/v1/jobs"
 # Part of what release 1.0.0 answers to a job that has `layers`.
 LAYERS_UNKNOWN = "`layers` is unknown"
 
-Text = Annotated[str, Meta(max_length=1000 * (MAX_LAYERS + 1))]
+# Releases 1.0.0 and 1.1.0 give a station's token only counts, and whether they have a problem.
+ONLY_COUNTED = (
+    "It runs an older release, so only its counts and its health were checked; "
+    "check on the device itself, or upgrade it."
+)
+SOME_PROBLEM = "It has a problem that its release does not name; run `satcached status` on it."
 
 
 class FleetJob(Struct):
@@ -46,16 +50,12 @@ class FleetJob(Struct):
     created_at: str
 
 
-class LayerReadiness(Struct):
-    name: Annotated[str, Meta(max_length=100)]
-    complete: bool
-    tiles_total: int
-    tiles_present: int
-    finest_full_zoom: int | None
+class DeviceReadiness(Struct):
+    """A device's answer about a job. `verdict` is the job's state in the device's own check.
 
-
-class Readiness(Struct):
-    """Only `ready` means that the device, asked just now, has every tile that there is to have."""
+    Only `ready` means that the device, asked just now, has every tile that there is to have, and
+    no problem in the job's layers. `problems` are all of the device's.
+    """
 
     device_id: str
     name: str
@@ -68,12 +68,14 @@ class Readiness(Struct):
     tiles_absent: int | None = None
     finest_full_zoom: int | None = None
     warning: str | None = None
-    layers: list[LayerReadiness] = []
+    layers: list[ReportedLayer] = []
+    verdict: State | None = None
+    problems: list[str] = []
 
 
 class FleetReadiness(FleetJob):
     ready: bool
-    devices: list[Readiness]
+    devices: list[DeviceReadiness]
 
 
 class _Progress(Struct):
@@ -84,18 +86,13 @@ class _Progress(Struct):
     error: Text | None
 
 
-class _Coverage(Struct):
-    """Release 1.0.0 gives no `warning` and no `layers`."""
-
-    complete: bool
-    tiles_total: int
-    tiles_missing: int
-    zooms: Annotated[list[ZoomCoverage], Meta(max_length=MAX_ZOOM + 1)]
-    warning: Text | None = None
-    layers: Annotated[list[LayerReadiness], Meta(max_length=MAX_LAYERS + 2)] = []
+class _HealthStatus(Struct):
+    status: Text
 
 
 class Dispatcher:
+    """The sender of fleet jobs. It delivers them, and asks each device for its verdict."""
+
     def __init__(self, store: TileStore, client: NodeClient, registry: Registry) -> None:
         self._store, self._clock = store, store.node.clock
         self._client, self._registry = client, registry
@@ -122,7 +119,7 @@ class Dispatcher:
                         away.add(device.id)
             await asyncio.sleep(REDELIVER_S)
 
-    async def _ask(self, job_id: str, device: Device) -> Readiness:
+    async def _ask(self, job_id: str, device: Device) -> DeviceReadiness:
         """Also keeps the device's state and figures in step with the answer."""
         (found, has_ended), registry = await self._readiness_of(job_id, device), self._registry
         if not device.address or not registry.is_trusted(device):
@@ -141,33 +138,54 @@ class Dispatcher:
         if is_same_node and "tiles" in values and await self._registry.save(device, values):
             self._registry.contacts.note_figures(device)
 
-    async def _readiness_of(self, job_id: str, device: Device) -> tuple[Readiness, bool]:
+    async def _readiness_of(self, job_id: str, device: Device) -> tuple[DeviceReadiness, bool]:
         """And whether its job has ended, which comes a moment after the last tile."""
         try:
             progress = await self._progress(job_id, device)
             path = f"{JOBS}/{job_id}/coverage?zoom=0"  # zoom 0 keeps the GeoJSON small
-            found = await self._client.job(device, path, _Coverage)
+            found = await self._client.job(device, path, ReportedCoverage)
+            problems, of_job = await self._problems(device, found)
         except Unavailable as error:
-            return Readiness(device.id, device.name, "unreachable", reason=str(error)), False
+            return DeviceReadiness(device.id, device.name, "unreachable", reason=str(error)), False
         except SatcachedError as error:
-            return Readiness(device.id, device.name, "refused", reason=str(error)), False
-        held = of_coverage(found)
-        is_ready = held.complete
-        readiness = Readiness(
+            return DeviceReadiness(device.id, device.name, "refused", reason=str(error)), False
+        held = found.verdict()
+        is_ready = held.complete and not of_job
+        if is_ready:
+            reason = joined(_absent_note(held.tiles_absent), None if found.state else ONLY_COUNTED)
+        elif held.complete:
+            reason = joined(*of_job)
+        else:
+            reason = held.reason or _why_not_ready(progress)
+        readiness = DeviceReadiness(
             device.id,
             device.name,
             "ready" if is_ready else "incomplete" if progress.finished_at else "fetching",
             ready=is_ready,
-            reason=_absent_note(held.tiles_absent) if is_ready else _why_not_ready(progress),
-            tiles_total=found.tiles_total,
+            reason=reason,
+            tiles_total=held.tiles_total,
             tiles_present=held.tiles_present,
-            tiles_missing=found.tiles_missing,
+            tiles_missing=held.tiles_missing,
             tiles_absent=held.tiles_absent,
             finest_full_zoom=held.finest_full_zoom,
             warning=held.warning,
             layers=found.layers,
+            verdict=held.state,
+            problems=problems,
         )
         return readiness, progress.finished_at is not None
+
+    async def _problems(
+        self, device: Device, found: ReportedCoverage
+    ) -> tuple[list[str], list[str]]:
+        """All of the device's problems, and those that may touch the job."""
+        if found.state:
+            return found.problems, [each for layer in found.layers for each in layer.problems]
+        if not found.complete:  # it is not ready anyway, so the link is spared a request
+            return [], []
+        health = await self._client.job(device, "/healthz", _HealthStatus)
+        problems = [] if health.status == "ok" else [SOME_PROBLEM]
+        return problems, problems
 
     async def _progress(self, job_id: str, device: Device) -> _Progress:
         """Delivers the job if the device does not have it."""

@@ -15,9 +15,10 @@ from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.errors import Conflict, Forbidden, NotFound, SatcachedError, Unavailable
+from satcached.jobs.check.verdict import Text
 from satcached.station.fleet import devices, dispatch
 from satcached.station.fleet.devices import Device
-from satcached.station.fleet.dispatch import JOBS, Dispatcher, FleetJob, FleetReadiness, Text
+from satcached.station.fleet.dispatch import JOBS, Dispatcher, FleetJob, FleetReadiness
 from satcached.station.fleet.node_client import NodeClient
 from satcached.station.fleet.observations import Count
 from satcached.station.fleet.registry import Registry

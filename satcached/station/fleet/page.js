@@ -78,7 +78,7 @@ function deviceCard(device) {
   );
 }
 
-const hasGaps = (device) => device.ready && device.warning;
+const hasGaps = (device) => device.ready && device.verdict === "gaps";
 
 function deviceLines(device) {
   const { name, state, reason, tiles_present: present, tiles_total: total } = device;
@@ -89,7 +89,8 @@ function deviceLines(device) {
     total !== null && note("muted", `${count(present)} of ${count(total)} tiles · ${finestZoom(device)}`),
     coverageLines(device.layers),
     warningNote(device.warning),
-    !device.ready && note("muted", reason),
+    note("muted", reason),
+    ...device.problems.filter((problem) => !reason?.includes(problem)).map((problem) => note("bad", problem)),
   ];
 }
 

@@ -1,8 +1,9 @@
-"""What helps to plan a job: the shapes in a file, and what is on board in a view."""
+"""Areas on the map: a typed position, a file's shapes, a job's shape, and what a view holds."""
 
 import asyncio
 from typing import Annotated, Any, Literal
 
+import msgspec
 from msgspec import Meta, Struct
 
 from satcached.api.server.bodies import FILE_BODY, FileBody
@@ -11,11 +12,25 @@ from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Invalid
 from satcached.config.settings import DEFAULT_LAYER, Zoom
 from satcached.geo.area import MAX_BUFFER_M, Area, AreaError
+from satcached.geo.shapes import read_geojson
 from satcached.geo.tile import Box
 from satcached.jobs import overview
 from satcached.jobs.overview import Overview
+from satcached.jobs.planning import place
+from satcached.jobs.planning.plan import AreaSpec
+from satcached.store.jobs import job_rows
 
 routes = Routes(V1, "Jobs")
+
+
+class TypedPosition(Struct):
+    text: Annotated[str, Meta(max_length=200, examples=["45°16.8'N 13°43.8'E"])]
+
+
+class Coordinates(Struct):
+    lat: float
+    lon: float
+    place: str
 
 
 class FileOptions(Struct):
@@ -33,10 +48,33 @@ class FileShapes(Struct):
     warnings: list[str]
 
 
+class JobArea(Struct):
+    """Either `bbox` or `geometry`, before the buffer is added.
+
+    `geometry` is a GeometryCollection. Its longitudes may run on past 180.
+    """
+
+    bbox: tuple[float, float, float, float] | None
+    geometry: dict[str, Any] | None
+    buffer_m: float
+
+
 class View(Struct):
     bbox: Annotated[str, Meta(description="west,south,east,north", examples=["13,45,14,46"])]
     zoom: Zoom
     layer: str = DEFAULT_LAYER
+
+
+@routes.add("GET", "/api/v1/coordinates")
+async def read_coordinates(call: Call, query: TypedPosition) -> Coordinates:
+    """A position in degrees, from degrees, minutes and seconds as people write them."""
+    from satcached.shapes.coordinates import parse_position
+
+    try:
+        lon, lat = parse_position(query.text)
+    except Invalid as error:
+        raise Invalid.of({"text": str(error)}) from None
+    return Coordinates(lat, lon, await asyncio.to_thread(place.describe, Box(lon, lat, lon, lat)))
 
 
 @routes.add("POST", "/api/v1/shapes", max_body=FILE_BODY)
@@ -65,3 +103,25 @@ async def view_coverage(call: Call, query: View) -> Overview:
     except (AreaError, TypeError, ValueError):
         raise Invalid.of({"bbox": "`bbox` must be west,south,east,north in degrees."}) from None
     return await overview.of_view(call.layers.named(query.layer), area, query.zoom)
+
+
+@routes.add("GET", "/api/v1/jobs/{id}/area")
+async def job_area(call: Call) -> JobArea:
+    """The area as it was asked for. For an import, the bounds of its tiles."""
+    job = call.jobs.get(call.uuid())
+    stored = await call.db.read(job_rows.area, job.seq)
+    if stored is None:
+        return JobArea(job.box, None, 0)
+    return await asyncio.to_thread(_area_of, stored, job.box)
+
+
+def _area_of(stored: bytes, box: Box) -> JobArea:
+    spec = msgspec.json.decode(stored, type=AreaSpec)
+    if spec.bbox is not None:
+        return JobArea(spec.bbox, None, spec.buffer_m)
+    # Release 1.0.0 took each edge the short way round, and only the job's bounds show that.
+    is_short = spec.short_edges or spec.build().box != box
+    shapes = read_geojson(spec.geometry, short_edges=is_short)
+    kinds = zip(("MultiPoint", "MultiLineString", "MultiPolygon"), shapes, strict=True)
+    members = [{"type": kind, "coordinates": parts} for kind, parts in kinds if parts]
+    return JobArea(None, {"type": "GeometryCollection", "geometries": members}, spec.buffer_m)

@@ -5,7 +5,9 @@ from typing import Annotated, Any
 
 from aiohttp import web
 from msgspec import Meta, Struct
+from msgspec.structs import asdict, replace
 
+from satcached.api.routes.jobs.ready import problems_before_leaving
 from satcached.api.server.access import Access
 from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
@@ -14,8 +16,9 @@ from satcached.api.server.streams import attachment, file_chunks, stream
 from satcached.base.clock import timestamp
 from satcached.base.errors import Conflict, Invalid, NotFound
 from satcached.config.settings import MAX_LAYERS, Zoom
-from satcached.jobs.coverage import NO_ZOOM, Coverage, JobSize
-from satcached.jobs.parts import Part
+from satcached.jobs import deletion
+from satcached.jobs.check.verdict import JobCheck
+from satcached.jobs.deletion import JobSize
 from satcached.jobs.planning.estimate import Estimate, priority_warnings
 from satcached.jobs.planning.plan import AreaSpec, JobPlan
 from satcached.jobs.products import reports
@@ -122,6 +125,14 @@ class CoverageFilter(LayerChoice):
     zoom: Zoom | None = None
 
 
+class Coverage(JobCheck, kw_only=True):
+    """The verdict on a job, with its gaps as GeoJSON, and all the `problems` of the node."""
+
+    missing: dict[str, Any]
+    missing_truncated: bool
+    problems: list[str]
+
+
 def view(call: Call, job: Job) -> JobView:
     queue, job_parts = call.jobs.queue, call.jobs.parts
     parts, layers = job_parts.of(job), []
@@ -169,7 +180,7 @@ async def create_job(call: Call, body: JobRequest) -> JobView:
     spec = JobSpec(job_id, plan, name=body.name, priority=body.priority, pinned=body.pinned)
     job, is_new = await call.jobs.submit(spec)
     asked = {name: part.tiles_total for name, part in plan.parts.items()}
-    held = {part.name: part.tiles_total for part in _parts(call, job)}
+    held = {part.name: part.tiles_total for part in call.jobs.parts.of(job)}
     if (job.box, job.min_zoom, job.max_zoom, held) != (
         plan.box,
         body.min_zoom,
@@ -186,8 +197,8 @@ async def create_job(call: Call, body: JobRequest) -> JobView:
 async def estimate_job(call: Call, body: JobRequest) -> Estimate:
     """Where a job is, and what it would cost. Fetches nothing."""
     found = await call.jobs.estimate(await plan_of(call, body))
-    found.warnings += priority_warnings(found, call.layers, body.priority)
-    return found
+    late = priority_warnings(found, call.layers, body.priority)
+    return replace(found, warnings=found.warnings + late)
 
 
 @routes.add("GET", "/api/v1/jobs")
@@ -223,16 +234,12 @@ async def cancel_job(call: Call, query: Cancelling) -> JobView:
 @routes.add("GET", "/api/v1/jobs/{id}/size")
 async def job_size(call: Call) -> JobSize:
     """What the store holds of a job, and how much of that deleting it would free."""
-    from satcached.jobs import deletion
-
     return await deletion.size_of(call.jobs, _job(call))
 
 
 @routes.add("POST", "/api/v1/jobs/{id}/delete")
 async def delete_job(call: Call) -> JobSize:
     """Delete a job, and those of its tiles that no other job pins."""
-    from satcached.jobs import deletion
-
     return await deletion.delete(call.jobs, call.uuid())
 
 
@@ -251,7 +258,15 @@ async def refresh_job(call: Call) -> JobView:
 @routes.add("GET", "/api/v1/jobs/{id}/coverage", access=Access.JOBS)
 async def job_coverage(call: Call, query: CoverageFilter) -> Coverage:
     """Whether all of a job is on board now, and what is missing."""
-    return await call.jobs.coverage(_job(call), query.zoom, query.layer)
+    job, checker = _job(call), call.jobs.checker
+    area, found = checker.area_of(job), await checker.check_job(job)
+    gaps, is_cut = await checker.outline_gaps(area, found, query.zoom, query.layer)
+    return Coverage(
+        **asdict(found),
+        missing={"type": "FeatureCollection", "features": gaps},
+        missing_truncated=is_cut,
+        problems=problems_before_leaving(call.services),
+    )
 
 
 @routes.add("GET", "/api/v1/jobs/{id}/manifest", produces="text/csv", unknown=None)
@@ -268,7 +283,7 @@ async def job_summary(call: Call) -> web.Response:
     job, files, parts = _job(call), call.products, call.jobs.parts
     written = files.finished_path(job, SUMMARY)
     text = written.read_text("utf-8") if written else reports.summary(parts.summed(job))
-    return web.Response(text=reports.with_readiness(text, await call.jobs.coverage(job, NO_ZOOM)))
+    return web.Response(text=reports.with_readiness(text, await call.jobs.checker.check_job(job)))
 
 
 @routes.add("GET", "/api/v1/jobs/{id}/image", produces="image/jpeg", unknown=None)
@@ -287,13 +302,8 @@ def _job(call: Call) -> Job:
     return call.jobs.get(call.uuid())
 
 
-def _parts(call: Call, job: Job) -> list[Part]:
-    job_parts = call.jobs.parts
-    return job_parts.of(job)
-
-
 def part_of(call: Call, job: Job, name: str | None) -> tuple[CachedLayer, Job]:
-    part = next((part for part in _parts(call, job) if name in (None, part.name)), None)
+    part = next((part for part in call.jobs.parts.of(job) if name in (None, part.name)), None)
     if part is None or part.layer is None or part.record is None:
         raise NotFound(f"The job has no tiles in layer {part.name if part else name}.")
     return part.layer, part.record

@@ -1,21 +1,132 @@
-"""/api/v1/ready: the departure check."""
+"""/api/v1/ready: the departure check. One verdict from the pinned jobs and the problems."""
+
+from typing import Literal
 
 from msgspec import Struct
 
-from satcached.api.routes.system.status import Departure
+from satcached.api.routes.system import status
+from satcached.api.routes.system.link import LinkView
+from satcached.api.routes.system.status import StatusView
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
+from satcached.api.services import Services
+from satcached.base.errors import StoreError
+from satcached.config.settings import for_layer
+from satcached.config.units import format_count, format_size
+from satcached.jobs.check.verdict import JobCheck
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job, Status
 
 routes = Routes(V1, "Link and status")
+
+MAX_NAMES = 3
+
+DepartureVerdict = Literal["ready", "gaps", "not-ready"]
 
 
 class Leniency(Struct):
     allow_gaps: bool = False
 
 
+class DiskCheck(Struct):
+    """`file_bytes` and `max_size` are sums over the layers."""
+
+    free_bytes: int
+    file_bytes: int
+    max_size: int
+
+
+class Departure(Struct):
+    """With the verdict `gaps`, `ready` is true only if `allow_gaps` was given."""
+
+    ready: bool
+    verdict: DepartureVerdict
+    summary: str
+    name: str
+    problems: list[str]
+    warnings: list[str]
+    jobs: list[JobCheck]
+    unpinned_jobs: int
+    disk: DiskCheck
+    link: LinkView
+
+
 @routes.add("GET", "/api/v1/ready")
 async def get_ready(call: Call, query: Leniency) -> Departure:
     """Whether every pinned job is on board now, and nothing needs a person. Read `ready`."""
-    from satcached.api.routes.jobs import departure
+    services, faults = call.services, []
+    try:
+        every = await call.db.query(job_rows.newest())
+        pinned = await call.jobs.checker.check_pinned(every)
+    except StoreError as error:
+        every, pinned, faults = [], [], [str(error)]
+    unpinned = [job for job in every if not job.pinned]
+    now = status.snapshot(services)  # after the count, which may have found damage
+    problems = list(dict.fromkeys(now.problems + faults + problems_before_leaving(services)))
+    verdict, summary = _judge(pinned, problems)
+    disk = DiskCheck(
+        free_bytes=now.store.free_disk_bytes,
+        file_bytes=sum(layer.file_bytes or 0 for layer in now.layers),
+        max_size=sum(layer.max_size or 0 for layer in now.layers),
+    )
+    return Departure(
+        ready=verdict == "ready" or (verdict == "gaps" and query.allow_gaps),
+        verdict=verdict,
+        summary=summary,
+        name=now.name,
+        problems=problems,
+        warnings=_job_warnings(pinned, unpinned) + _node_warnings(services, now),
+        jobs=pinned,
+        unpinned_jobs=len(unpinned),
+        disk=disk,
+        link=now.link,
+    )
 
-    return await departure.check(call.services, allow_gaps=query.allow_gaps)
+
+def problems_before_leaving(services: Services) -> list[str]:
+    """The node's problems, and each layer that can serve nothing. Any of them means NOT READY."""
+    faults = [(name, layer.why_unavailable()) for name, layer in services.layers.items()]
+    unavailable = [for_layer(name, fault) for name, fault in faults if fault]
+    return list(dict.fromkeys(status.problems_of(services) + unavailable))
+
+
+def _judge(pinned: list[JobCheck], problems: list[str]) -> tuple[DepartureVerdict, str]:
+    total, reasons = format_count(len(pinned), "pinned job"), []
+    if lacking := sum(not job.complete for job in pinned):
+        reasons.append(f"{lacking:,} of {total} {'is' if lacking == 1 else 'are'} not on board.")
+    if problems:
+        reasons.append(f"{format_count(len(problems), 'problem')} must be fixed.")
+    elif not pinned:
+        reasons.append("No job is pinned, so no area is sure to be on board.")
+    if reasons:
+        return "not-ready", " ".join(reasons)
+    if gaps := sum(job.state == "gaps" for job in pinned):
+        return "gaps", f"Nothing more can be fetched, but there are gaps in {gaps:,} of {total}."
+    return "ready", f"{total} {'is' if len(pinned) == 1 else 'are'} on board."
+
+
+def _job_warnings(pinned: list[JobCheck], unpinned: list[Job]) -> list[str]:
+    """Whoever started a job that is not pinned may still count on it."""
+    warnings = []
+    if stale := [job for job in pinned if any(layer.stale for layer in job.layers)]:
+        warnings.append(f"Some tiles are older than max_age, but still served: {_names(stale)}.")
+    if failed := [job for job in unpinned if job.status is Status.FAILED]:
+        warnings.append(f"Failed, and not checked because not pinned: {_names(failed)}.")
+    if unfinished := [job for job in unpinned if not job.status.is_finished]:
+        warnings.append(f"Unfinished, and not checked because not pinned: {_names(unfinished)}.")
+    return warnings
+
+
+def _node_warnings(services: Services, now: StatusView) -> list[str]:
+    warnings = [for_layer(layer.name, text) for layer in now.layers for text in layer.warnings]
+    if now.store.free_disk_bytes <= (reserve := services.config.store.min_free_disk):
+        warnings.append(
+            f"The disk is down to store.min_free_disk ({format_size(reserve)}), "
+            "so the store cannot grow."
+        )
+    return warnings
+
+
+def _names(jobs: list[JobCheck] | list[Job]) -> str:
+    names = ", ".join(job.name or job.id[:8] for job in jobs[:MAX_NAMES])
+    return names + (f" and {len(jobs) - MAX_NAMES:,} more" if jobs[MAX_NAMES:] else "")

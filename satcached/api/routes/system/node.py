@@ -13,6 +13,8 @@ from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.api.services import Services
 from satcached.config.settings import TILE_NAMESPACE
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Status
 from satcached.store.tiles import metadata
 
 routes = Routes(ENVELOPED, "System", access=Access.TILES, unknown=None)
@@ -55,13 +57,14 @@ async def node_report(call: Call) -> NodeReport:
     """This node, as a ground station sees it."""
     services, read_on_loop = call.services, call.db.read_on_loop
     source = services.layer.origin.source
+    completed = await call.db.query(job_rows.newest(status=Status.COMPLETED))
     return NodeReport(
         node_id=id_of(services.config.store.path),
         name=name_of(services),
         version=__version__,
         tileset=services.layer.origin.tileset,
         tiles=sum(zoom.tiles for zoom in read_on_loop(metadata.totals)),
-        jobs_ready=await call.jobs.count_ready(),
+        jobs_ready=sum(job.complete for job in await call.jobs.checker.check_pinned(completed)),
         peers=list(services.layer.peers.known()),
         upstream=source.origin.partition("#")[0] if source else None,
         layers=[NodeLayer(name, layer.tileset) for name, layer in call.layers.items()],

@@ -15,15 +15,12 @@ from satcached.api.services import Services
 from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
 from satcached.config.units import format_size
-from satcached.jobs.readiness import JobCheck
 from satcached.layers.served import LayerView
 from satcached.store.jobs import job_rows
 from satcached.store.maintenance import space
 from satcached.store.tiles import metadata
 
 routes = Routes(V1, "Link and status")
-
-Verdict = Literal["ready", "gaps", "not-ready"]
 
 
 class Health(Struct):
@@ -82,29 +79,6 @@ class StatusView(Struct):
     queue: QueueView
     reads: ReadsView
     layers: list[LayerView] = []
-
-
-class DiskCheck(Struct):
-    """`file_bytes` and `max_size` are sums over the layers."""
-
-    free_bytes: int
-    file_bytes: int
-    max_size: int
-
-
-class Departure(Struct):
-    """With the verdict `gaps`, `ready` is true only if `allow_gaps` was given."""
-
-    ready: bool
-    verdict: Verdict
-    summary: str
-    name: str
-    problems: list[str]
-    warnings: list[str]
-    jobs: list[JobCheck]
-    unpinned_jobs: int
-    disk: DiskCheck
-    link: LinkView
 
 
 def problems_of(services: Services) -> list[str]:

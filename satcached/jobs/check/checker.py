@@ -1,0 +1,271 @@
+"""Looks at what the stores hold of an area now. It trusts no job's status or counters."""
+
+import asyncio
+import errno
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from sqlite3 import Connection
+from typing import Any, Literal, NamedTuple, Protocol
+from weakref import WeakKeyDictionary
+
+from msgspec.structs import asdict, replace
+
+from satcached.base import disk
+from satcached.base.errors import StoreError
+from satcached.config.settings import for_layer
+from satcached.config.units import format_duration
+from satcached.geo.extent import Extent
+from satcached.geo.span import Span, join_columns, to_geojson
+from satcached.geo.tile import Box, Tile
+from satcached.jobs.check import verdict
+from satcached.jobs.check.verdict import AreaCheck, JobCheck, LayerCheck, ZoomCoverage
+from satcached.jobs.parts import JobParts
+from satcached.jobs.running.queue import JobQueue
+from satcached.layers.layer import CachedLayer
+from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job, Status
+from satcached.store.tiles import area_queries
+from satcached.store.tiles.area_queries import Presence
+
+MAX_GAPS = 2000  # rectangles in one outline
+_GAPS: tuple[Presence, ...] = ("missing", "absent")
+# No log, or a medium that cannot be written: nothing waits to be flushed.
+_NOTHING_TO_FLUSH = (errno.ENOENT, errno.EROFS, errno.EINVAL)
+
+Feature = dict[str, Any]
+
+
+class Tally(NamedTuple):
+    """What one file holds of an area. `oldest` is when its oldest tile was fetched or confirmed."""
+
+    zooms: Sequence[ZoomCoverage] = ()
+    bytes: int = 0
+    oldest: float | None = None
+
+
+class Spans(Protocol):
+    """The tiles that an area needs of one layer. Equal values share a cached count."""
+
+    def tally(self, db: Connection) -> Tally:
+        """Counts them in the layer's file."""
+
+    def columns(self, db: Connection, z: int) -> Iterable[Span]:
+        """Those of one zoom, as one-column spans in key order."""
+
+
+class JobSpans(NamedTuple):
+    """The spans that a layer's file holds for its part of a job."""
+
+    seq: int
+
+    def tally(self, db: Connection) -> Tally:
+        zooms, size, times = [], 0, []
+        for z, total in job_rows.tiles_by_zoom(db, self.seq):
+            present, zoom_size, oldest, absent = area_queries.measure_job(db, self.seq, z)
+            zooms.append(ZoomCoverage(z, total, present, absent, total - present - absent))
+            size += zoom_size
+            times += [] if oldest is None else [oldest]
+        return Tally(zooms, size, min(times, default=None))
+
+    def columns(self, db: Connection, z: int) -> Iterable[Span]:
+        return job_rows.spans(db, self.seq, z)
+
+
+class WantedLayer(NamedTuple):
+    """One layer of a `WantedArea`. With no `spans`, all of `tiles_total` are missing."""
+
+    name: str
+    spans: Spans | None
+    tiles_total: int
+    extent: Extent
+
+
+class WantedArea(NamedTuple):
+    """An area to check. Unless it `is_whole`, more tiles may yet be added to it."""
+
+    box: Box
+    max_zoom: int
+    layers: list[WantedLayer]
+    is_whole: bool = True
+
+
+class Gap(NamedTuple):
+    """A tile that is not on board. The upstream does not have one that is `absent`."""
+
+    tile: Tile
+    kind: Literal["missing", "absent"]
+
+
+class Checker:
+    """The one judge of whether an area is on board. A job is one way to name an area.
+
+    A layer's tiles count only if its file is sound, and they are flushed before they count.
+    """
+
+    def __init__(self, parts: JobParts, queue: JobQueue) -> None:
+        self._parts, self._queue, self._layers = parts, queue, parts.layers
+        self._counting = asyncio.Lock()  # one reader thread stays free for the jobs
+        self._tallies: WeakKeyDictionary[CachedLayer, tuple[object, dict[Spans, Tally]]]
+        self._tallies = WeakKeyDictionary()
+
+    async def check(self, area: WantedArea) -> AreaCheck:
+        layers = [await self._check_layer(area, wanted) for wanted in area.layers]
+        return AreaCheck(
+            **asdict(verdict.of_layers(layers)),
+            bytes=sum(layer.bytes for layer in layers),
+            age_s=max((each.age_s for each in layers if each.age_s is not None), default=None),
+            layers=layers,
+        )
+
+    async def check_job(self, job: Job) -> JobCheck:
+        found = await self.check(self.area_of(job))
+        if found.state == "missing":
+            found = replace(found, reason=verdict.joined(found.reason, self._what_next(job)))
+        return JobCheck(**asdict(found), id=job.id, name=job.name, status=job.status)
+
+    async def check_pinned(self, jobs: Iterable[Job]) -> list[JobCheck]:
+        """Those of the jobs that are pinned, the worst first."""
+        checks = []
+        for job in jobs:
+            if job.pinned:
+                checks.append(await self.check_job(job))
+                await asyncio.sleep(0)
+        return sorted(checks, key=lambda check: verdict.WORST_FIRST.index(check.state))
+
+    def area_of(self, job: Job) -> WantedArea:
+        layers = [
+            WantedLayer(name, JobSpans(record.seq) if record else None, tiles_total, extent)
+            for name, tiles_total, extent, _, record in self._parts.of(job)
+        ]
+        # An import learns its whole area only at its end.
+        return WantedArea(job.box, job.max_zoom, layers, job.status is not Status.IMPORTING)
+
+    async def outline_gaps(
+        self, area: WantedArea, found: AreaCheck, only_zoom: int | None, only_layer: str | None
+    ) -> tuple[list[Feature], bool]:
+        """GeoJSON rectangles of the gaps that its check `found`, and whether there are more."""
+        features, is_cut = [], False
+        for wanted, held in zip(area.layers, found.layers, strict=True):
+            lacking = (zoom.zoom for zoom in held.zooms if zoom.tiles_present < zoom.tiles_total)
+            zooms = [z for z in lacking if only_zoom in (None, z)]
+            layer = self._layers.writable.get(wanted.name)
+            if zooms and layer and wanted.spans and only_layer in (None, wanted.name):
+                label = {"layer": wanted.name} if area.layers[1:] else {}
+                gaps, has_more = await layer.db.read(_outline, wanted.spans, zooms, label)
+                features += gaps
+                is_cut |= has_more
+        return features[:MAX_GAPS], is_cut or len(features) > MAX_GAPS
+
+    async def _check_layer(self, area: WantedArea, wanted: WantedLayer) -> LayerCheck:
+        name, held, fault = wanted.name, Tally(), None
+        if (layer := self._layers.writable.get(name)) is None:
+            fault = self._layers.why_not_writable(name)
+        else:
+            try:
+                held = await self._tally(layer, wanted.spans) if wanted.spans else held
+                require_sound(layer)  # after the count, which may have found damage
+            except StoreError as error:
+                held, fault = Tally(), for_layer(name, str(error))
+        found = verdict.of_layer(
+            name,
+            verdict.assess(held.zooms, wanted.tiles_total),
+            fault=fault,
+            outside=verdict.outside_extent(name, wanted.extent, area.box, area.max_zoom),
+            is_overlay=bool(layer and layer.config.overlay),
+            is_whole=area.is_whole,
+        )
+        age_s = None if held.oldest is None else round(self._parts.node.time.age(held.oldest))
+        return LayerCheck(
+            **asdict(found),
+            name=name,
+            bytes=held.bytes,
+            age_s=age_s,
+            stale=bool(layer and layer.origin.source and (age_s or 0) > layer.config.max_age),
+            problems=[for_layer(name, each) for each in layer.problems()] if layer else [],
+        )
+
+    async def _tally(self, layer: CachedLayer, spans: Spans) -> Tally:
+        """A count is used again until anything, in any process, commits to the layer's file."""
+        version = layer.db.read_on_loop(_version)
+        if self._tallies.get(layer, (None,))[0] != version:
+            self._tallies[layer] = version, {}
+        known = self._tallies[layer][1]
+        if spans not in known:
+            async with self._counting:
+                if spans not in known:  # else it was counted while this one waited
+                    with layer.db.treating_errors_as_damage():
+                        known[spans] = await layer.db.read(_tally_on_disk, spans, layer.db.path)
+        return known[spans]
+
+    def _what_next(self, job: Job) -> str:
+        if job.status.is_active:
+            wait = self._queue.wait_status(job)
+            if wait.waiting_for:
+                return f"It is waiting. {wait.reason or 'Another job goes first.'}"
+            left = f"; about {format_duration(wait.eta_s)} left" if wait.eta_s else ""
+            return f"It is being fetched{left}."
+        if job.status is Status.PAUSED:
+            return "It is paused; resume it."
+        if job.status is Status.IMPORTING:
+            return "Its import has not ended."
+        return f"It failed: {job.error}" if job.error else "Retry it to fetch them."
+
+
+async def first_gap(layer: CachedLayer, tiles: Sequence[Tile]) -> Gap | None:
+    """The check for tiles along a way: the first that is not on board. Raises StoreError."""
+    tile = await layer.db.read(_first_not_stored, tiles)  # they are seldom in the page cache
+    require_sound(layer)
+    if tile is None:
+        return None
+    is_absent = not layer.extent.contains(tile) or layer.store.absent_for_s(tile) is not None
+    return Gap(tile, "absent" if is_absent else "missing")
+
+
+def require_sound(layer: CachedLayer) -> None:
+    """Raises StoreError if the rows of the layer's file say nothing about what will be served."""
+    if layer.db.damage:
+        raise StoreError(layer.db.damage)
+    try:
+        layer.db.path.stat()
+    except OSError as error:  # the open file is still read, but only until a restart
+        raise StoreError(f"{layer.db.path}: {error.strerror}.") from None
+
+
+def _version(db: Connection) -> object:
+    """SQLite's number means something only within one connection."""
+    return db, db.execute("PRAGMA data_version").fetchall()
+
+
+def _tally_on_disk(db: Connection, spans: Spans, store: Path) -> Tally:
+    """Tiles are committed without a flush, and the power may be cut straight after the check."""
+    held = spans.tally(db)
+    if not any(zoom.tiles_missing for zoom in held.zooms):
+        try:
+            disk.sync(Path(f"{store.resolve()}-wal"))  # SQLite has no lock on it to lose
+        except OSError as error:
+            if error.errno not in _NOTHING_TO_FLUSH:
+                raise StoreError(f"{store.name} cannot be flushed: {error.strerror}.") from None
+    return held
+
+
+def _first_not_stored(db: Connection, tiles: Sequence[Tile]) -> Tile | None:
+    return next((tile for tile in tiles if not area_queries.is_stored(db, tile)), None)
+
+
+def _outline(
+    db: Connection, spans: Spans, zooms: list[int], label: dict[str, str]
+) -> tuple[list[Feature], bool]:
+    """Up to one more than MAX_GAPS rectangles, and whether some gaps were not looked at."""
+    columns = (column for z in zooms for column in spans.columns(db, z))
+    runs = (run for column in columns for run in area_queries.runs(db, column) if run[0] in _GAPS)
+    taken = list(itertools.islice(runs, 10 * MAX_GAPS))
+    features = list(itertools.islice(_features(taken, label), MAX_GAPS + 1))
+    return features, next(runs, None) is not None
+
+
+def _features(runs: list[tuple[Presence, Span]], label: dict[str, str]) -> Iterator[Feature]:
+    for presence in _GAPS:
+        for span in join_columns(span for found, span in runs if found == presence):
+            properties = {"zoom": span.z, "status": presence, "tiles": span.size} | label
+            yield {"type": "Feature", "geometry": to_geojson(span), "properties": properties}
