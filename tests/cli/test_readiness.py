@@ -69,3 +69,12 @@ async def test_a_refused_dry_run_fails_only_strict(node):
         ended = await node.command("prefetch", *huge, *flags)
         assert ended.returncode == status
         assert "a job may have" in json.loads(ended.stdout)["refusal"]
+
+
+async def test_every_command_means_the_same_job_by_a_name(node, tmp_path):
+    pinned = await node.prefetch(1, name="Bay")
+    await node.prefetch(0, name="Bay", pinned=False)
+    asked = await node.command("jobs coverage", "Bay", "--json")
+    exported = await node.command("export", tmp_path / "bay.mbtiles", "--job", "Bay", "--json")
+    assert json.loads(asked.stdout)["id"] == pinned["id"]
+    assert json.loads(exported.stdout)["tiles_exported"] == 4

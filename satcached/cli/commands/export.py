@@ -10,7 +10,7 @@ from click.core import ParameterSource
 
 from satcached.base.errors import ConfigError, NotFound, SatcachedError
 from satcached.cli.support import display, layer_files, settings
-from satcached.cli.support.client import Client, pick, token_option, url_option
+from satcached.cli.support.client import Client, NamedJob, job_named, token_option, url_option
 from satcached.cli.support.options import (
     DegreesType,
     ZoomRange,
@@ -210,7 +210,7 @@ def _choose(config: Config, job: str | None, layer: str | None) -> _Choice:
     if not job:
         return _Choice(layer or DEFAULT_LAYER)
     # A job that was imported with no daemon is in its layer's file alone, until the next start.
-    known: dict[str, tuple[str | None, list[str]]] = {}
+    known: dict[str, tuple[NamedJob, list[str]]] = {}
     stores = layer_files.stores_of(config, [DEFAULT_LAYER, layer] if layer else ())
     faults = []
     for name, store in stores.items():
@@ -218,13 +218,12 @@ def _choose(config: Config, job: str | None, layer: str | None) -> _Choice:
             with naming_layer(name), snapshot(store.path) as db:
                 for each in job_rows.page(db, None, None, -1):
                     names = [part.name for part in job_layers.of_job(db, each)]
-                    known.setdefault(
-                        each.id, (each.name, names if name == DEFAULT_LAYER else [name])
-                    )
+                    named = NamedJob(each.id, each.name, each.pinned, each.status.is_finished)
+                    known.setdefault(each.id, (named, names if name == DEFAULT_LAYER else [name]))
         except SatcachedError as fault:
             faults.append(fault)
     try:
-        job_id = pick("job", job, [(job_id, name) for job_id, (name, _) in known.items()])
+        job_id = job_named(job, (named for named, _ in known.values()))
     except NotFound as unknown:
         raise (faults[0] if faults else unknown) from None
     names = known[job_id][1]

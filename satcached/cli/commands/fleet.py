@@ -9,7 +9,6 @@ from urllib.parse import quote
 import click
 
 from satcached.base.errors import Invalid, NotFound, SatcachedError
-from satcached.cli.commands.fleet_tables import show_costs, show_devices
 from satcached.cli.support import display
 from satcached.cli.support.area import FILE_HELP, FileNotes, with_job
 from satcached.cli.support.client import Client, pick, with_client
@@ -21,6 +20,7 @@ from satcached.cli.support.options import (
     timeout_option,
 )
 from satcached.config.settings import DEFAULT_LAYER
+from satcached.config.units import format_duration, format_size
 
 POLL_S = 1.0
 DISCOVERY_POLL_S = 0.2
@@ -36,7 +36,7 @@ def command() -> None:
 @with_client
 def list_devices(client: Client, as_json: bool) -> None:
     """List the devices as last seen. `discover` asks them now."""
-    show_devices(_devices(client), as_json)
+    _show_devices(_devices(client), as_json)
 
 
 @command.command()
@@ -51,7 +51,7 @@ def discover(client: Client, as_json: bool, addresses: tuple[str, ...]) -> None:
             display.say(line["message"], err=True)
     if run["status"] == "failed":
         raise SatcachedError(run["last_error"])
-    show_devices(_devices(client), as_json)
+    _show_devices(_devices(client), as_json)
 
 
 @command.command()
@@ -67,7 +67,7 @@ def approve(client: Client, as_json: bool, device: str, revoke: bool) -> None:
         raise SatcachedError(f"{chosen['name']} stays trusted while the config file names it.")
     if chosen["address"] and not revoke:
         _discover(client, (chosen["address"],))
-    show_devices([client.get(path)], as_json)
+    _show_devices([client.get(path)], as_json)
 
 
 @command.command(epilog=FILE_HELP)
@@ -108,7 +108,7 @@ def send(
         reason = "The station runs release 1.0.0, which cannot ask for an estimate."
         unknown = {"estimate": None, "reason": reason}
         costs = [{"device_id": d["id"], "name": d["name"]} | unknown for d in chosen]
-    show_costs(costs, estimate["warnings"], as_json)
+    _show_costs(costs, estimate["warnings"], as_json)
     if dry_run:
         _end_dry_run(costs, strict, as_json)
         return
@@ -251,3 +251,78 @@ def _device_row(device: Any) -> tuple[object, ...]:
         display.zoom_or_none(device["finest_full_zoom"]) if is_told else "",
         device["reason"],
     )
+
+
+def _show_devices(devices: list[Any], as_json: bool) -> None:
+    if as_json:
+        display.print_json({"devices": devices})
+        return
+    if not devices:
+        display.say("No device is known yet; `satcached fleet discover` looks for them.")
+        return
+    rows = (
+        (
+            device["id"][:8],
+            device["name"],
+            device["address"],
+            "yes" if device["trusted"] else "no",
+            _state(device),
+            device["version"],
+            device["tiles"],
+            device["jobs_ready"],
+            _figures_age(device),
+        )
+        for device in devices
+    )
+    header = ("Id", "Name", "Address", "Trusted", "State", "Version", "Tiles", "Jobs done")
+    display.table((*header, "Counted"), rows)
+
+
+def _show_costs(answers: list[Any], shown_warnings: list[str], as_json: bool) -> None:
+    """With JSON output, only the warnings are shown, on stderr."""
+    if not as_json:
+        header = ("Device", "Tiles", "On board", "To fetch", "Time", "Disk", "Budget", "Note")
+        display.table(header, map(_cost_row, answers))
+    for answer in answers:
+        for warning in answer["estimate"]["warnings"] if answer["estimate"] else ():
+            if warning not in shown_warnings:
+                display.warn(f"{answer['name']}: {warning}", err=as_json)
+
+
+def _cost_row(answer: Any) -> tuple[object, ...]:
+    if not (found := answer["estimate"]):
+        return answer["name"], None, None, "unknown", None, None, None, answer["reason"]
+    size = f"about {format_size(found['bytes'])}{'' if found['bytes_measured'] else ' (a guess)'}"
+    price = found["cost"] is not None and f"{display.money(found['cost'])} on link {found['link']}"
+    return (
+        answer["name"],
+        found["tiles_total"],
+        found["tiles_cached"],
+        size,
+        "unknown" if found["eta_s"] is None else format_duration(found["eta_s"]),
+        *("fits" if found[key] else "DOES NOT FIT" for key in ("fits_disk", "fits_budget")),
+        f"REFUSED: {found['refusal']}" if found["refusal"] else price or None,
+    )
+
+
+def _state(device: Any) -> str:
+    """A station of release 1.0.0 gives no ages."""
+    if device["reachable"] is None:
+        return "not asked yet"
+    seen = _ago(device.get("last_seen_age_s")) or f"at {device['last_seen_at']}"
+    if device["reachable"]:
+        return f"answered {seen}"
+    asked = _ago(device.get("state_age_s")) or "when last asked"
+    before = f"last answered {seen}" if device["last_seen_at"] else "never answered"
+    return f"unreachable {asked}; {before}"
+
+
+def _figures_age(device: Any) -> str:
+    if device["tiles"] is None:
+        return "unknown"
+    age = _ago(device.get("figures_age_s")) or "age unknown"
+    return age if device.get("figures_current") else f"old: {age}"
+
+
+def _ago(seconds: int | None) -> str | None:
+    return None if seconds is None else f"{format_duration(seconds)} ago"

@@ -18,7 +18,10 @@ job_argument = click.argument("job")
 
 @click.group("jobs", cls=DefaultGroup)
 def command() -> None:
-    """List and change jobs. JOB is the start of an id, or a name: the newest job that has it."""
+    """List and change jobs. JOB is the start of an id, or a name.
+
+    Of several jobs with that name, it is the newest that is pinned or unfinished, else the newest.
+    """
 
 
 @command.command("list")
