@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 from typing import NamedTuple
 
-from satcached.base.errors import BadTile, Invalid
+from satcached.base.errors import Invalid
 from satcached.geo.grid import Grid
 from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
 from satcached.layers.served import Layer
@@ -16,8 +16,7 @@ from satcached.media.tile_data import TileData
 from satcached.render.draw import LayerTiles
 from satcached.render.gather import Deadline, gather, missing_of, nearest_ancestor, stored_of
 from satcached.render.layout import PictureLayout, lay_out, zoom_for
-
-MAX_FILLER_BYTES = 1000  # a larger one is found out when it is decoded
+from satcached.store.tiles.replacement import is_filler
 
 
 class PicturePlan:
@@ -67,7 +66,7 @@ class PicturePlan:
         if any(data.media and data.media.is_vector for data in tiles.values()):
             raise _is_vector(layer)  # it was empty, so its metadata did not tell
         self.reasons |= evicted
-        for tile in [tile for tile, data in tiles.items() if _is_filler(data)]:
+        for tile in [tile for tile, data in tiles.items() if is_filler(data)]:
             self.reasons[tile] = "absent"
             del tiles[tile]
         ancestors, sources = {}, dict[Tile, TileData]()
@@ -95,13 +94,6 @@ def _zooms_of(layer: Layer, described: dict[str, str]) -> tuple[int, int]:
     if layer.has_source:
         return layer.extent[:2]
     return int(described.get("minzoom", 0)), int(described.get("maxzoom", MAX_ZOOM))
-
-
-def _is_filler(tile: TileData) -> bool:
-    with contextlib.suppress(BadTile):
-        if tile.media and len(tile.data) <= MAX_FILLER_BYTES:
-            return media.tile_size(tile.data) is None
-    return False
 
 
 def _is_vector(layer: Layer) -> Invalid:

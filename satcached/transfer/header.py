@@ -11,7 +11,7 @@ from satcached.config.units import format_size
 from satcached.geo.span import Span
 from satcached.jobs.planning.plan import MAX_JOB_TILES
 from satcached.store.maintenance import space
-from satcached.store.tiles import area_queries, metadata, tileset
+from satcached.store.tiles import area_queries, metadata, replacement, tileset
 from satcached.transfer.area import Bbox, Count, are_valid
 
 MAX_LAYERS_BYTES = 500_000
@@ -72,7 +72,7 @@ def refuse_unless_possible(db: Connection, config: StoreConfig, header: ImportHe
     """Only reads."""
     if not are_valid(header.extents):
         raise Invalid.of({"extents": "`extents` must lie within their zooms' grids."})
-    refuse_other_kind(db, header.vector)
+    replacement.refuse_other_kind(db, [header.vector])
     held = tileset.load(db)
     refuse_mixing_with_demo(header, held is not None and held.origin == tileset.DEMO)
     # Pinned tiles in the same place are probably about to be replaced.
@@ -97,10 +97,3 @@ def refuse_if_larger(tile_bytes: int, room: int) -> None:
             f"The import needs {format_size(needed)}, but there is room for "
             f"{format_size(free)} within store.max_size and store.min_free_disk."
         )
-
-
-def refuse_other_kind(db: Connection, is_vector: bool) -> None:
-    held = metadata.tile_format(db)
-    if held and (held == metadata.VECTOR) != is_vector:
-        ours, theirs = ("raster", "vector") if is_vector else ("vector", "raster")
-        raise Conflict(f"The store holds {ours} tiles, so it cannot take {theirs} ones.")

@@ -1,7 +1,6 @@
 """The store's side of an import: a job that grows, batch by batch, to pin what arrives."""
 
 import asyncio
-import contextlib
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -17,18 +16,17 @@ from satcached.base.errors import (
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Box
 from satcached.jobs.planning.plan import MAX_JOB_TILES
-from satcached.media.tile_data import TileData
 from satcached.store.jobs import imports, job_rows
 from satcached.store.jobs.job_rows import Job, Status
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import area_queries, metadata, tile_rows, tileset
+from satcached.store.tiles import area_queries, metadata, replacement, tile_rows, tileset
+from satcached.store.tiles.replacement import Cause, Decision, NewTile
 from satcached.transfer.area import AreaPart, size_of
 from satcached.transfer.batches import CheckedBatch, TileRow, whole_tiles
 from satcached.transfer.header import (
     AreaSize,
     ImportHeader,
-    refuse_other_kind,
     refuse_unless_possible,
 )
 
@@ -132,15 +130,11 @@ class Importer:
     def _add(self, db: Connection, job_id: str, batch: CheckedBatch) -> Job:
         """Each statement covers many tiles, because it competes for the GIL."""
         job, now = _importing(db, job_id), self._clock.wall()
-        kinds = {new.extension == metadata.VECTOR for _, new in batch}
-        if len(kinds) > 1:
-            raise Conflict("A store cannot take both vector and raster tiles.")
-        if kinds:
-            refuse_other_kind(db, kinds.pop())
+        replacement.refuse_other_kind(db, {new.extension == metadata.VECTOR for _, new in batch})
         first = {key_of(row[0]): row for row in reversed(batch)}
         keys = imports.add_keys(db, job.seq, first)
-        same = {key for key in imports.stored(db, keys) if _is_held(db, key, first[key][1])}
-        fresh = [first[key] for key in keys if key not in same]
+        decided = replacement.decide(db, [NewTile(k, first[k][1], Cause.IMPORT) for k in keys])
+        fresh = [first[k] for k, d in zip(keys, decided, strict=True) if d is Decision.WRITE]
         if fresh:
             tile_format = metadata.tile_format(db) or batch[0][1].extension
             self._put(db, fresh, now)
@@ -148,7 +142,7 @@ class Importer:
         imports.mark_imported(db, keys)
         size = sum(len(new.data) for _, new in fresh)
         job_rows.credit(db, job.seq, "tiles_downloaded", len(fresh), size, now)
-        job_rows.credit(db, job.seq, "tiles_reused", len(same), 0, now)
+        job_rows.credit(db, job.seq, "tiles_reused", len(keys) - len(fresh), 0, now)
         if metadata.tile_format(db) == metadata.VECTOR:
             metadata.note_layers(db, (layer for _, new in batch for layer in new.vector_layers))
         metadata.follow_tiles(db)
@@ -210,13 +204,6 @@ class Importer:
 
 def _size(db: Connection, job: Job) -> int:
     return sum(count for _, count in job_rows.tiles_by_zoom(db, job.seq))
-
-
-def _is_held(db: Connection, key: int, new: TileData) -> bool:
-    with contextlib.suppress(tile_rows.ChecksumError):
-        held = tile_rows.read(db, key)
-        return held is not None and held.data == new.data
-    return False
 
 
 def _importing(db: Connection, job_id: str) -> Job:

@@ -13,7 +13,10 @@ class StoreInUse(Conflict):
 
 
 class StoreLock:
-    """Locks a separate file, because closing any handle on the store drops SQLite's locks."""
+    """The right to write a store, held by one process.
+
+    It locks a separate file, because closing any handle on the store drops SQLite's locks.
+    """
 
     def __init__(self, store_path: Path) -> None:
         store_path = store_path.resolve()

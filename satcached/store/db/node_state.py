@@ -1,4 +1,4 @@
-"""What a node keeps apart from tiles and jobs: the date, link usage and run-time settings."""
+"""The state of the node itself."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,10 @@ def link_key(kind: str, link: str) -> str:
 
 
 class NodeState:
-    """It lives in the default layer's file."""
+    """What a node keeps apart from tiles and jobs: the date, link usage and run-time settings.
+
+    It lives in the default layer's file.
+    """
 
     def __init__(self, db: Database, clock: Clock) -> None:
         self.db = db

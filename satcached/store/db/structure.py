@@ -117,7 +117,10 @@ Check = Callable[[Pages], None]
 
 
 class StructureScan:
-    """Runs on the writer's thread, so the file does not change during a step."""
+    """A search for damage in the file's pages, done in short steps.
+
+    It runs on the writer's thread, so the file does not change during a step.
+    """
 
     def __init__(self, path: Path, monotonic: Callable[[], float]) -> None:
         self._path = path

@@ -11,13 +11,12 @@ from satcached.store.jobs import pins
 
 def add_keys(db: Connection, job: int, keys: Iterable[int]) -> list[int]:
     """Grows the job's spans by these tiles. Returns, in order, those that it did not have."""
-    new = _chosen(
-        db,
-        keys,
-        """value > coalesce((SELECT last FROM job_spans WHERE job = ?2 AND first <= value
-           ORDER BY first DESC LIMIT 1), -1)""",
-        job,
-    )
+    (found,) = db.execute(
+        """SELECT json_group_array(value) FROM json_each(?1) WHERE value > coalesce((SELECT last
+           FROM job_spans WHERE job = ?2 AND first <= value ORDER BY first DESC LIMIT 1), -1)""",
+        (json.dumps(list(keys)), job),
+    ).fetchone()
+    new: list[int] = sorted(json.loads(found))
     members = set(new)
     firsts = (key for key in new if key - 1 not in members)
     lasts = (key for key in new if key + 1 not in members)
@@ -25,12 +24,8 @@ def add_keys(db: Connection, job: int, keys: Iterable[int]) -> list[int]:
     return new
 
 
-def stored(db: Connection, keys: Iterable[int]) -> list[int]:
-    return _chosen(db, keys, "EXISTS (SELECT 1 FROM ledger WHERE ledger.key = value)")
-
-
 def mark_imported(db: Connection, keys: list[int]) -> None:
-    """Call after `tiles.put`, which clears the mark."""
+    """Call after `tile_rows.put`, which clears the mark."""
     db.execute(
         "INSERT OR REPLACE INTO tile_notes (key, imported) SELECT value, 1 FROM json_each(?)",
         (json.dumps(keys),),
@@ -40,12 +35,6 @@ def mark_imported(db: Connection, keys: list[int]) -> None:
 def widen_job(db: Connection, job: int, spans: Iterable[Span]) -> None:
     """Adds `spans` to the job's own, which they may overlap, and pins what is stored there."""
     _add_runs(db, job, (key_range(column) for span in spans for column in span.columns()))
-
-
-def _chosen(db: Connection, keys: Iterable[int], condition: str, *more: int) -> list[int]:
-    query = f"SELECT json_group_array(value) FROM json_each(?1) WHERE {condition}"
-    (found,) = db.execute(query, (json.dumps(list(keys)), *more)).fetchone()
-    return sorted(json.loads(found))
 
 
 def _add_runs(db: Connection, job: int, runs: Iterable[tuple[int, int]]) -> None:

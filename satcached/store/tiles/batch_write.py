@@ -11,10 +11,13 @@ from satcached.geo.tile import Tile
 from satcached.media.tile_data import Absent, Answer, TileData
 from satcached.store.jobs import job_rows
 from satcached.store.maintenance.space import Space
-from satcached.store.tiles import expiry, metadata, tile_rows
+from satcached.store.tiles import expiry, metadata, replacement, tile_rows
+from satcached.store.tiles.replacement import Cause, Decision, NewTile
 
 
 class PendingWrite(NamedTuple):
+    """A source's answer for one tile, on its way to the file."""
+
     tile: Tile
     answer: Answer
     checked_at: float
@@ -77,12 +80,15 @@ def _put_new_tiles(
     if not new:
         return results
     tile_format = metadata.tile_format(db) or next(iter(new.values()))[1].extension
-    for n, (tile, answer, _) in list(new.items()):
-        if (answer.extension == metadata.VECTOR) != (tile_format == metadata.VECTOR):
-            results[n] = WriteResult.WRONG_KIND
+    new_tiles = [
+        NewTile(key_of(tile), answer, Cause.USE if batch[n].job is None else Cause.JOB)
+        for n, (tile, answer, _) in new.items()
+    ]
+    for n, decision in zip(list(new), replacement.decide(db, new_tiles), strict=True):
+        if decision is not Decision.WRITE:
             del new[n]
-        elif batch[n].job is None and tile_rows.is_imported(db, key_of(tile)):
-            del new[n]  # it was imported while a renewal was on its way
+        if decision is Decision.WRONG_KIND:
+            results[n] = WriteResult.WRONG_KIND
     if space.make_room_for_batch([len(answer.data) for _, answer, _ in new.values()]):
         tile_rows.put(db, list(new.values()), now)
     else:

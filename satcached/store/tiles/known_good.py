@@ -1,4 +1,4 @@
-"""A few tiles that a source has really sent. Asking for one again shows whether it still works."""
+"""The tiles with which a source is tested."""
 
 import contextlib
 from collections import deque
@@ -18,7 +18,10 @@ MAX_LOOKED_AT = 200
 
 
 class KnownGoodTiles(deque[tuple[Tile, Validators | None]]):
-    """The next one to ask for comes first."""
+    """A few tiles that a source has really sent. Asking for one again shows whether it still works.
+
+    The next one to ask for comes first.
+    """
 
     def __init__(self, store: TileStore, origin: str, extent: Extent) -> None:
         super().__init__(maxlen=KEPT)

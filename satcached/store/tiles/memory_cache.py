@@ -1,4 +1,4 @@
-"""The most recently read tiles, in memory, up to a number of bytes."""
+"""Tiles in memory."""
 
 import itertools
 from collections import OrderedDict
@@ -12,7 +12,10 @@ KEYS_A_STORE = 1 << 53
 
 
 class MemoryCache:
-    """Stores share it. Each adds its own offset to its keys."""
+    """The most recently read tiles, up to a number of bytes.
+
+    Stores share it. Each adds its own offset to its keys.
+    """
 
     def __init__(self, capacity: float) -> None:
         self.bytes = 0

@@ -26,7 +26,10 @@ BATCH_S = 0.002
 
 
 class ReadQueue:
-    """It has no limit of its own: a connection waits for one tile at a time."""
+    """The tiles that wait to be read from one file, and the thread that reads them.
+
+    It has no limit of its own: a connection waits for one tile at a time.
+    """
 
     def __init__(
         self,

@@ -94,18 +94,22 @@ def is_imported(db: Connection, key: int) -> bool:
     return bool(db.execute(query, (key,)).fetchall())
 
 
+def stored_keys(db: Connection, keys: list[int]) -> list[int]:
+    (found,) = db.execute(
+        "SELECT json_group_array(ledger.key) FROM json_each(?) CROSS JOIN ledger"
+        " ON ledger.key = value",
+        (json.dumps(keys),),
+    ).fetchone()
+    return list(json.loads(found))
+
+
 def put(db: Connection, batch: Sequence[tuple[Tile, TileData, int]], now: float) -> None:
     """Adds or replaces tiles, each given with its place in the order of use.
 
     Large batches are best: they share statements, and their rows can be ordered to fill the pages.
     """
     latest = {key_of(row[0]): row for row in batch}
-    (found,) = db.execute(
-        "SELECT json_group_array(ledger.key) FROM json_each(?) CROSS JOIN ledger"
-        " ON ledger.key = value",
-        (json.dumps(list(latest)),),
-    ).fetchone()
-    for key in json.loads(found):
+    for key in stored_keys(db, list(latest)):
         _replace(db, key, latest.pop(key)[1], now)
     keys = list(latest)
     order = _leaf_order([_row_bytes(new) for _, new, _ in latest.values()])

@@ -16,6 +16,8 @@ METADATA_NAME = "satcached_tileset"  # the row in which an export names its tile
 
 
 class Tileset(Struct, frozen=True):
+    """The imagery in a store: its name, and its source."""
+
     name: str
     origin: str  # where it was last fetched from; empty if it never was
     origin_version: int = 1  # version 1 omitted more of the URL than just its keys
