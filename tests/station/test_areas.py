@@ -75,6 +75,16 @@ async def test_entities(node):
     assert counts == [25, 3, 100, 25]
 
 
+@pytest.mark.parametrize("limit", ["ITEMS_A_CHUNK", "CHUNK_BYTES"])
+async def test_a_list_is_the_same_however_it_is_cut_into_chunks(node, monkeypatch, limit):
+    await publish(node, entities=[entity("z")])
+    paths = [WORLD, "/entities", "/sections", "/submissions?include_snapshot=1"]
+    whole = [(await node.get(path)).json for path in paths]
+    monkeypatch.setattr(f"satcached.station.areas.wire.{limit}", 1)
+    assert [(await node.get(path)).json for path in paths] == whole
+    assert [len(answer["data"]) for answer in whole[1:]] == [3, 2, 2]
+
+
 async def test_geometries(node):
     first, second = (await data(node.get(WORLD)))["features"]
     assert first == {
