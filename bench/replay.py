@@ -30,7 +30,7 @@ from satcached.follow.saved_route import SavedRoute
 from satcached.geo.tile import EQUATOR_M, LonLat, Tile, column_of, row_of
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layer import CachedLayer
-from satcached.links.link import Urgency
+from satcached.layers.scheduler import Demand
 from satcached.media.tile_data import Answer, TileData, Validators
 from satcached.sources.source import Source
 from satcached.store.tiles import area_queries, read_queue
@@ -97,10 +97,11 @@ def around(position: LonLat, radius_m: float) -> Iterator[tuple[float, Tile]]:
                     yield gap * tile_m, Tile(z, x % 2**z, y)
 
 
-class Circle:
+class Circle(Demand):
     """Fills a circle: the nearest tile first, which also puts coarse before fine."""
 
     def __init__(self, layer: CachedLayer, radius_m: float) -> None:
+        super().__init__(layer.fetcher)
         self._layer, self._radius_m = layer, radius_m
         self._queue: list[Tile] = []
         self._held: set[Tile] = set()
@@ -109,21 +110,19 @@ class Circle:
         near = [each for each in around(position, self._radius_m) if each[1] not in self._held]
         self._queue = [tile for _, tile in sorted(near, reverse=True)]
 
-    async def run(self) -> None:
-        fetcher = self._layer.fetcher
-        while True:
-            while not self._queue:
-                await asyncio.sleep(1)
-            permit = await fetcher.admit(Urgency.JOB)
-            while self._queue:
-                tile = self._queue.pop()
-                if self._layer.db.read_on_loop(area_queries.is_stored, tile):
-                    self._held.add(tile)
-                elif tile not in fetcher.in_flight:
-                    fetcher.start(Fetch(tile), permit)
-                    break
-            else:
-                permit.release()
+    async def has_tiles(self) -> bool:
+        while not self._queue:
+            await asyncio.sleep(1)
+        return True
+
+    def next_fetch(self) -> Fetch | None:
+        while self._queue:
+            tile = self._queue.pop()
+            if self._layer.db.read_on_loop(area_queries.is_stored, tile):
+                self._held.add(tile)
+            elif tile not in self.fetcher.in_flight:
+                return Fetch(tile)
+        return None
 
 
 def replay(
@@ -158,7 +157,7 @@ async def _travel(
         if following and has_route:
             line = {"type": "LineString", "coordinates": [list(point) for point in trip.route]}
             await following.set_route(SavedRoute.of(line, None))
-        async with working([circle.run()] if circle_m else []):
+        async with working([layer.scheduler.serve(circle)] if circle_m else []):
             for second, (position, fix) in enumerate(zip(trip.truth, trip.fixes, strict=True)):
                 if following:
                     following.take_fix(fix)

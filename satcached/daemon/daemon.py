@@ -114,7 +114,8 @@ def _wire(
     if config.follow:
         from satcached.follow.follower import Follower
 
-        follower = Follower(config.follow, layers, jobs.queue.order)
+        follower = Follower(config.follow, layers)
+        jobs.queue.start_routes_at(follower.position)
     return Services(
         config=config,
         authorizer=authorizer,

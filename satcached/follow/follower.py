@@ -13,9 +13,9 @@ from satcached.base.errors import Invalid, StoreError
 from satcached.base.heap import trim_heap
 from satcached.base.tasks import wait_for_event
 from satcached.config.settings import FollowConfig
+from satcached.follow.demand import FollowDemand
 from satcached.follow.fix import Fix
 from satcached.follow.route import TOLERANCE_M, FollowedRoute
-from satcached.follow.runner import FollowRunner
 from satcached.follow.saved_route import SavedRoute
 from satcached.follow.tracker import Motion, Tracker
 from satcached.follow.way import Way
@@ -23,7 +23,7 @@ from satcached.geo import legs
 from satcached.geo.route import shortest_line
 from satcached.geo.shapes import AreaError
 from satcached.geo.tile import LonLat
-from satcached.jobs.running.order import JobOrder
+from satcached.layers.layer import CachedLayer
 from satcached.layers.layers import Layers
 
 log = structlog.get_logger()
@@ -41,17 +41,16 @@ _ROUTE_KEY = "follow.route"
 
 
 class Follower:
-    def __init__(self, config: FollowConfig, layers: Layers, order: JobOrder) -> None:
+    """Tracks the vehicle, and plans a FollowDemand for each layer that follows it."""
+
+    def __init__(self, config: FollowConfig, layers: Layers) -> None:
         self.config = config
         self.tracker = Tracker(config.ahead / 2)
         self.plans = 0
         self.trouble: str | None = None  # of the position source
-        names = dict.fromkeys(config.layers)
-        self.problems = [layers.why_not_writable(n) for n in names if n not in layers.writable]
-        self.runners = [
-            FollowRunner(layers.writable[n], order, config) for n in names if n in layers.writable
-        ]
-        self._order, self._node = order, layers.default.store.node
+        self._layers, self._names = layers, dict.fromkeys(config.layers)
+        self._demands: dict[CachedLayer, FollowDemand] = {}
+        self._node = layers.default.store.node
         self._now = self._node.clock.monotonic
         self._given_route: FollowedRoute | None = None
         self._vehicle_route: FollowedRoute | None = None
@@ -61,12 +60,26 @@ class Follower:
         self._has_news = asyncio.Event()
 
     @property
+    def runners(self) -> list[FollowDemand]:
+        layers = self._layers.writable
+        return [self._demand_of(layers[name]) for name in self._names if name in layers]
+
+    @property
+    def problems(self) -> list[str]:
+        layers = self._layers
+        return [layers.why_not_writable(n) for n in self._names if n not in layers.writable]
+
+    @property
     def route(self) -> FollowedRoute | None:
         return self._given_route or self._vehicle_route
 
     @property
     def position_age_s(self) -> float | None:
         return self.tracker.age_s(self._now())
+
+    def position(self) -> LonLat | None:
+        motion = self.tracker.motion(self._now())
+        return motion.steady_position if motion else None
 
     def take_fix(self, fix: Fix | None) -> bool:
         self._has_news.set()
@@ -103,10 +116,22 @@ class Follower:
         return Way(motion, None, 0, self.config)
 
     def workers(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._keep_planning(), *(runner.run() for runner in self.runners)]
+        return [self._keep_planning(), self._layers.run_for_each(self._fetch_ahead)]
+
+    def _demand_of(self, layer: CachedLayer) -> FollowDemand:
+        if layer not in self._demands:
+            self._demands[layer] = FollowDemand(layer, self.config)
+        return self._demands[layer]
+
+    async def _fetch_ahead(self, layer: CachedLayer) -> None:
+        if layer.name in self._names:
+            self.plan_soon()
+            try:
+                await self._demand_of(layer).run()
+            finally:
+                del self._demands[layer]
 
     async def _keep_planning(self) -> None:
-        self._order.is_following = True
         if saved := self._node.load(_ROUTE_KEY, SavedRoute):
             with contextlib.suppress(Invalid):
                 route = await asyncio.to_thread(saved.built)
@@ -120,7 +145,6 @@ class Follower:
             await self._build_vehicle_route()
             began = time.thread_time()
             motion = self.tracker.motion(self._now())
-            self._order.vehicle = motion and motion.steady_position
             if motion is None:
                 self._planned = None
                 for runner in self.runners:

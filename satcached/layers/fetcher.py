@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from satcached.base.errors import (
     BadTile,
@@ -14,10 +14,11 @@ from satcached.base.errors import (
     Unreachable,
 )
 from satcached.geo.tile import Tile
-from satcached.layers.in_flight import Fetch, InFlightFetches
+from satcached.layers.in_flight import Fetch, InFlightFetches, MoreTiles
 from satcached.layers.origin import Origin
 from satcached.layers.peers import Offer, Peers
 from satcached.layers.source_monitor import SourceMonitor
+from satcached.links.budget import Purpose
 from satcached.links.choice import literal_addresses
 from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
@@ -26,7 +27,6 @@ from satcached.media.tile_data import Absent, Answer, TileData, Validators
 from satcached.sources.source import Source, SourceBatch, Wanted
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import whole_tile
-from satcached.store.tiles.batch_write import WriteResult
 
 MAX_IN_FLIGHT = 1024
 # A client normally finds its tile stored, but is never kept waiting for a slow disk.
@@ -34,10 +34,15 @@ STORE_GRACE_S = 0.25
 
 
 class Fetcher:
+    """Fetches one layer's tiles and stores them. All who want a tile share one Fetch.
+
+    A client's miss enters at `fetch`. All else comes through the Scheduler, and enters at `start`.
+    """
+
     def __init__(
         self, store: TileStore, origin: Origin, links: Links, peers: Callable[[], Peers]
     ) -> None:
-        self.health = SourceHealth()
+        self.health = SourceHealth(store.node.clock.wall)
         self.flow = links.add_flow(self.health, self.abort)
         self.in_flight = InFlightFetches()
         self._peers = peers
@@ -61,14 +66,14 @@ class Fetcher:
         if fetch is None:
             if len(self.in_flight) >= MAX_IN_FLIGHT:
                 raise Unavailable("Too many tiles are being fetched at once.", retry_after=1)
-            fetch = Fetch(tile, vehicle=vehicle)
-            self.in_flight.start(fetch, self._from_peer_or_source(fetch, deadline_s))
+            fetch = Fetch(tile)
+            self.in_flight.start(fetch, self._from_peer_or_source(fetch, deadline_s, vehicle))
         elif self._monitor:
             self._monitor.absences.hurry()  # the tile may be waiting for such a check
         try:
             async with asyncio.timeout(deadline_s):
                 await fetch.answered.wait()
-                # A station that defers the job whose fetch this is may still serve a miss.
+                # We may have joined a job's fetch. A station that defers it still serves a miss.
                 is_deferred = fetch.priority is not None and isinstance(fetch.answer, JobDeferred)
                 if fetch.was_left_out or is_deferred:
                     await asyncio.wait([fetch.task])
@@ -77,11 +82,11 @@ class Fetcher:
             raise Overdue(f"The upstream has not sent {tile} in time.", 2) from None
         if not self._store.write_queue.obstacle:
             await asyncio.wait([fetch.task], timeout=STORE_GRACE_S)
-        if fetch.answer is None or isinstance(fetch.answer, Unavailable):
-            raise fetch.answer or Unreachable("The fetch was stopped before it finished.", 1)
-        return fetch.answer
+        return fetch.answer_or_raise()
 
-    async def _from_peer_or_source(self, fetch: Fetch, deadline_s: float) -> None:
+    async def _from_peer_or_source(
+        self, fetch: Fetch, deadline_s: float, vehicle: str | None
+    ) -> None:
         if self.peers.can_ask():
             if offer := (await self.peers.locate([fetch.tile])).get(fetch.tile):
                 await self._from_peer(fetch, offer)
@@ -89,17 +94,16 @@ class Fetcher:
                 return
         try:
             async with asyncio.timeout(deadline_s):
-                permit = await self.admit(Urgency.CLIENT)
+                permit = await self.admit(Urgency.CLIENT, vehicle=vehicle)
         except TimeoutError:  # its client has gone, so no byte is spent on it
-            fetch.answer = Overdue("The link is too busy to fetch this tile in time.")
+            fetch.set_error(Overdue("The link is too busy to fetch this tile in time."))
         except Unreachable as refusal:
-            fetch.answer = refusal
+            fetch.set_error(refusal)
         else:
-            permit.vehicle = fetch.vehicle
             await self._from_source(fetch, permit)
             if isinstance(fetch.answer, LinkChanged):
-                fetch.answer = None
-                await self._from_peer_or_source(fetch, deadline_s)
+                fetch.set_error(None)
+                await self._from_peer_or_source(fetch, deadline_s, vehicle)
 
     async def _from_peer(self, fetch: Fetch, offer: Offer) -> None:
         if answer := await offer.take():
@@ -107,13 +111,12 @@ class Fetcher:
 
     async def _from_source(self, fetch: Fetch, permit: Permit) -> None:
         try:
-            answer = await self._ask_source(fetch, permit)
+            with permit:
+                answer = await self._ask_source(fetch, permit)
         except (Unreachable, BadTile) as error:
-            fetch.answer = error
-            return
-        finally:
-            permit.release()
-        await self._put(fetch, answer)
+            fetch.set_error(error)
+        else:
+            await self._put(fetch, answer)
 
     async def _ask_source(self, fetch: Fetch, permit: Permit) -> Answer:
         tile, monitor = fetch.tile, self._monitor
@@ -156,54 +159,36 @@ class Fetcher:
 
     async def _put(self, fetch: Fetch, answer: Answer) -> None:
         """A client waits STORE_GRACE_S longer than the answer, so it still sees a refusal."""
-        fetch.answer = answer
-        fetch.answered.set()
+        fetch.set_answer(answer)
         try:
-            fetch.result = await self._store.put(fetch.tile, answer, fetch.job)
+            fetch.set_result(await self._store.put(fetch.tile, answer, fetch.job))
         except BadTile as refusal:
-            fetch.answer = refusal
-        if fetch.result is WriteResult.WRONG_KIND:
-            fetch.answer = BadTile("One store cannot hold both vector and raster tiles.")
+            fetch.set_error(refusal)
 
-    def start(self, fetch: Fetch, permit: Permit) -> Fetch:
-        """For jobs and background work, which ask for a permit first."""
-        return self.in_flight.start(fetch, self._from_source(fetch, permit), permit)
-
-    def start_with_others(
-        self,
-        fetch: Fetch,
-        others: Iterable[Tile],
-        permit: Permit,
-        is_lacking: Callable[[Tile], bool],
-        validators: Callable[[Tile], Validators | None] = lambda tile: None,
+    def start(
+        self, fetch: Fetch, permit: Permit, more_tiles: Callable[[], MoreTiles | None]
     ) -> list[Fetch]:
-        """As `start`. A source that can send several tiles in a request also takes some `others`.
-
-        They are tiles that the same job lacked a moment ago, the most useful first.
-        """
+        """Makes one request with the permit, and returns a fetch for each tile that it asks for."""
         monitor, batch = self._monitor, None
         if monitor and monitor.source.sends_batches and not permit.is_probe:
-            batch = self._plan_batch(monitor.source, fetch, others, permit, is_lacking, validators)
+            more = more_tiles()
+            batch = self._plan_batch(monitor.source, fetch, more, permit) if more else None
         if not (monitor and batch):
-            return [self.start(fetch, permit)]
-        permit.link.reserve_batch(permit, batch.size)
-        fetches = [fetch, *(Fetch(t, fetch.job, fetch.may_be_stored) for t in batch.tiles[1:])]
+            return [self.in_flight.start(fetch, self._from_source(fetch, permit), permit)]
+        permit.reserve_batch(batch.size)
+        fetches = [fetch]
+        for tile in batch.tiles[1:]:
+            fetches.append(Fetch(tile, fetch.job, fetch.may_be_stored, priority=fetch.priority))
         for each in fetches:
-            each.priority = fetch.priority
             self.in_flight.start(each, self._from_batch(each))
         work = self._ask_for_batch(monitor, batch, {each.tile: each for each in fetches}, permit)
         self.in_flight.start_batch(work, fetches, permit)
         return fetches
 
     def _plan_batch(
-        self,
-        source: Source,
-        fetch: Fetch,
-        others: Iterable[Tile],
-        permit: Permit,
-        is_lacking: Callable[[Tile], bool],
-        validators: Callable[[Tile], Validators | None],
+        self, source: Source, fetch: Fetch, more: MoreTiles, permit: Permit
     ) -> SourceBatch | None:
+        others, is_lacking, validators = more
         first, extent, is_refresh = fetch.tile, self._origin.extent, fetch.may_be_stored
         if not extent.contains(first):
             return None
@@ -227,12 +212,13 @@ class Fetcher:
         """An error counts against one tile. The job asks for the rest again."""
 
         async def deliver(tile: Tile, answer: Answer | BadTile) -> None:
-            permit.batch_tiles += 1
+            permit.count_batch_tile()
             if not isinstance(answer, Absent | BadTile):
                 await monitor.accept(tile, answer, permit)
             fetch = waiting.pop(tile)
-            fetch.answer = answer if isinstance(answer, BadTile) else self._with_age(fetch, answer)
-            fetch.answered.set()
+            fetch.set_answer(
+                answer if isinstance(answer, BadTile) else self._with_age(fetch, answer)
+            )
 
         try:
             await monitor.source.get_batch(batch, permit.meter, deliver)
@@ -240,7 +226,7 @@ class Fetcher:
             pass
         except (BadTile, Unreachable) as error:
             if fetch := next(iter(waiting.values()), None):
-                fetch.answer = await monitor.explain(fetch.tile, error, permit)
+                fetch.set_error(await monitor.explain(fetch.tile, error, permit))
         finally:
             self._origin.notice_description()
 
@@ -256,8 +242,10 @@ class Fetcher:
         """For an answer that came in a batch from a peer."""
         return self.in_flight.start(fetch, self._put(fetch, answer))
 
-    async def admit(self, urgency: Urgency) -> Permit:
-        return await self._links.admit(urgency, self.flow)
+    async def admit(
+        self, urgency: Urgency, purpose: Purpose | None = None, vehicle: str | None = None
+    ) -> Permit:
+        return await self._links.admit(urgency, self.flow, purpose, vehicle)
 
     def refusal(self, urgency: Urgency) -> Unreachable | None:
         return self.link.refusal(urgency, self.flow)
@@ -276,8 +264,8 @@ class Fetcher:
     async def follow_origin(self) -> None:
         """Call after the layer's settings have changed."""
         previous, source = self._monitor, self._origin.source
-        self.health.closed = self._origin.closed
-        self.flow.too_slow_s = self._origin.config.timeout / 2
+        self.health.set_closed(self._origin.closed)
+        self.flow.set_timeout(self._origin.config.timeout)
         if previous is None or previous.source is not source:
             self._links.set_addresses(self.flow, literal_addresses(self._origin.config))
             self._monitor = (
@@ -287,6 +275,12 @@ class Fetcher:
             )
             if previous:
                 await previous.close()
+
+    async def close(self) -> None:
+        """For good. No permit is given after this, and clients that wait for one are refused."""
+        self.health.set_closed(Unreachable("The layer is closed.", reason="no-upstream"))
+        self._links.remove_flow(self.flow)
+        await self.abort()
 
     async def abort(self) -> None:
         """Ends every request that has no answer yet, and closes the connections."""

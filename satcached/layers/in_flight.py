@@ -1,9 +1,9 @@
 """The fetches under way. A tile has at most one, from its request until it is in the store."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 
@@ -15,15 +15,19 @@ from satcached.store.tiles.batch_write import WriteResult
 
 log = structlog.get_logger()
 
+_BROKE_DOWN = "An internal error stopped the fetch; see the log."
+
 
 @dataclass(eq=False, slots=True)
 class Fetch:
-    """`answer` is set when the source has answered, and `result` when the store has."""
+    """One tile on its way into the store.
+
+    It has an `answer` once the source or a peer has answered, and a `result` once the store has.
+    """
 
     tile: Tile
     job: int | None = None
     may_be_stored: bool = True  # if so, the request is conditional
-    vehicle: str | None = field(default=None, kw_only=True)  # whose miss it is, if not our own
     priority: int | None = field(default=None, kw_only=True)  # of its job, for a station
     validators: Validators | None = field(default=None, kw_only=True)  # a job has read them ahead
     task: asyncio.Task[None] = field(init=False)
@@ -32,11 +36,53 @@ class Fetch:
     result: WriteResult | None = None
     was_left_out: bool = False  # its batch ended without it, so a client asks again
 
+    def start(self, work: Coroutine[Any, Any, None]) -> None:
+        self.task = asyncio.create_task(work)
+
     def when_done(self, callback: Callable[["Fetch"], None]) -> None:
         self.task.add_done_callback(lambda _: callback(self))
 
+    def set_answer(self, answer: Answer | BadTile) -> None:
+        """Those who wait get it at once, before it is stored."""
+        self.answer = answer
+        self.answered.set()
+
+    def set_error(self, error: Unavailable | None) -> None:
+        """Those who wait get it when the fetch ends. Until then, None takes it back."""
+        self.answer = error
+
+    def set_result(self, result: WriteResult) -> None:
+        self.result = result
+        if result is WriteResult.WRONG_KIND:
+            self.answer = BadTile("One store cannot hold both vector and raster tiles.")
+
+    def end_batch(self, *, was_cancelled: bool) -> None:
+        if not self.answered.is_set():
+            self.was_left_out = not was_cancelled
+            self.answered.set()
+
+    def end(self) -> None:
+        if self.answer is None:
+            self.answer = _stopped()
+        self.answered.set()
+
+    def answer_or_raise(self) -> Answer:
+        if self.answer is None or isinstance(self.answer, Unavailable):
+            raise self.answer or _stopped()
+        return self.answer
+
+
+class MoreTiles(NamedTuple):
+    """Tiles that may join a fetch, if the source can send several in one request."""
+
+    tiles: Iterable[Tile]  # the most useful first
+    is_lacking: Callable[[Tile], bool]
+    validators: Callable[[Tile], Validators | None] = lambda tile: None
+
 
 class InFlightFetches(dict[Tile, Fetch]):
+    """One layer's running fetches, by tile."""
+
     def __init__(self) -> None:
         super().__init__()
         self.watchers: list[Callable[[Tile], None]] = []  # told of each fetch that ends
@@ -54,13 +100,11 @@ class InFlightFetches(dict[Tile, Fetch]):
                 permit.release()
             if not task.cancelled() and (error := task.exception()):
                 log.error("fetch broke down", tile=str(fetch.tile), exc_info=error)
-                fetch.answer = BadTile("An internal error stopped the fetch; see the log.")
-            if fetch.answer is None:
-                fetch.answer = Unreachable("The fetch was stopped before it finished.", 1)
-            fetch.answered.set()
+                fetch.set_error(BadTile(_BROKE_DOWN))
+            fetch.end()
 
         self[fetch.tile] = fetch
-        fetch.task = asyncio.create_task(work)
+        fetch.start(work)
         fetch.task.add_done_callback(finish)
         return fetch
 
@@ -74,12 +118,10 @@ class InFlightFetches(dict[Tile, Fetch]):
             permit.release()
             if not task.cancelled() and (error := task.exception()):
                 log.error("batch broke down", tile=str(fetches[0].tile), exc_info=error)
-                broken = BadTile("An internal error stopped the fetch; see the log.")
-                fetches[0].answer = fetches[0].answer or broken
+                if not fetches[0].answer:
+                    fetches[0].set_error(BadTile(_BROKE_DOWN))
             for fetch in fetches:
-                if not fetch.answered.is_set():
-                    fetch.was_left_out = not task.cancelled()
-                    fetch.answered.set()
+                fetch.end_batch(was_cancelled=task.cancelled())
 
         task = asyncio.create_task(work)
         self._batches.add(task)
@@ -91,3 +133,7 @@ class InFlightFetches(dict[Tile, Fetch]):
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _stopped() -> Unreachable:
+    return Unreachable("The fetch was stopped before it finished.", 1)

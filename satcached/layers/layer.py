@@ -16,11 +16,13 @@ from satcached.geo.extent import Extent
 from satcached.geo.keys import key_of, tile_of
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
-from satcached.layers.background import Background
+from satcached.layers.background import ProbeDemand, RenewalDemand
 from satcached.layers.fetcher import Fetcher
-from satcached.layers.on_behalf import OnBehalf, VehicleJobFetch
+from satcached.layers.on_behalf import OnBehalf, VehicleDemand
+from satcached.layers.order import AFTER_JOBS, QueueEntry
 from satcached.layers.origin import Origin
 from satcached.layers.peers import Peers
+from satcached.layers.scheduler import Scheduler
 from satcached.layers.served import (
     Apply,
     CellCounts,
@@ -55,6 +57,7 @@ class CachedLayer(Layer):
         name: str,
         store: TileStore,
         links: Links,
+        scheduler: Scheduler,
         peers_of: Callable[["CachedLayer"], Peers],
         close_store: Apply | None = None,
         fault: str | None = None,
@@ -65,7 +68,9 @@ class CachedLayer(Layer):
         self.store, self.db = store, store.db
         self.origin = Origin(store)
         self.fetcher = Fetcher(store, self.origin, links, functools.partial(peers_of, self))
-        self.background = Background(self.fetcher, self.origin, store)
+        self.scheduler = scheduler
+        self.renewals = RenewalDemand(self.fetcher, store, self.origin)
+        self._probes = ProbeDemand(self.fetcher, store)
         self.corrupt_found = 0
         # Kept at hand, since on the fast path each call costs a twentieth of a request.
         self.in_memory = store.reader.in_memory  # type: ignore[method-assign]
@@ -82,7 +87,7 @@ class CachedLayer(Layer):
 
         async def apply() -> None:
             self.config = settings.config
-            self.store.housekeeping.config = settings.store
+            self.store.configure(settings.store)
             self.store.obey_headers(settings.config.cache_headers == "obey")
             await self.origin.apply(change)
             await self.fetcher.follow_origin()
@@ -91,13 +96,13 @@ class CachedLayer(Layer):
 
     async def run(self) -> None:
         """Its own upkeep. Ends only if its store fails, and then the daemon must stop."""
-        loops = [self.store.run(), self.background.renewals.run(), self.background.probes.run()]
+        loops = [self.store.run(), *map(self.scheduler.serve, (self.renewals, self._probes))]
         async with working(loops) as tasks:
             await asyncio.gather(*tasks)
 
     async def aclose(self) -> None:
         try:
-            await self.fetcher.abort()
+            await self.fetcher.close()
         finally:
             if self._close_store:
                 await self._close_store()
@@ -156,7 +161,7 @@ class CachedLayer(Layer):
         except JobDeferred:
             raise
         except Unreachable:
-            self.background.probe_with(tile)  # tried later, to find out when the outage ends
+            self._probes.add(tile)  # tried later, to find out when the outage ends
             raise
         # Otherwise the miss may have joined a renewal of a stored copy.
         if found := answer if isinstance(answer, TileData) else self._stored_just_now(key):
@@ -169,9 +174,9 @@ class CachedLayer(Layer):
     async def _fetch(self, tile: Tile, deadline_s: float, who: OnBehalf | None) -> Answer | None:
         if who is None or who.priority is None:
             return await self.fetcher.fetch(tile, deadline_s, who.vehicle if who else None)
-        turn = functools.partial(who.permit_in_turn, self, who.priority)
-        fetch = VehicleJobFetch(self.fetcher, self.store, tile, who.priority, who.vehicle, turn)
-        return await fetch.run(deadline_s)
+        entry = QueueEntry(self.scheduler.order, self, who.priority, AFTER_JOBS)
+        demand = VehicleDemand(self.fetcher, entry, self.store, tile, who.vehicle)
+        return await demand.answer(self.scheduler, deadline_s)
 
     def why_not_stored(self) -> Unreachable:
         return Unreachable("It is not on board, and fetch=false.", reason="not-stored")
@@ -191,7 +196,7 @@ class CachedLayer(Layer):
                 tile.fresh_until = now + min(left_s, RECHECK_AGE_S)
             return False
         if may_renew:
-            self.background.renew(tile_of(key), tile.lifetime_s)
+            self.renewals.add(tile_of(key), tile.lifetime_s)
         return True
 
     def touch(self, tile: Tile) -> None:

@@ -19,6 +19,7 @@ from satcached.base.errors import (
 from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, for_layer
 from satcached.layers.layer import CachedLayer
 from satcached.layers.peers import Peers
+from satcached.layers.scheduler import Scheduler
 from satcached.layers.served import Apply, BrokenLayer, Layer, LayerSettings
 from satcached.links.link import Urgency
 from satcached.links.links import Links
@@ -60,7 +61,8 @@ class Layers(Mapping[str, Layer]):
         before_use: Callable[[CachedLayer], Awaitable[None]],
     ) -> None:
         """`before_use` gets each further layer with a store, before anything else can find it."""
-        self.default = CachedLayer(DEFAULT_LAYER, store, links, peers_of)
+        self.scheduler = Scheduler(store.node.clock, self._last_hit_at)
+        self.default = CachedLayer(DEFAULT_LAYER, store, links, self.scheduler, peers_of)
         # These two are replaced and never changed, so that a loop over them may await.
         self.writable: Mapping[str, CachedLayer] = {DEFAULT_LAYER: self.default}
         self._all: Mapping[str, Layer] = {DEFAULT_LAYER: self.default}
@@ -98,8 +100,7 @@ class Layers(Mapping[str, Layer]):
         fault = self._all[name].why_unavailable()
         return f"Layer {name}: {fault or 'it is served read-only from a file.'}"
 
-    @property
-    def last_hit_at(self) -> float:
+    def _last_hit_at(self) -> float:
         return max([layer.reads.last_hit_at for layer in self._all.values()])
 
     def problems(self) -> list[str]:
@@ -159,12 +160,11 @@ class Layers(Mapping[str, Layer]):
             return
         try:
             async with asyncio.timeout(DESCRIBE_WITHIN_S):
-                permit = await layer.fetcher.admit(Urgency.CLIENT)
-                try:
-                    await source.describe(permit.meter)
-                finally:
-                    permit.release()
-                    layer.origin.notice_description()
+                with await layer.fetcher.admit(Urgency.CLIENT) as permit:
+                    try:
+                        await source.describe(permit.meter)
+                    finally:
+                        layer.origin.notice_description()
         except (Unavailable, TimeoutError) as error:
             log.warning(
                 "the upstream's description is not read yet", layer=layer.name, reason=str(error)
@@ -221,7 +221,9 @@ class Layers(Mapping[str, Layer]):
         file = contextlib.AsyncExitStack()
         opening = TileStore.open(settings.store, node.clock, self._memory, node)
         store = await file.enter_async_context(opening)
-        layer = CachedLayer(name, store, self._links, self._peers_of, file.aclose, fault)
+        layer = CachedLayer(
+            name, store, self._links, self.scheduler, self._peers_of, file.aclose, fault
+        )
         self._open[name] = layer
         await layer.prepare(settings)()  # raises if the store cannot take that source
         await self._before_use(layer)

@@ -1,15 +1,14 @@
 """Fetching for another node, which has this one as its upstream."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from satcached.base.errors import JobDeferred, LinkChanged, Overdue, Unavailable, Unreachable
+from satcached.base.errors import JobDeferred, LinkChanged, Overdue
 from satcached.geo.tile import Tile
 from satcached.layers.fetcher import MAX_IN_FLIGHT, STORE_GRACE_S, Fetcher
 from satcached.layers.in_flight import Fetch
-from satcached.links.link import Permit
+from satcached.layers.order import QueueEntry
+from satcached.layers.scheduler import Demand, Scheduler
 from satcached.media.tile_data import Answer
 from satcached.store.tile_store import TileStore
 
@@ -23,76 +22,77 @@ class OnBehalf(NamedTuple):
 
     priority: int | None
     vehicle: str
-    permit_in_turn: Callable[[Any, int], Awaitable[Permit]]  # takes the Layer and the priority
 
 
-@dataclass
-class VehicleJobFetch:
-    """One tile of a vehicle's job."""
+class VehicleDemand(Demand):
+    """The demand for one tile of a vehicle's job.
 
-    fetcher: Fetcher
-    store: TileStore
-    tile: Tile
-    priority: int
-    vehicle: str
-    permit_in_turn: Callable[[], Awaitable[Permit]]
+    Its fetch starts only in its turn, so a client who wants the same tile does not wait with it.
+    """
 
-    async def run(self, deadline_s: float) -> Answer | None:
+    entry: QueueEntry
+
+    def __init__(
+        self, fetcher: Fetcher, entry: QueueEntry, store: TileStore, tile: Tile, vehicle: str
+    ) -> None:
+        super().__init__(fetcher, entry)
+        self.vehicle = vehicle
+        self._store, self._tile = store, tile
+        self._fetch: Fetch | None = None
+
+    async def answer(self, scheduler: Scheduler, deadline_s: float) -> Answer | None:
         """None if the tile was stored meanwhile. Raises an Unavailable that says why not now."""
-        fetch = None
+        priority = self.entry.priority
         try:
             async with asyncio.timeout(deadline_s):
                 await self._try_peers()
-                while not self._is_stored():
-                    if fetch := await self._start_in_turn():
-                        await fetch.answered.wait()
-                        if not (fetch.was_left_out or isinstance(fetch.answer, LinkChanged)):
-                            break
-                        await asyncio.wait([fetch.task])
-                else:
-                    return None
+                await scheduler.serve(self)
         except TimeoutError:
-            cause = "has not come yet" if fetch else "waits behind more urgent work"
-            raise JobDeferred(f"{self.tile} {cause}.", BUSY_RETRY_S, self.priority) from None
+            cause = "has not come yet" if self._fetch else "waits behind more urgent work"
+            raise JobDeferred(f"{self._tile} {cause}.", BUSY_RETRY_S, priority) from None
+        if (fetch := self._fetch) is None:
+            return None
         await asyncio.wait([fetch.task], timeout=STORE_GRACE_S)
-        if isinstance(fetch.answer, Overdue):  # that of a client, whose fetch this one had joined
-            raise JobDeferred(str(fetch.answer), BUSY_RETRY_S, self.priority)
-        if fetch.answer is None or isinstance(fetch.answer, Unavailable):
-            raise fetch.answer or Unreachable("The fetch was stopped before it finished.", 1)
-        return fetch.answer
+        if isinstance(fetch.answer, Overdue):  # it had joined the fetch of a client, who gave up
+            raise JobDeferred(str(fetch.answer), BUSY_RETRY_S, priority)
+        return fetch.answer_or_raise()
+
+    async def has_tiles(self) -> bool:
+        while self._fetch or not self._is_stored():
+            self._fetch = fetch = self._fetch or self.fetcher.in_flight.get(self._tile)
+            if fetch is None:
+                self._raise_if_refused()
+                return True
+            self.entry.leave()
+            await fetch.answered.wait()
+            if not (fetch.was_left_out or isinstance(fetch.answer, LinkChanged)):
+                break
+            await asyncio.wait([fetch.task])
+            self._fetch = None
+        return False
+
+    def next_fetch(self) -> Fetch | None:
+        self.entry.leave()
+        if self._is_stored():
+            return None
+        return Fetch(self._tile, may_be_stored=False, priority=self.entry.priority)
+
+    def on_start(self, fetches: list[Fetch]) -> None:
+        [self._fetch] = fetches
 
     def _is_stored(self) -> bool:
-        return self.store.validators(self.tile) is not None
+        return self._store.validators(self._tile) is not None
 
     async def _try_peers(self) -> None:
-        fetcher, tile = self.fetcher, self.tile
-        if tile in fetcher.in_flight or not fetcher.peers.can_ask(self.priority):
+        fetcher, tile, priority = self.fetcher, self._tile, self.entry.priority
+        if tile in fetcher.in_flight or not fetcher.peers.can_ask(priority):
             return
-        offer = (await fetcher.peers.locate([tile], self.priority)).get(tile)
+        offer = (await fetcher.peers.locate([tile], priority)).get(tile)
         if offer and tile not in fetcher.in_flight:
             await asyncio.wait([fetcher.start_from_peer(Fetch(tile), offer).task])
 
-    async def _start_in_turn(self) -> Fetch | None:
-        """The permit comes first, so that no client joins a fetch that still awaits its turn."""
-        fetcher, tile = self.fetcher, self.tile
-        if fetch := fetcher.in_flight.get(tile):
-            return fetch
-        self._raise_if_refused()
-        permit = await self.permit_in_turn()
-        try:
-            if tile not in fetcher.in_flight and not self._is_stored():
-                permit.vehicle = self.vehicle
-                return fetcher.start(
-                    Fetch(tile, may_be_stored=False, priority=self.priority), permit
-                )
-        except BaseException:
-            permit.release()
-            raise
-        permit.release()
-        return fetcher.in_flight.get(tile)
-
     def _raise_if_refused(self) -> None:
-        fetcher, priority = self.fetcher, self.priority
+        fetcher, priority = self.fetcher, self.entry.priority
         if refusal := fetcher.refusal_of_job(priority):
             if fetcher.health.closed or fetcher.health.fault or fetcher.link.is_offline:
                 raise refusal  # misses fail too, so to the vehicle it is an outage

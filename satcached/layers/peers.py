@@ -3,10 +3,12 @@
 `satcached.nodes` implements this. A daemon with no peers has `NO_PEERS`, and does not load that.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
 from satcached.geo.tile import Tile
+from satcached.layers.in_flight import Fetch, MoreTiles
+from satcached.layers.order import QueueEntry
 from satcached.media.tile_data import Absent, TileData
 from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles.area_queries import Cutoffs
@@ -17,6 +19,26 @@ class Offer(Protocol):
 
     async def take(self) -> TileData | Absent | None:
         """Downloads the tile. None if the peer fails, or has lost the tile since."""
+
+
+class DivisibleDemand(Protocol):
+    """A job's demand, as peers divide it: each batch is read, and only some of it added back.
+
+    `JobDemand` is the one such class, and explains each method.
+    """
+
+    entry: QueueEntry
+    in_flight: int
+
+    async def read_batch(self) -> list[Tile] | None: ...
+    def add(self, tiles: Iterable[Tile]) -> None: ...
+    def withdraw(self, tiles: set[Tile]) -> set[Tile]: ...
+    async def has_ready_tile(self) -> bool: ...
+    async def has_tiles(self) -> bool: ...
+    def next_fetch(self) -> Fetch | None: ...
+    def more_tiles(self) -> MoreTiles | None: ...
+    def on_start(self, fetches: list[Fetch]) -> None: ...
+    def on_done(self, fetch: Fetch) -> None: ...
 
 
 class JobCopy(Protocol):
@@ -31,6 +53,9 @@ class JobCopy(Protocol):
 
     async def run(self) -> None:
         """Goes through the job's tiles once. Raises StoreError."""
+
+    async def fetch_together(self, demand: DivisibleDemand) -> None:
+        """Has the Scheduler serve our share of the job's demand, and copies the peers' shares."""
 
 
 class Peers(Protocol):

@@ -9,7 +9,10 @@ area. It is then passed on as Unconfirmed, and nothing is held back, so that oth
 
 import asyncio
 import contextlib
+import math
+from typing import NamedTuple
 
+from satcached.base.clock import Clock
 from satcached.base.errors import (
     BadGateway,
     BadStatus,
@@ -24,7 +27,6 @@ from satcached.base.errors import (
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Tile
 from satcached.http.client import HandshakeFailed
-from satcached.layers.absences import Absences
 from satcached.links.flow import Flow
 from satcached.links.link import Permit, Urgency
 from satcached.links.links import Links
@@ -42,6 +44,12 @@ GATEWAY_SUSPECT_AFTER = 16
 # After this many checks that may have failed because of the tile chosen, others are tried.
 MAX_DOUBTFUL_CHECKS = 8
 
+RUN_LENGTH = 3  # this many absences in a row need a check
+MAX_HELD = 256
+LONGEST_HOLD_S = 30
+# After a check has passed, the next one can wait this long.
+TRUSTED_FOR_S = 10
+
 ALL_ABSENT = (
     "Every tile seems absent, even one that the upstream sent before. "
     "A login page or a proxy may be in the way, or the credentials may have expired."
@@ -49,6 +57,8 @@ ALL_ABSENT = (
 
 
 class SourceMonitor:
+    """Judges one source's answers, and keeps its SourceHealth up to date."""
+
     def __init__(
         self, source: Source, extent: Extent, store: TileStore, links: Links, flow: Flow
     ) -> None:
@@ -57,8 +67,7 @@ class SourceMonitor:
         self._store, self._links, self._flow, self._health = store, links, flow, flow.health
         self._now = store.node.clock.monotonic
         self._known_good = KnownGoodTiles(store, source.origin, extent)
-        self._health.wall_clock = store.node.clock.wall
-        self._health.is_proven = bool(self._known_good)
+        self._health.set_proven(bool(self._known_good))
         self._checker: asyncio.Task[None] | None = None
         self._first_absent: Tile | None = None
         self._bad_in_a_row, self._suspect_after, self._doubtful_checks = 0, SUSPECT_AFTER, 0
@@ -73,7 +82,7 @@ class SourceMonitor:
             self._health.succeeded(permit.started)
             self._health.defer(error, self._now())
             return error
-        self._health.last_error = f"{tile}: {error}"
+        self._health.note_error(f"{tile}: {error}")
         is_answer = isinstance(error, BadTile) and not isinstance(error, NoAnswer)
         is_refusal = isinstance(error, BadStatus) and not isinstance(error, BadGateway)
         if not self._health.is_proven and (is_refusal or (is_answer and self._has_given_up)):
@@ -93,11 +102,10 @@ class SourceMonitor:
                 await self._confirm_absent(tile, answer, permit)
             return
         had_run_unchecked = not self._health.is_proven and self.absences.is_run
-        self._health.succeeded(permit.started)
-        self._health.is_proven, self._health.doubt = True, None
+        self._health.sent_tile(permit.started)
         self._bad_in_a_row, self._suspect_after, self._doubtful_checks = 0, SUSPECT_AFTER, 0
         self._behind_gateway.clear()
-        permit.brought_tile = isinstance(answer, TileData)
+        permit.note_answer(brought_tile=isinstance(answer, TileData))
         if isinstance(answer, TileData):
             self._known_good.add(tile, answer.validators)
         elif not self._known_good and (validators := self._store.validators(tile)):
@@ -150,7 +158,7 @@ class SourceMonitor:
         if self._has_given_up:
             raise Unconfirmed(ALL_ABSENT, Unreachable(ALL_ABSENT))
         if answer.refusal:
-            self._health.last_error = f"{tile}: The upstream answered {answer.refusal}."
+            self._health.note_error(f"{tile}: The upstream answered {answer.refusal}.")
             raise Unconfirmed(
                 f"The upstream answered {answer.refusal}, and has not sent any tile yet. The area "
                 "may lie outside its coverage, or the address or the credentials may be wrong."
@@ -165,12 +173,9 @@ class SourceMonitor:
             ):
                 await asyncio.sleep(IDLE_POLL_S)
                 continue
-            permit = await self._links.admit(Urgency.PROBE, self._flow)
-            try:
+            with await self._links.admit(Urgency.PROBE, self._flow) as permit:
                 if self.absences.is_holding:
                     await self._check_absences(permit)
-            finally:
-                permit.release()
 
     async def _check_absences(self, permit: Permit) -> None:
         asked_at = self._now()
@@ -185,7 +190,7 @@ class SourceMonitor:
             self.absences.check_passed(asked_at)
 
     async def _recheck_first_absent(self, permit: Permit) -> None:
-        """Before the first tile, no check was possible. A portal may just have gone."""
+        """Checks the absences from before the first tile, which a login page may have caused."""
         tile, self._first_absent, answer = self._first_absent, None, None
         if tile is None:
             return
@@ -243,16 +248,91 @@ class SourceMonitor:
         return fault
 
     def _doubtful(self, fault: Unreachable, permit: Permit) -> Unreachable:
-        """Counts an outage that may be no more than the wrong tiles being asked for."""
+        """Counts a failed check that may have failed only because of the tile that it chose."""
         self._doubtful_checks += permit.is_probe
         if self._has_given_up:
-            self._health.is_proven = False
+            self._health.set_proven(False)
         return fault
 
     def _failed(self, fault: Unreachable, permit: Permit) -> None:
         self._bad_in_a_row, self._suspect_after = 0, SUSPECT_AFTER
         cost = fault.cost if isinstance(fault, HandshakeFailed) else 0
         self._health.failed(fault, permit.started, self._now(), cost)
+
+
+class _Held(NamedTuple):
+    answered_at: float
+    outcome: asyncio.Future[Unreachable | None]
+
+
+class Absences:
+    """The "no such tile" answers since the source last sent a tile, and which can be believed.
+
+    A captive portal or a broken proxy answers 404 for everything. So a run of absences is held back
+    until a known good tile has loaded after it. One such check covers many absences.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        self.believed: list[Tile] = []  # stored with no check; taken back if a later check fails
+        self._now = clock.monotonic
+        self._held: list[_Held] = []
+        self._run = 0
+        self._last_absent_at = self._checked_at = -math.inf
+        self._is_urgent = False
+
+    @property
+    def is_run(self) -> bool:
+        return self._run >= RUN_LENGTH
+
+    @property
+    def is_holding(self) -> bool:
+        return bool(self._held)
+
+    @property
+    def is_check_due(self) -> bool:
+        waited_s = self._now() - self._held[0].answered_at if self._held else 0
+        return self._is_urgent or len(self._held) >= MAX_HELD or waited_s >= LONGEST_HOLD_S
+
+    @property
+    def is_trusted(self) -> bool:
+        return self._now() - self._checked_at < TRUSTED_FOR_S
+
+    def count(self) -> None:
+        self._run += 1
+        self._last_absent_at = self._now()
+
+    def believe(self, tile: Tile) -> None:
+        self.believed.append(tile)
+        del self.believed[:-MAX_HELD]
+
+    def hold(self) -> asyncio.Future[Unreachable | None]:
+        """Gives None once the absence is confirmed, or else the outage that explains it."""
+        self._held.append(_Held(self._now(), asyncio.get_running_loop().create_future()))
+        return self._held[-1].outcome
+
+    def hurry(self) -> None:
+        self._is_urgent = bool(self._held)
+
+    def tile_loaded(self, asked_at: float) -> None:
+        """A tile that was asked for after an absence confirms it, unless a check is needed."""
+        if asked_at >= self._last_absent_at:
+            self._run, self.believed = 0, []
+        if not self._is_urgent:
+            self._release(asked_at, None)
+
+    def check_passed(self, asked_at: float) -> None:
+        self._checked_at, self.believed = self._now(), []
+        self._release(asked_at, None)
+
+    def check_failed(self, outage: Unreachable) -> None:
+        self._checked_at, self.believed = -math.inf, []
+        self._release(math.inf, outage)
+
+    def _release(self, until: float, outage: Unreachable | None) -> None:
+        while self._held and self._held[0].answered_at <= until:
+            if not (outcome := self._held.pop(0).outcome).done():
+                outcome.set_result(outage)
+        self._is_urgent &= bool(self._held)
 
 
 def _outage(error: Unavailable) -> Unreachable:

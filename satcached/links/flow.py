@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from satcached.links.choice import Choice
 from satcached.links.health import SourceHealth
 from satcached.links.window import Timing, Window
 
@@ -15,17 +16,23 @@ PACKET_HEADERS_BYTES = 150  # of a packet and its acknowledgement; they are no p
 ACTIVE_S = 30.0
 
 CloseConnections = Callable[[], Coroutine[Any, Any, None]]
+Hops = frozenset[tuple[str, str | None]]  # the interface and the gateway of each route
 
 
 class Flow:
+    """One source's traffic: the link that it is on, its open requests, and what they cost."""
+
     def __init__(
-        self, health: SourceHealth, close_connections: CloseConnections | None = None
+        self,
+        health: SourceHealth,
+        close_connections: CloseConnections | None = None,
+        link_name: str = "",
     ) -> None:
         self.health = health
-        self.link_name = ""
+        self.link_name = link_name
         self.may_be_live = self.may_renew = True  # false if it may be on a link that forbids it
         self.addresses: list[str] = []  # to which it has connected
-        self.hops: frozenset[tuple[str, str | None]] = frozenset()  # their interfaces and gateways
+        self.hops: Hops = frozenset()  # to those addresses
         self.close_connections = close_connections
         self.closings = 0  # how many such calls are under way
         self.window = Window()
@@ -38,12 +45,40 @@ class Flow:
         self._bytes_since_heard = 0
         self._samples = 0
 
+    def set_timeout(self, timeout_s: float) -> None:
+        self.too_slow_s = timeout_s / 2
+
+    def set_addresses(self, addresses: list[str]) -> None:
+        self.addresses = addresses
+
+    def set_link(self, choice: Choice, hops: Hops) -> None:
+        self.link_name, _, self.may_be_live, self.may_renew = choice
+        self.hops = hops
+
     def start_afresh(self) -> None:
-        """On another link, what was learned of the old one's speed and outages does not hold."""
+        """Forgets the speed and the outages of the link that it was on before."""
         self.window = Window()
-        self.health.probe_soon()
-        if self.health.fault and self.health.fault.reason == "link-down":
-            self.health.fault = None
+        self.health.forget_link()
+
+    def begin_closing(self) -> None:
+        self.closings += 1
+
+    def end_closing(self) -> None:
+        self.closings -= 1
+
+    def begin_request(self, now: float) -> None:
+        if not self.in_flight:
+            self.heard_at = now
+        self.in_flight += 1
+
+    def reserve_batch(self, size: float) -> None:
+        self.batch_bytes += size
+
+    def end_request(self, batch_bytes: float) -> None:
+        self.in_flight -= 1
+        self.batch_bytes -= batch_bytes
+        if self.health.fault:
+            self.window.back_off()
 
     def receive(self, size: int, now: float) -> None:
         self._bytes_since_heard += max(0, size - PACKET_HEADERS_BYTES)

@@ -3,6 +3,7 @@
 import math
 import random
 import time
+from collections.abc import Callable
 
 import structlog
 
@@ -21,7 +22,9 @@ CLOCK_STEP_S = 60
 
 
 class SourceHealth:
-    def __init__(self) -> None:
+    """What is known of one source's state: its outage, and the jobs that it has deferred."""
+
+    def __init__(self, wall_clock: Callable[[], float] = time.time) -> None:
         self.fault: Unreachable | None = None
         self.closed: Unreachable | None = None  # by its settings, so no probe can help
         self.probing = False
@@ -31,7 +34,7 @@ class SourceHealth:
         self._deferrals: dict[int, tuple[float, JobDeferred]] = {}  # by priority, with their ends
         self._since = self._retry_at = -math.inf
         self._backoff = FIRST_PROBE_S
-        self.wall_clock = time.time
+        self._wall_clock = wall_clock
         self._wasted = 0  # bytes, in this outage
         self._clock_offset = 0.0  # of the wall clock, when bytes were last wasted
 
@@ -39,7 +42,7 @@ class SourceHealth:
         """Seconds until a request may go. During a fault, one probe goes at a time."""
         if self.fault is None or self.closed:
             return math.inf if self.closed else 0.0
-        if self._wasted and abs(self.wall_clock() - now - self._clock_offset) > CLOCK_STEP_S:
+        if self._wasted and abs(self._wall_clock() - now - self._clock_offset) > CLOCK_STEP_S:
             self.probe_soon()  # a certificate may be valid by the new date
         return math.inf if self.probing else max(0.0, self._retry_at - now)
 
@@ -53,6 +56,26 @@ class SourceHealth:
         if not isinstance(self.fault, Throttled):
             wait = min(wait, LONGEST_PROBE_S)  # much can end a longer wait early
         return Unreachable(str(self.fault), max(1.0, wait), self.fault.reason)
+
+    def set_closed(self, reason: Unreachable | None) -> None:
+        self.closed = reason
+
+    def set_proven(self, is_proven: bool) -> None:
+        self.is_proven = is_proven
+
+    def set_doubt(self, outage: Unreachable | None) -> None:
+        self.doubt = outage
+
+    def note_error(self, message: str) -> None:
+        self.last_error = message
+
+    def begin_request(self) -> bool:
+        """Returns whether it is a probe, as every request during a fault is."""
+        self.probing = self.fault is not None
+        return self.probing
+
+    def end_probe(self) -> None:
+        self.probing = False
 
     def defer(self, refusal: JobDeferred, now: float) -> None:
         """Holds back jobs of that priority or less. Misses and more urgent jobs still go."""
@@ -73,11 +96,15 @@ class SourceHealth:
             self.fault = None
             self._backoff, self._wasted = FIRST_PROBE_S, 0
 
+    def sent_tile(self, started: float) -> None:
+        self.succeeded(started)
+        self.is_proven, self.doubt = True, None
+
     def failed(self, fault: Unreachable, started: float, now: float, cost: int = 0) -> None:
         """`cost` is given for a fault that costs many bytes at each try."""
         if cost:
             self._wasted += cost
-            self._clock_offset = self.wall_clock() - now
+            self._clock_offset = self._wall_clock() - now
         if self.fault and started < self._since and not isinstance(fault, Throttled):
             return  # the same outage, seen by another request
         if self.fault is None or self.fault.reason != fault.reason:
@@ -94,6 +121,12 @@ class SourceHealth:
         """Retries soon, after a change that may fix the fault. A provider's own wait is kept."""
         if not isinstance(self.fault, Throttled):
             self._retry_at, self._backoff, self._wasted = -math.inf, FIRST_PROBE_S, 0
+
+    def forget_link(self) -> None:
+        """The source is on another link, so an outage of the old one says nothing about it."""
+        self.probe_soon()
+        if self.fault and self.fault.reason == "link-down":
+            self.fault = None
 
     def _pause(self, cost: int) -> float:
         doubled = 2 ** min(self._wasted / DOUBLE_AFTER_BYTES, math.log2(DAY_S))

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Self
 
 from satcached.base.clock import Clock
 from satcached.base.errors import LinkChanged, Unreachable
@@ -34,6 +35,8 @@ MAX_BATCH_BYTES_IN_FLIGHT = 4_000_000
 
 
 class Urgency(IntEnum):
+    """Which request the link admits first: the one with the lowest value."""
+
     CLIENT = 0
     PROBE = 1  # finds out whether an outage has ended, or an absence is true
     JOB = 2
@@ -50,25 +53,42 @@ _PURPOSES: dict[Urgency, Purpose] = {
 
 @dataclass
 class Permit(RoutedMeter):
-    """Permission for one request. Releasing it, which may be repeated, charges its true cost."""
+    """Permission for one request, and the meter that counts its bytes.
+
+    Use it in a `with` block, whose end releases it. That charges the request's true cost.
+    """
 
     link: "Link"
     flow: Flow
     urgency: Urgency
+    purpose: Purpose  # under which its bytes are counted
+    vehicle: str | None  # the other node whose work this is
+    is_probe: bool
     started: float
     reserved: float
-    is_probe: bool
-    purpose: Purpose | None = None  # if its urgency does not tell
-    vehicle: str | None = None  # the other node whose work this is
+    in_flight: int  # when it started: itself, and the requests that it competes with
+    alone_as: int | None  # its number on the link, if it started with no other in flight
     cost: int = 0
     brought_tile: bool = False
     released: bool = False
     batch_bytes: float = 0  # reserved beyond `reserved`
     batch_tiles: int = 0  # how many have arrived
-    in_flight: int = 1  # when it started: itself, and the requests that it competes with
-    alone_as: int | None = None  # its number on the link, if it started with no other in flight
     has_connected: bool = False
     arrival: Arrival = field(default_factory=Arrival)
+    _is_handed_over: bool = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._is_handed_over:
+            self._is_handed_over = False
+        else:
+            self.release()
+
+    def hand_over(self) -> None:
+        """Lets it outlast the present `with` block. The task that has taken it releases it."""
+        self._is_handed_over = True
 
     @property
     def meter(self) -> RoutedMeter:
@@ -90,7 +110,19 @@ class Permit(RoutedMeter):
     def count_another_request(self) -> None:
         self.link.charge_request()
 
+    def note_answer(self, *, brought_tile: bool) -> None:
+        self.brought_tile = brought_tile
+
+    def reserve_batch(self, size: int) -> None:
+        """Its request asks for several tiles, of about `size` bytes in all."""
+        self.batch_bytes = max(0, math.ceil(size - self.reserved))
+        self.link.charge_batch(self)
+
+    def count_batch_tile(self) -> None:
+        self.batch_tiles += 1
+
     def release(self) -> None:
+        """It may be called again, to no effect."""
         if not self.released:
             self.released = True
             self.link.settle(self)
@@ -104,6 +136,8 @@ class _Waiter:
 
 
 class Link:
+    """One way to the internet, with its rate and budgets. It gives a Permit for each request."""
+
     def __init__(
         self,
         name: str,
@@ -119,7 +153,7 @@ class Link:
         self._issued = 0
         self._share = LinkShare()
         self._job_started = -math.inf
-        self._last_batch_bytes = 0  # of the job's request that started last
+        self._last_batch_bytes = 0.0  # of the job's request that started last
         self._bytes = Pacer(self._now())
         self._requests = Pacer(self._now())
         self._flows: list[Flow] = []
@@ -194,13 +228,26 @@ class Link:
             and self._link_delay(urgency, flow) <= 0
         )
 
-    def admit_if_free(self, urgency: Urgency, flow: Flow) -> Permit | None:
-        return self._issue(urgency, flow) if self.is_free(urgency, flow) else None
+    def admit_if_free(
+        self,
+        urgency: Urgency,
+        flow: Flow,
+        purpose: Purpose | None = None,
+        vehicle: str | None = None,
+    ) -> Permit | None:
+        """`purpose` is needed only where the urgency does not tell it."""
+        return self._issue(urgency, flow, purpose, vehicle) if self.is_free(urgency, flow) else None
 
-    async def admit(self, urgency: Urgency, flow: Flow) -> Permit:
+    async def admit(
+        self,
+        urgency: Urgency,
+        flow: Flow,
+        purpose: Purpose | None = None,
+        vehicle: str | None = None,
+    ) -> Permit:
         """Waits for the link. A client is refused rather than kept waiting for an outage."""
         if urgency is not Urgency.CLIENT and self.is_free(urgency, flow):
-            return self._issue(urgency, flow)
+            return self._issue(urgency, flow, purpose, vehicle)
         waiter = _Waiter(urgency, flow)
         bisect.insort(self._waiters, waiter, key=lambda other: other.urgency)
         try:
@@ -213,7 +260,7 @@ class Link:
                     is_next = self._next_waiter() is waiter
                     delay = self._link_delay(urgency, flow) if is_next else math.inf
                 if delay <= 0:
-                    return self._issue(urgency, flow)
+                    return self._issue(urgency, flow, purpose, vehicle)
                 # The loop's timers are whole milliseconds: anything less would spin.
                 await wait_for_event(waiter.wake, min(max(delay, 0.001), RECHECK_S))
         finally:
@@ -225,15 +272,14 @@ class Link:
         budget = self._budget_left(permit.urgency) - self._reserved() + permit.flow.request_bytes
         return min(self._pace() * BATCH_S, MAX_BATCH_BYTES, budget)
 
-    def reserve_batch(self, permit: Permit, size: int) -> None:
-        permit.batch_bytes = self._last_batch_bytes = max(0, math.ceil(size - permit.reserved))
-        permit.flow.batch_bytes += permit.batch_bytes
+    def charge_batch(self, permit: Permit) -> None:
+        self._last_batch_bytes = permit.batch_bytes
+        permit.flow.reserve_batch(permit.batch_bytes)
         self._bytes.charge(permit.batch_bytes, self._now())
 
     def spend(self, size: int, permit: Permit) -> None:
         now = self._now()
-        purpose = "overhead" if permit.is_probe else permit.purpose or _PURPOSES[permit.urgency]
-        self.budget.spend(size, purpose, permit.vehicle)
+        self.budget.spend(size, permit.purpose, permit.vehicle)
         permit.flow.receive(size, now)
         permit.arrival.record(size, now)
 
@@ -247,17 +293,14 @@ class Link:
     def settle(self, permit: Permit) -> None:
         now, flow = self._now(), permit.flow
         self._bytes.charge(permit.cost - permit.reserved - permit.batch_bytes, now)
-        flow.batch_bytes -= permit.batch_bytes
         if permit.cost:
             timing = self._measure(permit, now)
             flow.record(timing, brought_tile=permit.brought_tile, tiles=permit.batch_tiles or 1)
         else:
             self._requests.charge(-1, now)
         if permit.is_probe:
-            flow.health.probing = False
-        if flow.health.fault:
-            flow.window.back_off()
-        flow.in_flight -= 1
+            flow.health.end_probe()
+        flow.end_request(permit.batch_bytes)
         self.in_flight -= 1
         self._wake()
 
@@ -332,7 +375,8 @@ class Link:
         now = self._now()
         if urgency is Urgency.BACKGROUND and now < self._job_started + JOB_PAUSE_S:
             return self._job_started + JOB_PAUSE_S - now
-        # A client need not wait out the last job request's share of the rate; jobs repay it.
+        # A client's request starts at once. The next job request waits longer, so that the
+        # average rate holds.
         overdraft = (flow.request_bytes + self._last_batch_bytes) * (urgency is Urgency.CLIENT)
         return max(self._bytes.delay(now, overdraft), self._requests.delay(now))
 
@@ -343,26 +387,39 @@ class Link:
                 return waiter
         return None
 
-    def _issue(self, urgency: Urgency, flow: Flow) -> Permit:
+    def _issue(
+        self,
+        urgency: Urgency,
+        flow: Flow,
+        purpose: Purpose | None = None,
+        vehicle: str | None = None,
+    ) -> Permit:
         now = self._now()
         self._bytes.charge(flow.request_bytes, now)
         self.charge_request()
         if urgency is Urgency.JOB:
             self._job_started, self._last_batch_bytes = now, 0
         self.in_flight += 1
-        flow.heard_at = flow.heard_at if flow.in_flight else now
-        flow.in_flight += 1
-        flow.health.probing = flow.health.fault is not None
         self._issued += 1
-        permit = Permit(self, flow, urgency, now, flow.request_bytes, flow.health.probing)
-        permit.in_flight = flow.in_flight
+        flow.begin_request(now)
+        is_probe, competing = flow.health.begin_request(), flow.in_flight
         if flow.window.fills_link:
-            permit.in_flight = sum(each.in_flight for each in self._rivals(flow))
-        permit.alone_as = self._issued if self.in_flight == 1 else None
-        return permit
+            competing = sum(each.in_flight for each in self._rivals(flow))
+        return Permit(
+            self,
+            flow,
+            urgency,
+            purpose="overhead" if is_probe else purpose or _PURPOSES[urgency],
+            vehicle=vehicle,
+            is_probe=is_probe,
+            started=now,
+            reserved=flow.request_bytes,
+            in_flight=competing,
+            alone_as=self._issued if self.in_flight == 1 else None,
+        )
 
     def _wake(self) -> None:
-        """Waiters whose source has a fault are woken too, to be refused or to time a probe."""
+        """Wakes the next waiter, and all in an outage: they must be refused, or time a probe."""
         if waiter := self._next_waiter():
             waiter.wake.set()
         for flow in self._flows:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from satcached.base.errors import Invalid, LinkChanged, NotFound
 from satcached.config.settings import DEFAULT_LINK, Config, LinkConfig
-from satcached.links.budget import Budget
+from satcached.links.budget import Budget, Purpose
 from satcached.links.choice import Choice, choose
 from satcached.links.flow import CloseConnections, Flow
 from satcached.links.health import SourceHealth
@@ -27,6 +27,8 @@ _USE_KEY = "link.use"
 
 
 class Links(Mapping[str, Link]):
+    """A node's links by name. It puts each source's Flow on the link that its route takes."""
+
     def __init__(self, config: Config, node: NodeState) -> None:
         self.chosen_by_hand = node.load(_USE_KEY, str) or None
         self.watcher: RouteWatcher | None = None  # only if some link is found by its route
@@ -133,18 +135,28 @@ class Links(Mapping[str, Link]):
         self._follow(flow)
         return flow
 
+    def remove_flow(self, flow: Flow) -> None:
+        self._flows.remove(flow)
+        self.of(flow).remove_flow(flow)
+
     def set_addresses(self, flow: Flow, addresses: list[str]) -> None:
         """What is known of a new source before it is asked. The rest is learned on connecting."""
-        flow.addresses = addresses
+        flow.set_addresses(addresses)
         self._follow(flow, is_route_change=False)
 
     def of(self, flow: Flow) -> Link:
         return self._links[flow.link_name]
 
-    async def admit(self, urgency: Urgency, flow: Flow) -> Permit:
+    async def admit(
+        self,
+        urgency: Urgency,
+        flow: Flow,
+        purpose: Purpose | None = None,
+        vehicle: str | None = None,
+    ) -> Permit:
         while True:
             try:
-                return await self.of(flow).admit(urgency, flow)
+                return await self.of(flow).admit(urgency, flow, purpose, vehicle)
             except LinkChanged:
                 continue
 
@@ -178,26 +190,23 @@ class Links(Mapping[str, Link]):
 
     def _note_address(self, flow: Flow, address: str) -> None:
         if address not in flow.addresses:
-            flow.addresses = [*flow.addresses[1 - MAX_ADDRESSES :], address]
-            self._follow(flow, is_route_change=False)
+            self.set_addresses(flow, [*flow.addresses[1 - MAX_ADDRESSES :], address])
 
     def _follow(self, flow: Flow, *, is_route_change: bool = True) -> None:
         routes = self._routes_to(flow.addresses)
-        name, _, flow.may_be_live, flow.may_renew = self._choose(routes)
-        before = self._links.get(flow.link_name)
+        choice, old_name = self._choose(routes), flow.link_name
         hops = frozenset((route.interface, route.gateway) for route in routes)
-        has_moved = name != flow.link_name
-        # A request that has just learned the address must live, to go again on the right link.
-        if is_route_change and flow.link_name and (has_moved or hops != flow.hops):
+        has_moved = choice.name != old_name
+        # A request that has just learned the address is not cut off: it goes again by itself.
+        if is_route_change and old_name and (has_moved or hops != flow.hops):
             self._close_connections(flow)
             flow.start_afresh()
-        flow.hops = hops
+        flow.set_link(choice, hops)
         if has_moved:
-            if flow.link_name:
-                log.info("a source is on another link", link=name, before=flow.link_name)
-            flow.link_name = name
-            self._links[name].add_flow(flow)
-            if before:
+            if old_name:
+                log.info("a source is on another link", link=choice.name, before=old_name)
+            self._links[choice.name].add_flow(flow)
+            if before := self._links.get(old_name):
                 before.remove_flow(flow)
 
     def _routes_to(self, addresses: list[str]) -> "list[NetworkRoute]":
@@ -218,11 +227,11 @@ class Links(Mapping[str, Link]):
 
         def finish(task: asyncio.Task[None]) -> None:
             self._closing.remove(task)
-            flow.closings -= 1
+            flow.end_closing()
             self.of(flow).wake_all()
 
         if flow.close_connections:
-            flow.closings += 1
+            flow.begin_closing()
             task = asyncio.create_task(flow.close_connections())
             self._closing.add(task)
             task.add_done_callback(finish)

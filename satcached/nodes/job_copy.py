@@ -10,11 +10,13 @@ from satcached.geo.tile import Tile
 from satcached.jobs.running.batches import batches
 from satcached.jobs.running.lacking import LackingTiles
 from satcached.layers.in_flight import Fetch
+from satcached.layers.peers import DivisibleDemand
 from satcached.links.link import Urgency
 from satcached.nodes.client import NotOffered
 from satcached.nodes.links import FREE_JOB, MAX_TRIES, Need
 from satcached.nodes.peer import Peer
 from satcached.nodes.peer_group import PeerGroup, PeerOffer
+from satcached.nodes.shared_job import SharedJobDemand
 from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles.area_queries import Cutoffs
 
@@ -69,6 +71,9 @@ class PeerCopy:
         self._asked_at |= dict.fromkeys(throughout.intersection(self._to_ask()), now)
         self._due_at = now + max(AGAIN_S, (now - began) / LARGEST_SHARE_OF_TIME)
         self._hurried_at = now + max(HURRIED_AGAIN_S, now - began)
+
+    async def fetch_together(self, demand: DivisibleDemand) -> None:
+        await SharedJobDemand(demand, self._job.seq, self._cutoffs, self.peers, self).run()
 
     async def copy_tiles(self, tiles: list[Tile]) -> None:
         """From the peers that share the work. It takes no lock: a metered peer may hold that."""

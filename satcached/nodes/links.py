@@ -113,7 +113,7 @@ class NodeLinks:
                     meter.permit = await self._admit(link, need, patience_s, is_tile)
                 yield meter
                 if meter.permit:
-                    meter.permit.brought_tile = is_tile
+                    meter.permit.note_answer(brought_tile=is_tile)
         except LinkChanged:
             state.uncharged += meter.uncharged
             raise
@@ -126,8 +126,7 @@ class NodeLinks:
         self, link: Link, need: Need, patience_s: float | None, is_tile: bool
     ) -> Permit:
         if (flow := self._flows.get((link, is_tile))) is None:
-            flow = self._flows[link, is_tile] = Flow(SourceHealth())
-            flow.link_name = link.name
+            flow = self._flows[link, is_tile] = Flow(SourceHealth(), link_name=link.name)
             link.add_flow(flow)
         try:
             async with asyncio.timeout(patience_s):

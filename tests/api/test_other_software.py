@@ -68,7 +68,7 @@ async def test_fetch_false_neither_fetches_nor_renews(node, upstream):
     node.clock.advance(40 * 86400)
     answers = [await node.tile(z, 0, "0?fetch=false") for z in (0, 1)]
     assert [answer.headers["X-Tile-Status"] for answer in answers] == ["stale", "not-stored"]
-    assert (len(upstream.asked), len(node.services.layer.background.renewals)) == (1, 0)
+    assert (len(upstream.asked), len(node.services.layer.renewals)) == (1, 0)
 
 
 async def test_a_views_coverage_is_in_cells_few_enough_to_draw(node):

@@ -7,8 +7,8 @@ import mercantile
 import pytest
 from shapely.geometry import LineString, box
 
-from satcached.follow.follower import REPLAN_S, Follower
-from satcached.follow.runner import TRIES
+from satcached.follow.demand import TRIES
+from satcached.follow.follower import REPLAN_S
 from satcached.follow.saved_route import SavedRoute
 from satcached.geo.tile import METRES_PER_DEGREE, LonLat
 from tests.support.node import until
@@ -43,7 +43,7 @@ async def report(node, position, course=None, speed=None):
 
 async def settled(node):
     """The status, once a plan that is newer than this call has been carried out."""
-    follower = node.services.extensions[Follower]
+    follower = node.services.follower
     plans = follower.plans
     follower.plan_soon()
     await until(lambda: follower.plans > plans)
@@ -174,6 +174,19 @@ async def test_with_too_little_budget_it_keeps_the_distance_and_its_share(start,
     assert (await node.prefetch(zoom=1))["status"] == "completed"
 
 
+async def test_it_keeps_to_its_share_of_the_month_on_a_later_day(start, upstream):
+    upstream.tile_size = 16_000
+    node = await start(follow=FOLLOW, link={"monthly_budget": "600kB"})
+    node.clock.advance(node.services.links.current.budget.usage.month.ends_at - node.clock.wall())
+    for day in range(2):
+        node.clock.advance(86400)
+        await report(node, at(50_000 * day), 90, 20)
+        await settled(node)
+    days = (await node.get("/api/v1/links/default")).json["days"]
+    assert 200_000 < sum(day["follow"] for day in days) < 320_000
+    assert (await node.prefetch(zoom=1))["status"] == "completed"
+
+
 async def test_it_obeys_the_links_rules(start, upstream):
     node = await start(follow=FOLLOW, link={"min_priority": 80})
     await report(node, at(0), 90, 20)
@@ -253,7 +266,7 @@ async def test_points_that_would_take_too_long_a_line_are_not_followed(start, mo
     geometry = {"type": "MultiPoint", "coordinates": points}
     answer = await node.ask("PUT", "/api/v1/follow/route", {"geometry": geometry})
     assert (answer.status, "too far apart" in answer.text) == (400, True)
-    follower = node.services.extensions[Follower]
+    follower = node.services.follower
     follower.take_route(points[:2])
     assert (await followed_route(node))["origin"] == "vehicle"
     follower.take_route(points)

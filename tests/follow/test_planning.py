@@ -112,8 +112,8 @@ async def test_a_request_that_fails_after_the_fix_is_lost_is_not_made_again(star
     follower.take_fix(None)
     await until(lambda: not each.tiles_left)
     fetch = Fetch(Tile(*tile_at(at(0), 15)))
-    fetch.answer = Unreachable("The link is down.")
-    each._on_done(fetch)
+    fetch.set_error(Unreachable("The link is down."))
+    each.on_done(fetch)
     assert each.tiles_left == 0
 
 
@@ -130,7 +130,7 @@ async def test_barred_from_the_link_it_gives_up_its_turn_and_takes_all_that_a_pe
     )
     await report(node, at(0), 90, 20)
     await until(lambda: len(node.sql("SELECT key FROM ledger")) == len(upstream.asked))
-    assert not len(node.services.jobs.queue.order)
+    assert not len(node.services.layers.scheduler.order)
 
 
 async def test_a_fix_that_is_lost_while_it_waits_for_the_link_fetches_no_more(start, upstream):
@@ -141,7 +141,7 @@ async def test_a_fix_that_is_lost_while_it_waits_for_the_link_fetches_no_more(st
     follower.take_fix(None)
     await until(lambda: not follower.runners[0].tiles_left)
     node.clock.advance(200)
-    await until(lambda: not len(node.services.jobs.queue.order))
+    await until(lambda: not len(node.services.layers.scheduler.order))
     assert len(upstream.asked) == 1
 
 

@@ -187,8 +187,8 @@ async def test_failed_handshakes_with_every_mirror_are_metered_and_summed(client
 
 @pytest.mark.parametrize("cost", [800, 2500, 7000, 20_000])
 def test_failed_handshakes_cost_under_200_kb_a_day(cost):
-    health, clock, spent = SourceHealth(), FakeClock(frozen=True), [0, 0, 0]
-    health.wall_clock = clock.wall
+    clock, spent = FakeClock(frozen=True), [0, 0, 0]
+    health = SourceHealth(clock.wall)
     while (now := clock.monotonic()) < 3 * 86400:
         spent[int(now // 86400)] += cost
         health.failed(Unreachable("TLS"), now, now, cost)

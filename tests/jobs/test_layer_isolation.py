@@ -7,7 +7,7 @@ import sqlite3
 import pytest
 
 from satcached.jobs import service
-from satcached.jobs.running.order import JobOrder, QueueEntry
+from satcached.layers.order import JobOrder, QueueEntry
 from tests.support import upstream as faults
 from tests.support.node import until
 
@@ -39,9 +39,9 @@ class CountingLayer:
 def test_a_thousand_held_up_jobs_cost_one_look():
     order, down, up = JobOrder(), CountingLayer("down", True), CountingLayer("up", False)
     for seq in range(1000):
-        order.join(QueueEntry(seq, 50, 0, down))
-    order.join(last := QueueEntry(1000, 50, 0, up))
-    assert (order.may_ask(last), down.looks) == (True, 1)
+        QueueEntry(order, down, 50, seq).join()
+    (last := QueueEntry(order, up, 50, 1000)).join()
+    assert (last.has_turn(), down.looks) == (True, 1)
     assert (list(order.ahead_of(last)), down.looks) == ([], 2)
 
 

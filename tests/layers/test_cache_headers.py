@@ -1,6 +1,6 @@
 import pytest
 
-from satcached.jobs.running.fetch_pass import TRIES
+from satcached.jobs.running.demand import TRIES
 from satcached.store.tiles import tile_rows
 from tests.support.node import until
 from tests.support.upstream import Reply

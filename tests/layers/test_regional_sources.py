@@ -2,7 +2,7 @@
 
 import pytest
 
-from satcached.jobs.running import source_search
+from satcached.jobs.running import demand
 from tests.support.node import until
 from tests.support.programs import nginx
 from tests.support.tile_files import mbtiles
@@ -70,8 +70,8 @@ async def test_a_first_job_that_is_all_outside_blocks_no_other(node, upstream, o
 
 
 async def test_a_wrong_key_costs_a_large_job_few_requests(node, upstream, monkeypatch):
-    monkeypatch.setattr(source_search, "ASKED_IN_FULL", 32)
-    monkeypatch.setattr(source_search, "ASKED_PER_HALVING", 32)
+    monkeypatch.setattr(demand, "SEARCHED_IN_FULL", 32)
+    monkeypatch.setattr(demand, "SEARCHED_PER_HALVING", 32)
     upstream.every = Reply(403)
     await node.job_when(await node.submit(zoom=(0, 7)), waiting_for="link")
     assert ((await node.link())["state"], len(upstream.asked) < 800) == (

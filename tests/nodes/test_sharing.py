@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from satcached.jobs import shared_pass
+from satcached.nodes import shared_job
 from tests.support import upstream as faults
 from tests.support.node import until
 from tests.support.release import Release
@@ -45,7 +45,7 @@ def message(**changes):
 
 async def waiting_job(node):
     job_id = await node.submit(zoom=3)
-    await node.job_when(job_id, tiles_downloaded=64 - shared_pass.SMALLEST_CLAIM)
+    await node.job_when(job_id, tiles_downloaded=64 - shared_job.SMALLEST_CLAIM)
     return job_id
 
 
@@ -104,7 +104,7 @@ async def test_a_share_is_taken_over(pair, upstream, monkeypatch, event):
     elif event == "goes offline":
         await first.patch("/api/v1/link", {"offline": True})
     else:
-        monkeypatch.setattr(shared_pass, "PATIENCE_S", 0.1)
+        monkeypatch.setattr(shared_job, "PATIENCE_S", 0.1)
     job = await until(lambda: finished_soon(second, job_id), 10)
     assert (job["tiles_downloaded"], len(upstream.asked)) == (64, 64)
 

@@ -165,7 +165,7 @@ async def test_a_batch_evicts_the_oldest_but_not_those_read_or_kept(start):
 
     await put(range(700))
     store.recent[key_of(Tile(12, 0, 5))] = next(store.uses)
-    store.housekeeping.kept = {key_of(Tile(12, 0, 9))}
+    store.housekeeping.keep({key_of(Tile(12, 0, 9))})
     for first in range(700, 900, 20):
         await put(range(first, first + 20))
     rows = [y for (y,) in node.sql("SELECT key & 0xffffff FROM ledger ORDER BY key")]

@@ -78,9 +78,7 @@ async def test_only_a_refresh_replaces_an_imported_tile(node, upstream, tmp_path
         node.clock.advance(40 * 86400)
         await node.tile(*imported)
         await node.tile(*fetched)
-        await until(
-            lambda: len(upstream.requests) > before and not node.services.layer.background.renewals
-        )
+        await until(lambda: len(upstream.requests) > before and not node.services.layer.renewals)
 
     await read_both_when_stale()
     assert (imported in upstream.asked, (await node.tile(*imported)).body) == (False, own)

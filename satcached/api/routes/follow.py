@@ -11,10 +11,10 @@ from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.errors import StoreError
+from satcached.follow.demand import FollowDemand
 from satcached.follow.fix import Fix
 from satcached.follow.follower import Follower
 from satcached.follow.readiness import End, Ready, ready_ahead
-from satcached.follow.runner import FollowRunner
 from satcached.follow.saved_route import SavedRoute
 from satcached.follow.tracker import STALE_S
 from satcached.follow.way import Way
@@ -115,7 +115,7 @@ async def view(follower: Follower) -> FollowView:
     return found
 
 
-async def _layer_view(runner: FollowRunner, way: Way | None) -> FollowedLayerView:
+async def _layer_view(runner: FollowDemand, way: Way | None) -> FollowedLayerView:
     zooms = []
     for z in runner.zooms:
         if way:

@@ -21,12 +21,17 @@ BATCH = 512
 BATCH_WHILE_FOLLOWING = 64  # the vehicle's position is looked at between batches
 START_AGAIN_M = 2000
 
+VehiclePosition = Callable[[], LonLat | None]  # gives None while there is no fix
+
 
 async def batches(
-    db: Database, job: Job, vehicle: Callable[[], LonLat | None] | None = None
+    db: Database, job: Job, vehicle: VehiclePosition | None = None
 ) -> AsyncIterator[list[Tile]]:
-    """All of a job's tiles. Those ahead of a vehicle on its lines also come first, and again
-    whenever it has moved on."""
+    """All of a job's tiles, coarse zooms first.
+
+    If the job has lines, the tiles ahead of the vehicle also come first, and again whenever the
+    vehicle has moved on. So a tile may come more than once.
+    """
     spec = await db.read(job_rows.area, job.seq)
     area = await asyncio.to_thread(msgspec.json.decode(spec, type=AreaSpec).build) if spec else None
     everything = functools.partial(walk, area)

@@ -9,9 +9,10 @@ from typing import Any
 from satcached.base.errors import StoreError, Unreachable
 from satcached.base.tasks import working
 from satcached.jobs.parts import JobParts
-from satcached.jobs.running.fetch_pass import FetchPass
-from satcached.jobs.running.order import JobOrder, QueueEntry
+from satcached.jobs.running.batches import VehiclePosition
+from satcached.jobs.running.demand import JobDemand
 from satcached.layers.layer import CachedLayer
+from satcached.layers.order import QueueEntry
 from satcached.layers.peers import JobCopy
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
@@ -29,29 +30,31 @@ COUNTERS = ("tiles_downloaded", "tiles_reused", "tiles_absent", "tiles_failed")
 
 
 class LayerRunner:
+    """Completes one layer's part of a job: it has a JobDemand served, and keeps the counts."""
+
     def __init__(
         self,
         job: Job,
         layer: CachedLayer,
         parts: JobParts,
-        order: JobOrder,
+        position: VehiclePosition | None,
         on_begin: Callable[[], Awaitable[None]],
     ) -> None:
         self.layer = layer
-        self.place = QueueEntry(job.seq, job.priority, job.min_zoom, layer)
+        self.entry = QueueEntry(layer.scheduler.order, layer, job.priority, job.seq, job.min_zoom)
         self.obstacle: StoreError | None = None
         self.is_done = False
-        self._job, self._parts, self._order, self._on_begin = job, parts, order, on_begin
+        self._job, self._parts, self._position, self._on_begin = job, parts, position, on_begin
         self._db, self._clock = layer.db, layer.store.node.clock
         since = job.refresh_since
         recent = layer.store.node.time.now() - layer.config.absent_max_age
         self._cutoffs = Cutoffs(ANY_TIME, recent) if since is None else Cutoffs(since, since)
         self._record = job  # the row in the layer's own file, once it has been read
-        self._pass: FetchPass | None = None
+        self._demand: JobDemand | None = None
         self._copy: JobCopy | None = None
         self._lacking = 0
         self._no_room: str | None = None
-        order.join(self.place)
+        self.entry.join()
 
     @property
     def tiles_left(self) -> int:
@@ -63,7 +66,7 @@ class LayerRunner:
 
     @property
     def doubt(self) -> Unreachable | None:
-        return self._pass.doubt if self._pass else None
+        return self._demand.doubt if self._demand else None
 
     async def run(self) -> str | None:
         """Returns why some tiles are not on board, if that is so."""
@@ -73,7 +76,7 @@ class LayerRunner:
             except StoreError as error:
                 self.obstacle = error
             finally:
-                self._order.leave(self.place)
+                self.entry.leave()
             await asyncio.sleep(STORE_RETRY_S)
 
     async def _complete(self) -> str | None:
@@ -89,22 +92,24 @@ class LayerRunner:
             if (
                 self._lacking <= self._failed
                 or self._no_room
-                or (self._pass and self._pass.has_given_up)
+                or (self._demand and self._demand.has_given_up)
             ):
                 break
             await self._fetch_while_counting()
-        self._order.leave(self.place)
+        self.entry.leave()
         await self._db.write(self._write_final_counts)
         self.is_done = True
         return self._error()
 
     @property
     def _failed(self) -> int:
-        return self._pass.failed if self._pass else 0
+        return self._demand.failed if self._demand else 0
 
     async def _fetch_while_counting(self) -> None:
-        self._pass = self._new_pass()
-        fetching = asyncio.create_task(self._fetch_in_turn(self._pass))
+        self._demand = JobDemand(
+            self.layer, self.entry, self._record, self._cutoffs, self._position
+        )
+        fetching = asyncio.create_task(self._fetch_in_turn(self._demand))
         try:
             interval, changes = RECOUNT_S, (self._db.tile_changes, self._tiles_copied)
             while self._lacking and not (await asyncio.wait([fetching], timeout=interval))[0]:
@@ -112,7 +117,7 @@ class LayerRunner:
                     return
                 before, changes = changes, (self._db.tile_changes, self._tiles_copied)
                 if changes != before or self._failed != self._record.tiles_failed:
-                    busy_s = await self._recount() * max(1, len(self._order))
+                    busy_s = await self._recount() * max(1, len(self.layer.scheduler.order))
                     interval = max(RECOUNT_S, busy_s / RECOUNT_SHARE)
             if fetching.done():
                 fetching.result()
@@ -120,18 +125,11 @@ class LayerRunner:
         finally:
             fetching.cancel()
 
-    def _new_pass(self) -> FetchPass:
-        """A refresh wants the upstream's own word, so it is not divided."""
-        common = (self._record, self._cutoffs, self.place, self._order, self._parts.layers)
-        copy = self._copy_from_peers()
-        if self._job.refresh_since is not None or not (copy and self.layer.peers.known()):
-            return FetchPass(*common)
-        from satcached.jobs.shared_pass import SharedPass
-
-        return SharedPass(*common, copy)
-
     async def _must_make_way(self) -> bool:
-        """An unpinned job keeps its tiles only while it runs, so it cannot wait for room."""
+        """Whether the job must end for lack of room.
+
+        An unpinned job does not wait for room: its own tiles can be evicted only once it has ended.
+        """
         obstacle = self.layer.store.write_queue.obstacle
         if isinstance(obstacle, StoreFull):
             record = self._db.read_on_loop(job_rows.get, self._job.id)
@@ -140,20 +138,25 @@ class LayerRunner:
                 self._no_room = str(obstacle)
         return self._no_room is not None
 
-    async def _fetch_in_turn(self, fetch_pass: FetchPass) -> None:
+    async def _fetch_in_turn(self, demand: JobDemand) -> None:
         if (copy := self._copy_from_peers()) and copy.is_due:
             await self._on_begin()
             await copy.run()
         async with working([self._keep_copying()]):
-            await self._order.wait(self.place)
+            await self.entry.wait_for_turn()
             await self._on_begin()
-            await fetch_pass.run()
+            with demand:
+                # Peers do not share a refresh, because their copies may be as old as ours.
+                if copy and self._job.refresh_since is None and self.layer.peers.known():
+                    await copy.fetch_together(demand)
+                else:
+                    await self.layer.scheduler.serve(demand)
 
     def _copy_from_peers(self) -> JobCopy | None:
         self._copy = self._copy or self.layer.peers.copy_for(
             self._record,
             self._cutoffs,
-            lambda: self.place.priority,
+            lambda: self.entry.priority,
             is_first_run=self._job.started_at is None,
         )
         return self._copy
@@ -213,6 +216,6 @@ class LayerRunner:
         if self._lacking and self._no_room:
             return f"{lacking} do not fit. {self._no_room}"
         if self._lacking:
-            last = self._pass.last_failure if self._pass else None
+            last = self._demand.last_failure if self._demand else None
             return f"{lacking} could not be fetched." + (f" The last was {last}" if last else "")
         return None

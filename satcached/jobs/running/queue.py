@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 from typing import Literal, NamedTuple
 
-from satcached.base.errors import StoreError
+from satcached.base.errors import NotFound, StoreError
 from satcached.config.settings import for_layer
 from satcached.jobs.parts import JobParts, Part
 from satcached.jobs.products.files import Products
+from satcached.jobs.running.batches import VehiclePosition
 from satcached.jobs.running.layer_runner import STORE_RETRY_S
-from satcached.jobs.running.order import JobOrder
 from satcached.jobs.running.runner import JobRunner
+from satcached.layers.layer import CachedLayer
 from satcached.links.links import Links
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
@@ -29,10 +30,13 @@ class WaitStatus(NamedTuple):
 
 
 class JobQueue:
+    """The runners of the active jobs. The Scheduler decides which of them fetches next."""
+
     def __init__(self, parts: JobParts, links: Links, products: Products) -> None:
         self._parts, self._links, self._products = parts, links, products
         self._layers, self._node = parts.layers, parts.node
-        self.order = JobOrder()
+        self._order = parts.layers.scheduler.order
+        self._position: VehiclePosition | None = None
         self._runners: dict[int, tuple[JobRunner, asyncio.Task[None]]] = {}
         self._is_stopped = False
 
@@ -44,25 +48,24 @@ class JobQueue:
     @property
     def current(self) -> Job | None:
         """The job that has the link, or else any that is unfinished."""
-        in_order = (place.seq for place in self.order if place.seq in self._runners)
+        in_order = (entry.seq for entry in self._order if entry.seq in self._runners)
         seq = next(in_order, next(iter(self._runners), None))
         return None if seq is None else self._runners[seq][0].job
 
     async def run(self) -> None:
         try:
             await self._resume()
-            while True:
-                await asyncio.sleep(FORGET_ABSENT_EVERY_S)
-                for layer in self._layers.writable.values():
-                    expired = self._node.time.now() - layer.config.absent_max_age
-                    with contextlib.suppress(StoreError):
-                        await layer.db.write_lazily(tile_rows.forget_absent, expired)
+            await self._layers.run_for_each(self._tend)
         finally:
             self._is_stopped = True
             tasks = [task for _, task in self._runners.values()]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+
+    def start_routes_at(self, position: VehiclePosition) -> None:
+        """A job along the vehicle's route is then fetched from the vehicle onward."""
+        self._position = position
 
     def follow(self, job: Job, *, afresh: bool = False) -> None:
         """Starts, re-ranks or stops the job's runner to match its record."""
@@ -73,9 +76,9 @@ class JobQueue:
                 task.cancel()  # open requests go on, since their bytes are already paid for
             else:
                 for each in runner.layer_runners.values():
-                    self.order.move(each.place, job.priority, each.place.zoom)
+                    each.entry.move(job.priority, each.entry.step)
         if job.seq not in self._runners and job.status.is_active and not self._is_stopped:
-            runner = JobRunner(job, self._parts, self.order, self._products)
+            runner = JobRunner(job, self._parts, self._products, self._position)
             self._runners[job.seq] = (runner, asyncio.create_task(runner.run()))
             self._runners[job.seq][1].add_done_callback(lambda _: self._forget(runner))
 
@@ -109,20 +112,40 @@ class JobQueue:
         if obstacle := runner.obstacle or layer.write_obstacle:
             return WaitStatus("disk", for_layer(part.name, str(obstacle)))
         needs_link = left and not runner.is_taking_from_peers
-        refusal = needs_link and layer.fetcher.refusal_of_job(runner.place.priority)
+        refusal = needs_link and layer.fetcher.refusal_of_job(runner.entry.priority)
         if refusal := refusal or runner.doubt:
             reason = for_layer(part.name, str(refusal))
             return WaitStatus(_LINK_WAITS.get(refusal.reason, "link"), reason)
-        place = runner.place
-        ahead = [p for p in self.order.ahead_of(place) if p.seq != place.seq]
-        of_jobs = [p for p in ahead if p.seq in self._runners]  # not those of following the vehicle
-        others = [self._runners[p.seq][0].layer_runners[p.layer.name] for p in of_jobs]
+        ahead = [e for e in self._order.ahead_of(runner.entry) if e.seq != runner.entry.seq]
+        of_jobs = [e for e in ahead if e.seq in self._runners]  # not those of following the vehicle
+        others = [self._runners[e.seq][0].layer_runners[e.layer.name] for e in of_jobs]
         others += [other for other in job_runner.layer_runners.values() if other is not runner]
         work = [(left, layer), *((other.tiles_left, other.layer) for other in others)]
         size = sum(count * each.fetcher.flow.request_bytes for count, each in work)
         requests = sum(count / each.fetcher.flow.tiles_per_request for count, each in work)
         eta_s = layer.fetcher.link.seconds_for(round(requests), size)
         return WaitStatus("turn" if ahead else None, eta_s=eta_s)
+
+    async def _tend(self, layer: CachedLayer) -> None:
+        """Runs for as long as the layer is open. No job uses the layer after that."""
+        try:
+            await self._restart_where_layers_changed()
+            while True:
+                await asyncio.sleep(FORGET_ABSENT_EVERY_S)
+                expired = self._node.time.now() - layer.config.absent_max_age
+                with contextlib.suppress(StoreError):
+                    await layer.db.write_lazily(tile_rows.forget_absent, expired)
+        finally:
+            await self._restart_where_layers_changed()
+
+    async def _restart_where_layers_changed(self) -> None:
+        outdated = [pair for pair in self._runners.values() if pair[0].have_layers_changed()]
+        for runner, task in outdated:
+            task.cancel()
+            with contextlib.suppress(StoreError, NotFound):
+                self.follow(self._node.db.read_on_loop(job_rows.get, runner.job.id), afresh=True)
+        if outdated:
+            await asyncio.wait([task for _, task in outdated])
 
     async def _resume(self) -> None:
         db = self._node.db
@@ -135,6 +158,6 @@ class JobQueue:
 
     def _forget(self, runner: JobRunner) -> None:
         for each in runner.layer_runners.values():
-            self.order.leave(each.place)
+            each.entry.leave()
         if self._runners.get(runner.job.seq, (None,))[0] is runner:
             del self._runners[runner.job.seq]

@@ -12,8 +12,8 @@ from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
 from satcached.jobs.parts import JobParts
 from satcached.jobs.products.files import Products
+from satcached.jobs.running.batches import VehiclePosition
 from satcached.jobs.running.layer_runner import STORE_RETRY_S, LayerRunner
-from satcached.jobs.running.order import JobOrder
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_rows import Job, Status
 
@@ -21,20 +21,29 @@ log = structlog.get_logger()
 
 
 class JobRunner:
-    def __init__(self, job: Job, parts: JobParts, order: JobOrder, products: Products) -> None:
+    """Runs one job: it waits for the job's LayerRunners, and writes its status."""
+
+    def __init__(
+        self, job: Job, parts: JobParts, products: Products, position: VehiclePosition | None
+    ) -> None:
         self.job = job
         self.obstacle: StoreError | None = None
         self._refresh_since = job.refresh_since
         self._parts, self._products = parts, products
         self._db, self._clock = parts.node.db, parts.node.clock
         planned = [] if job.error else self._db.read_on_loop(job_layers.of_job, job)
-        names, layers = [each.name for each in planned if each.tiles_total], parts.layers.writable
+        layers = parts.layers.writable
+        self._layers = {each.name: layers.get(each.name) for each in planned if each.tiles_total}
         self.layer_runners = {
-            name: LayerRunner(job, layers[name], parts, order, self._begin)
-            for name in names
-            if name in layers
+            name: LayerRunner(job, layer, parts, position, self._begin)
+            for name, layer in self._layers.items()
+            if layer
         }
-        self._has_every_layer = len(names) == len(self.layer_runners)
+
+    def have_layers_changed(self) -> bool:
+        """Whether a reload has added, removed or reopened one of its layers."""
+        writable = self._parts.layers.writable
+        return any(writable.get(name) is not layer for name, layer in self._layers.items())
 
     async def run(self) -> None:
         try:
@@ -50,8 +59,8 @@ class JobRunner:
     async def _run_layers(self) -> str | None:
         async with asyncio.TaskGroup() as group:
             tasks = {name: group.create_task(r.run()) for name, r in self.layer_runners.items()}
-        if not self._has_every_layer:
-            await asyncio.Future()  # the job goes on when that layer is back, after a restart
+        if None in self._layers.values():
+            await asyncio.Future()  # when that layer is back, the queue starts a new runner
         errors = [for_layer(name, error) for name, t in tasks.items() if (error := t.result())]
         return " ".join(errors) or None
 

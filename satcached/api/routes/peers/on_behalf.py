@@ -19,10 +19,10 @@ def on_behalf_of(call: Call, priority: int | None = None) -> OnBehalf | None:
         if not _PRIORITY.fullmatch(given):
             raise Invalid(f"{PRIORITY_HEADER} must be a whole number from 0 to 100.")
         priority = int(given)
-    vehicle, queue = _vehicle(call), call.jobs.queue
+    vehicle = _vehicle(call)
     if priority is None and vehicle is None:
         return None
-    return OnBehalf(priority, vehicle or UNNAMED, queue.order.permit_in_turn)
+    return OnBehalf(priority, vehicle or UNNAMED)
 
 
 def _vehicle(call: Call) -> str | None:

@@ -103,7 +103,7 @@ def snapshot(services: Services) -> StatusView:
     held.wal_bytes = store.db.wal_size()
     queue = QueueView(
         tiles_left=services.jobs.queue.tiles_left,
-        stale_tiles=sum(len(layer.background.renewals) for layer in writable),
+        stale_tiles=sum(len(layer.renewals) for layer in writable),
     )
 
     def fill(db: Connection) -> None:

@@ -1,22 +1,21 @@
-"""A pass that claims a few tiles at a time, and copies those that a peer has claimed first."""
+"""Divides a job's tiles among the peers that run the same job."""
 
 import asyncio
 import contextlib
 import itertools
 import math
 from collections import deque
+from typing import Protocol
 
 from satcached.base.errors import StoreError
-from satcached.base.tasks import wait_for_event, working
+from satcached.base.tasks import working
 from satcached.geo.tile import Tile
-from satcached.jobs.running.fetch_pass import FetchPass
-from satcached.jobs.running.order import JobOrder, QueueEntry
-from satcached.layers.in_flight import Fetch
-from satcached.layers.layers import Layers
-from satcached.layers.peers import JobCopy
-from satcached.nodes.job_copy import PeerCopy
+from satcached.layers.in_flight import Fetch, MoreTiles
+from satcached.layers.order import QueueEntry
+from satcached.layers.peers import DivisibleDemand
+from satcached.layers.scheduler import Demand
 from satcached.nodes.messages import FREE, HELD, MAX_CLAIM_TILES
-from satcached.store.jobs.job_rows import Job
+from satcached.nodes.peer_group import PeerGroup
 from satcached.store.tiles import area_queries
 from satcached.store.tiles.area_queries import Cutoffs
 
@@ -32,66 +31,85 @@ URGENT_PATIENCE_S = 1.0
 COPY_TRIES = 2
 
 
-class SharedPass(FetchPass):
+class Copier(Protocol):
+    """What sharing needs of the job's PeerCopy."""
+
+    async def copy_tiles(self, tiles: list[Tile]) -> None: ...
+    def hurry(self) -> None: ...
+
+
+class SharedJobDemand(Demand):
+    """A job's demand, narrowed to the tiles that this node has claimed from its peers.
+
+    It claims a few tiles at a time. Those that a peer claimed first are put aside, and copied.
+    """
+
+    entry: QueueEntry
+
     def __init__(
-        self,
-        job: Job,
-        cutoffs: Cutoffs,
-        place: QueueEntry,
-        order: JobOrder,
-        layers: Layers,
-        copy: JobCopy,
+        self, job: DivisibleDemand, seq: int, cutoffs: Cutoffs, peers: PeerGroup, copy: Copier
     ) -> None:
-        super().__init__(job, cutoffs, place, order, layers)
-        assert isinstance(copy, PeerCopy)
-        self._layer, self._peers, self._copy, self._seq = place.layer, copy.peers, copy, job.seq
+        self._peers, self._layer = peers, peers.layer
+        super().__init__(self._layer.fetcher, job.entry)
+        self._job, self._seq, self._cutoffs, self._copy = job, seq, cutoffs, copy
+        self._now = self._layer.store.node.clock.monotonic
         self._aside: dict[Tile, int] = {}  # left to peers, with the copies that have failed
         self._unclaimed: deque[Tile] = deque()
         self._not_copied: list[Tile] = []  # held by a peer, but of no use from there
         self._is_shared = False
         self._copied_at = -math.inf
+        self._idle_since: float | None = None
         self._answered_at: deque[float] = deque(maxlen=LARGEST_CLAIM)
 
     async def run(self) -> None:
         with self._peers.claims.of_job(self._seq, self._has_turn) as self._claim:
             async with working([self._keep_collecting()]):
-                await super().run()
+                await self._layer.scheduler.serve(self)
 
-    def _has_turn(self) -> bool:
-        place = self._place
-        return self._order.may_ask(place) and not self._fetcher.refusal_of_job(place.priority)
-
-    async def _ask_for(self, tiles: list[Tile]) -> None:
-        self._unclaimed.extend(tile for tile in tiles if tile not in self._aside)
-        await self._work_until(MAX_ASIDE)
-
-    async def _drain(self) -> None:
-        await self._work_until(0)
-        await super()._drain()
-
-    async def _work_until(self, most_aside: int) -> None:
-        idle_since = None
-        while self._unclaimed or self._not_copied or len(self._aside) > most_aside:
+    async def has_tiles(self) -> bool:
+        job = self._job
+        while True:
+            self._put_lost_aside()
+            if await job.has_ready_tile():
+                return True
+            if not job.in_flight:  # it may have skipped claimed tiles, which others were fetching
+                self._claim.agree([])
             if self._not_copied:
                 self._take(self._not_copied)
                 self._not_copied = []
             elif self._unclaimed:
                 await self._claim_some()
-            elif self._in_flight or self._gather_due():
-                await self._wait_for_peers()
-            elif self._has_waited_enough(idle_since := idle_since or self._now()):
+            elif len(self._aside) <= MAX_ASIDE and (tiles := await job.read_batch()) is not None:
+                self._unclaimed.extend(tile for tile in tiles if tile not in self._aside)
+                self._idle_since = None
+            elif not (self._aside or self._unclaimed or self._not_copied):
+                return await job.has_tiles()
+            elif job.in_flight or not self._has_waited_enough():
+                await self.entry.rest(POLL_S)
+            else:
                 self._take(list(self._aside))
                 self._aside.clear()
-            else:
-                await self._wait_for_peers()
-            await self._ask_for_ready()
 
-    async def _wait_for_peers(self) -> None:
-        self._order.leave(self._place)
-        await wait_for_event(self._place.wake, POLL_S)
+    def next_fetch(self) -> Fetch | None:
+        return None if self._put_lost_aside() else self._job.next_fetch()
 
-    def _has_waited_enough(self, idle_since: float) -> bool:
+    def more_tiles(self) -> MoreTiles | None:
+        return self._job.more_tiles()
+
+    def on_start(self, fetches: list[Fetch]) -> None:
+        self._job.on_start(fetches)
+
+    def on_done(self, fetch: Fetch) -> None:
+        self._answered_at.append(self._now())
+        self._claim.finish(fetch.tile)
+        self._job.on_done(fetch)
+
+    def _has_turn(self) -> bool:
+        return self.entry.has_turn() and not self.fetcher.refusal_of_job(self.entry.priority)
+
+    def _has_waited_enough(self) -> bool:
         """An urgent job waits no longer than it would take to fetch those tiles itself."""
+        idle_since = self._idle_since = self._idle_since or self._now()
         if not self._is_urgent:
             return self._now() - max(idle_since, self._copied_at) > PATIENCE_S
         times = self._answered_at
@@ -101,10 +119,10 @@ class SharedPass(FetchPass):
 
     @property
     def _is_urgent(self) -> bool:
-        return self._place.priority > URGENT_ABOVE
+        return self.entry.priority > URGENT_ABOVE
 
     async def _claim_some(self) -> None:
-        await self._order.wait(self._place)
+        await self.entry.wait_for_turn()
         since = self._now() - CLAIM_S
         count = max(SMALLEST_CLAIM, sum(at > since for at in self._answered_at))
         if not self._peers.sharing():
@@ -119,20 +137,14 @@ class SharedPass(FetchPass):
 
     def _take(self, tiles: list[Tile]) -> None:
         self._claim.agree(tiles)
-        self._ready.extend(tiles)
+        self._job.add(tiles)
 
-    def _skip_if_handled(self, tile: Tile) -> bool:
+    def _put_lost_aside(self) -> bool:
+        """A peer may win tiles that we had claimed. Returns whether it has."""
         lost = self._claim.pop_lost()
-        if lost := lost and lost.intersection(self._ready):
-            self._aside |= dict.fromkeys(lost, 0)
-            self._ready = deque(each for each in self._ready if each not in lost)
-            return True
-        return super()._skip_if_handled(tile)
-
-    def _on_done(self, fetch: Fetch) -> None:
-        self._answered_at.append(self._now())
-        self._claim.finish(fetch.tile)
-        super()._on_done(fetch)
+        if withdrawn := lost and self._job.withdraw(lost):
+            self._aside |= dict.fromkeys(withdrawn, 0)
+        return bool(withdrawn)
 
     async def _keep_collecting(self) -> None:
         while True:
@@ -143,14 +155,14 @@ class SharedPass(FetchPass):
             if self._aside:
                 with contextlib.suppress(StoreError):
                     await self._collect(list(itertools.islice(self._aside, MAX_CLAIM_TILES)))
-                self._place.wake.set()
+                self.entry.wake()
 
     async def _collect(self, tiles: list[Tile]) -> None:
         """Copies what the peers have by now, and takes back what none of them is fetching."""
         states = await self._ask_peers(tiles, claim=False)
         if held := [tile for tile in tiles if states[tile] == HELD]:
             await self._copy.copy_tiles(held)
-        lacking = set(await self._store.db.read(area_queries.lacking, tiles, self._cutoffs))
+        lacking = set(await self._layer.db.read(area_queries.lacking, tiles, self._cutoffs))
         for tile in reversed([tile for tile in tiles if tile in self._aside]):
             if tile not in lacking:
                 self._copied_at = self._now()
