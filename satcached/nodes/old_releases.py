@@ -3,10 +3,18 @@
 import math
 from collections.abc import Callable, Mapping
 
+import msgspec
+
+from satcached.base.errors import Invalid
+from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import Tile
 from satcached.nodes.inventory import PeerInventoryEntry
 
 TRY_AGAIN_S = 600
+# Release 1.0.0 refuses a station's request for an estimate as it does a wrong token.
+NO_ESTIMATE = (
+    "It runs a release such as 1.0.0, which gives a station no estimate. It still takes jobs."
+)
 
 
 class NewerRoute:
@@ -35,3 +43,19 @@ def lacks_claims(status: int) -> bool:
 def zooms_of_true_absences(entries: Mapping[Tile, PeerInventoryEntry]) -> set[int]:
     """For an inventory of release 1.0.0, which also calls all beyond its own max_zoom absent."""
     return {tile.z for tile, entry in entries.items() if entry.present}
+
+
+def lacks_layers(refusal: Invalid) -> bool:
+    """Release 1.0.0 has only the default layer, and refuses a job with the field `layers`."""
+    return "`layers` is unknown" in str(refusal)
+
+
+def job_without_layers(body: bytes) -> bytes:
+    """The same job for release 1.0.0. Raises Invalid if it needs another layer."""
+    job = msgspec.json.decode(body)
+    if others := [name for name in job.pop("layers", None) or () if name != DEFAULT_LAYER]:
+        raise Invalid(
+            "It runs release 1.0.0, which has no layers, so it cannot hold "
+            f"{', '.join(others)}. Upgrade it, or send it a job for the default layer alone."
+        )
+    return msgspec.json.encode(job)

@@ -7,10 +7,10 @@ from satcached.api.routes.system import node
 from satcached.api.server.routing import HttpRoute
 from satcached.api.services import Services
 from satcached.base.tasks import working
+from satcached.nodes.fleet import FleetClient
 from satcached.station.fleet import device_routes, discovery_routes, job_routes, mdns, projections
 from satcached.station.fleet.discovery import Discovery
 from satcached.station.fleet.dispatch import Dispatcher
-from satcached.station.fleet.node_client import NodeClient
 from satcached.station.fleet.registry import Registry
 
 
@@ -18,7 +18,7 @@ from satcached.station.fleet.registry import Registry
 async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
     config, store, links = services.config, services.store, services.links
     registry = Registry(store, services.layer.origin, services.other_nodes, config.station.nodes)
-    client = NodeClient(links, services.clock, registry, services.peer_token)
+    client = FleetClient(links, services.clock, registry, services.peer_token)
     async with contextlib.aclosing(client):
         node_id = node.id_of(config.store.path)
         discovery = Discovery(config.station, node_id, store, links, registry, client)

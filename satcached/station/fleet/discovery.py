@@ -13,8 +13,8 @@ from satcached.base.errors import Conflict, SatcachedError, StoreError, Unsuppor
 from satcached.base.tasks import wait_for_event
 from satcached.config.settings import StationConfig
 from satcached.links.links import Links
+from satcached.nodes.fleet import FleetClient
 from satcached.station.fleet import addresses, devices, mdns, runs
-from satcached.station.fleet.node_client import NodeClient
 from satcached.station.fleet.observations import Observation, observe, record
 from satcached.station.fleet.registry import Registry
 from satcached.station.fleet.runs import RUNS, Run
@@ -36,7 +36,7 @@ class Discovery:
         store: TileStore,
         links: Links,
         registry: Registry,
-        client: NodeClient,
+        client: FleetClient,
     ) -> None:
         self._config, self._node_id, self._links = config, node_id, links
         self._store, self._db, self._clock = store, store.db, store.node.clock

@@ -7,23 +7,20 @@ from typing import Literal
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import replace
 
 from satcached.api.routes.jobs.prefetch import JobRequest
 from satcached.base.clock import timestamp
 from satcached.base.errors import (
     Conflict,
-    Invalid,
     NotFound,
     SatcachedError,
     StoreError,
     Unavailable,
 )
-from satcached.config.settings import DEFAULT_LAYER
 from satcached.jobs.check.verdict import ReportedCoverage, ReportedLayer, State, Text, joined
+from satcached.nodes.fleet import JOBS, FleetClient
 from satcached.station.fleet import devices
 from satcached.station.fleet.devices import Device
-from satcached.station.fleet.node_client import NodeClient
 from satcached.station.fleet.observations import observe
 from satcached.station.fleet.registry import Registry
 from satcached.station.rows import insert, select
@@ -31,10 +28,6 @@ from satcached.store.tile_store import TileStore
 
 MAX_JOBS = 200
 REDELIVER_S = 15
-JOBS = "/api/v1/jobs"
-
-# Part of what release 1.0.0 answers to a job that has `layers`.
-LAYERS_UNKNOWN = "`layers` is unknown"
 
 # Releases 1.0.0 and 1.1.0 give a station's token only counts, and whether they have a problem.
 ONLY_COUNTED = (
@@ -93,7 +86,7 @@ class _HealthStatus(Struct):
 class Dispatcher:
     """The sender of fleet jobs. It delivers them, and asks each device for its verdict."""
 
-    def __init__(self, store: TileStore, client: NodeClient, registry: Registry) -> None:
+    def __init__(self, store: TileStore, client: FleetClient, registry: Registry) -> None:
         self._store, self._clock = store, store.node.clock
         self._client, self._registry = client, registry
 
@@ -193,26 +186,10 @@ class Dispatcher:
         if db.read_on_loop(_is_delivered, job_id, device.id):
             with contextlib.suppress(NotFound):
                 return await self._client.job(device, f"{JOBS}/{job_id}", _Progress)
-        progress = await self._deliver(device, await db.read(_request, job_id))
+        progress = await self._client.send_job(device, await db.read(_request, job_id), _Progress)
         with contextlib.suppress(StoreError):  # sending it twice does no harm
             await db.write_lazily(_mark_delivered, job_id, device.id)
         return progress
-
-    async def _deliver(self, device: Device, body: bytes) -> _Progress:
-        """A device of release 1.0.0 has only the default layer, and refuses the field `layers`."""
-        try:
-            return await self._client.job(device, JOBS, _Progress, body)
-        except Invalid as error:
-            if LAYERS_UNKNOWN not in str(error):
-                raise
-        request = msgspec.json.decode(body, type=JobRequest)
-        if others := [name for name in request.layers or () if name != DEFAULT_LAYER]:
-            raise Invalid(
-                "It runs release 1.0.0, which has no layers, so it cannot hold "
-                f"{', '.join(others)}. Upgrade it, or send it a job for the default layer alone."
-            )
-        body = msgspec.json.encode(replace(request, layers=None))
-        return await self._client.job(device, JOBS, _Progress, body)
 
 
 def _absent_note(tiles_absent: int) -> str | None:

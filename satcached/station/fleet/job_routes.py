@@ -1,7 +1,6 @@
 """/api/v1/fleet/jobs"""
 
 import asyncio
-import contextlib
 import uuid
 from typing import Annotated, NamedTuple
 
@@ -14,26 +13,25 @@ from satcached.api.routes.jobs.prefetch import JobRequest, plan_of
 from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, FeatureRoutes
-from satcached.base.errors import Conflict, Forbidden, NotFound, SatcachedError, Unavailable
+from satcached.base.errors import Conflict, SatcachedError, Unavailable
 from satcached.jobs.check.verdict import Text
+from satcached.nodes.fleet import FleetClient
 from satcached.station.fleet import devices, dispatch
 from satcached.station.fleet.devices import Device
-from satcached.station.fleet.dispatch import JOBS, Dispatcher, FleetJob, FleetReadiness
-from satcached.station.fleet.node_client import NodeClient
+from satcached.station.fleet.dispatch import Dispatcher, FleetJob, FleetReadiness
 from satcached.station.fleet.observations import Count
 from satcached.station.fleet.registry import Registry
 
 
 class FleetServices(NamedTuple):
     registry: Registry
-    client: NodeClient
+    client: FleetClient
     dispatcher: Dispatcher
 
 
 routes = FeatureRoutes[FleetServices](V1, "Fleet")
 
 PATH = "/api/v1/fleet/jobs"
-TOO_OLD = "It runs a release such as 1.0.0, which gives a station no estimate. It still takes jobs."
 
 
 class FleetJobRequest(JobRequest, kw_only=True):
@@ -122,26 +120,14 @@ async def _checked(
 
 
 async def _estimate(
-    client: NodeClient, registry: Registry, device: Device, request: JobRequest
+    client: FleetClient, registry: Registry, device: Device, request: JobRequest
 ) -> DeviceEstimate:
     """Devices hold different tiles, so each is asked what the job would cost it."""
     answer, answered = DeviceEstimate(device.id, device.name), True
     try:
         body = msgspec.json.encode(request)
-        answer.estimate = await client.job(device, f"{JOBS}/estimate", DeviceCost, body)
-    except Forbidden as error:
-        answer.reason = TOO_OLD if await _takes_our_token(client, device) else str(error)
+        answer.estimate = await client.estimate(device, body, DeviceCost)
     except SatcachedError as error:
         answer.reason, answered = str(error), not isinstance(error, Unavailable)
     await registry.note_asked(device, answered=answered)
     return answer
-
-
-async def _takes_our_token(client: NodeClient, device: Device) -> bool:
-    """Release 1.0.0 refuses the estimate as it does a wrong token, but lets us look for a job."""
-    with contextlib.suppress(SatcachedError):
-        try:
-            await client.job(device, f"{JOBS}/{uuid.uuid4()}", Struct)
-        except NotFound:
-            return True
-    return False

@@ -7,9 +7,9 @@ from typing import Annotated, Any, NamedTuple
 from msgspec import Meta, Struct
 
 from satcached.base.errors import SatcachedError
+from satcached.nodes.fleet import FleetClient
 from satcached.station.fleet import addresses, devices
 from satcached.station.fleet.devices import Device
-from satcached.station.fleet.node_client import NodeClient
 
 Word = Annotated[str, Meta(max_length=500)]
 Count = Annotated[int, Meta(ge=0, le=2**53)]
@@ -39,7 +39,7 @@ class Observation(NamedTuple):
     remark: str | None = None
 
 
-async def observe(caller: NodeClient, address: str, *, trusted: bool) -> Observation:
+async def observe(caller: FleetClient, address: str, *, trusted: bool) -> Observation:
     """Asks a node about itself. Its health is public, but what it holds may need a token."""
     try:
         health = await caller.status(address, "/healthz", _Health, trusted=False)

@@ -11,6 +11,7 @@ from satcached.api.other_nodes import OtherNodes
 from satcached.base.clock import Clock, timestamp
 from satcached.base.errors import SatcachedError
 from satcached.layers.origin import Origin
+from satcached.nodes.fleet import FleetDevice
 from satcached.station.fleet import addresses, devices
 from satcached.station.fleet.devices import Device
 from satcached.store.tile_store import TileStore
@@ -122,7 +123,7 @@ class Registry:
         urls = (*self._origin.config.peers, *self._nodes)
         return {addresses.of_url(url): url.rstrip("/") for url in urls}
 
-    def is_trusted(self, device: Device) -> bool:
+    def is_trusted(self, device: FleetDevice) -> bool:
         return device.trusted or device.address in self.configured
 
     def url_of(self, address: str) -> str:
