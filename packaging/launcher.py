@@ -37,4 +37,4 @@ if __name__ == "__main__":
     os.environ["PYTHONPATH"] = LIBRARIES  # for the process that stitches pictures
     from satcached.cli import main
 
-    main(prog_name="satcached")
+    main()

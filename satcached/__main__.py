@@ -1,3 +1,3 @@
 from satcached.cli import main
 
-main(prog_name="satcached")
+main()

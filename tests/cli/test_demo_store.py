@@ -3,7 +3,7 @@
 import pytest
 from click.testing import CliRunner
 
-from satcached.cli import main
+from satcached.cli.commands import satcached
 from tests.support.node import Process
 from tests.support.tile_files import GOOD, mbtiles
 
@@ -16,7 +16,7 @@ async def demo(make_node):
 
 
 def run(node, line):
-    return CliRunner().invoke(main, [*line.split(), "--config", str(node.config_path)])
+    return CliRunner().invoke(satcached, [*line.split(), "--config", str(node.config_path)])
 
 
 async def test_they_work_on_the_demo_and_it_takes_its_own_export(demo, tmp_path, monkeypatch):

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 from PIL import Image
 
 from satcached.base.clock import Clock
-from satcached.cli import main
+from satcached.cli.commands import satcached
 from satcached.cli.doctor import secrets
 from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.tiles import MAX_TILES
@@ -38,7 +38,7 @@ def _own_folder(tmp_path, monkeypatch):
 
 
 def run(*arguments):
-    return CliRunner().invoke(main, ["doctor", *map(str, arguments)], catch_exceptions=False)
+    return CliRunner().invoke(satcached, ["doctor", *map(str, arguments)], catch_exceptions=False)
 
 
 def doctor(*arguments):

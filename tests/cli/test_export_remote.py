@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from satcached.api.routes.transfer import tile_files
 from satcached.base.errors import NoRoom
-from satcached.cli import main
+from satcached.cli.commands import satcached
 from satcached.transfer.file_transfers import FileTransfers
 from satcached.transfer.tasks import Progress
 from tests.support.tile_files import read
@@ -28,7 +28,7 @@ def laptop(tmp_path, monkeypatch):
 async def export(node, line, **env):
     where = [] if env else ["--url", node.url]
     arguments = ["export", *line.split(), *where, "--token", node.token()]
-    return await asyncio.to_thread(CliRunner(env=env).invoke, main, arguments)
+    return await asyncio.to_thread(CliRunner(env=env).invoke, satcached, arguments)
 
 
 async def test_the_file_is_the_one_that_the_node_would_write(

@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from satcached.base.errors import ConfigError
-from satcached.cli import main
+from satcached.cli.commands import satcached
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.tile import LonLat, Tile, tile_at
 from satcached.sources import presets
@@ -16,7 +16,7 @@ WORLDWIDE = {"nasa-gibs", "sentinel2-2016", "terrarium", "mapterhorn", "google"}
 
 
 def sources(*arguments):
-    return CliRunner().invoke(main, ["sources", *arguments])
+    return CliRunner().invoke(satcached, ["sources", *arguments])
 
 
 @pytest.mark.parametrize(

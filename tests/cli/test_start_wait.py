@@ -6,7 +6,7 @@ import socket
 import pytest
 from click.testing import CliRunner
 
-from satcached.cli import main
+from satcached.cli.commands import satcached
 from satcached.cli.support import client
 
 
@@ -25,7 +25,7 @@ class Pauses:
 
 
 def run(node, *arguments):
-    return CliRunner().invoke(main, [*arguments, "--config", str(node.config_path)])
+    return CliRunner().invoke(satcached, [*arguments, "--config", str(node.config_path)])
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """What the daemon's process loads, and that loading less changes nothing that it trusts."""
 
+import asyncio
 import os
 import re
 import ssl
@@ -7,6 +8,8 @@ import ssl
 import pytest
 import trustme
 
+from satcached.api.routes.core import load_all_routes
+from satcached.api.server.transport import server
 from tests.support.node import Process
 from tests.support.programs import run
 
@@ -29,7 +32,8 @@ ONLY_WHEN_CONFIGURED = [
 ONLY_WHEN_ASKED_FOR = [
     "PIL",
     "aiosqlite",
-    "defusedxml",
+    "charset_normalizer",
+    "click",
     "difflib",
     "jwt",
     "multiprocessing",
@@ -37,6 +41,7 @@ ONLY_WHEN_ASKED_FOR = [
     "shapefile",
     "xml",
     "zipfile",
+    "satcached.api.routes.complete",
     "satcached.api.server.openapi",
     "satcached.api.routes.pictures.wms",
     "satcached.cli.support.client",
@@ -71,6 +76,16 @@ async def test_talk_between_nodes_is_loaded_by_its_first_use(make_node):
     assert (loaded(vehicle, nodes), loaded(station, nodes)) == (nodes, [])
     assert (await station.post("/layers/default/inventory", {"tiles": []})).status == 200
     assert loaded(station, nodes) == nodes
+
+
+async def test_the_other_routes_are_loaded_once_by_the_first_requests(make_node, monkeypatch):
+    loads = []
+    monkeypatch.setattr(server, "load_all_routes", lambda: loads.append(1) or load_all_routes())
+    node = await make_node().start()
+    assert ((await node.tile(0, 0, 0)).status, loads) == (200, [])
+    paths = ["/api/v1/jobs", "/api/v1/status", "/api/v1/nothing", "/tiles/batch"]
+    answers = await asyncio.gather(*map(node.get, paths))
+    assert ([answer.status for answer in answers], loads) == ([200, 200, 404, 405], [1])
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import json
 
 from click.testing import CliRunner
 
-from satcached.cli import main
+from satcached.cli.commands import satcached
 
 WEST = [-180, -85, -1, 85]
 
@@ -49,7 +49,7 @@ async def test_the_commands_rename_and_ask_before_they_delete(start_process):
     size = json.loads((await node.command("jobs delete", "Pier 7", "--dry-run", "--json")).stdout)
     assert 0 < size["bytes_freed"] < size["bytes"] == stored(node)
     words = ["jobs", "delete", "Pier 7", "--config", str(node.config_path)]
-    refused = CliRunner().invoke(main, words, input="n\n")
+    refused = CliRunner().invoke(satcached, words, input="n\n")
     assert (refused.exit_code, "frees" in refused.stdout, stored(node)) == (1, True, size["bytes"])
     ended = await node.command("jobs delete", "Pier 7", "--yes")
     assert (ended.returncode, "Other jobs pin the other" in ended.stdout) == (0, True)

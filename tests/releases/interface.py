@@ -22,7 +22,9 @@ def walk(command, path):
             walk(command.get_command(context, name), f"{path} {name}")
 
 (program,) = {*importlib.metadata.entry_points(group="console_scripts", name="satcached")}
-walk(program.load(), "satcached")
+if not isinstance(group := program.load(), click.Group):  # in releases up to 1.1.0, it is
+    from satcached.cli.commands import satcached as group
+walk(group, "satcached")
 """
 
 

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 from click.testing import CliRunner
 
-from satcached.cli import main
+from satcached.cli.commands import satcached
 from satcached.geo.span import Span
 from satcached.store.maintenance.check import check
 from satcached.transfer import area
@@ -29,7 +29,7 @@ async def station(start, upstream):
 
 async def carry(source, target, path, *options):
     arguments = ["export", str(path), "--config", str(source.config_path), *options]
-    assert CliRunner().invoke(main, arguments).exit_code == 0
+    assert CliRunner().invoke(satcached, arguments).exit_code == 0
     ended = await target.command("import", path, "--json")
     assert ended.returncode == 0, ended.stderr
     job = await target.job(json.loads(ended.stdout)["job_id"])

@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 from PIL import Image
 
-from satcached.cli import main
+from satcached.cli.commands import satcached
 from satcached.render import geotiff
 from satcached.transfer.geotiff_export import GeoTiffExport
 from tests.support import programs, tile_files, tiles
@@ -21,7 +21,7 @@ from tests.support.upstream import Reply
 
 def export(node, path, options):
     arguments = ["export", str(path), "--config", str(node.config_path), *options.split()]
-    return CliRunner().invoke(main, arguments)
+    return CliRunner().invoke(satcached, arguments)
 
 
 def with_file(make_node, path, content, **layer):

@@ -1,33 +1,13 @@
-"""The routes that every daemon serves."""
+"""The routes that are loaded at the start. A daemon that only serves tiles needs no others."""
 
-from satcached.api.routes.jobs import planning, prefetch, ready
-from satcached.api.routes.peers import batch, claims
-from satcached.api.routes.pictures import cutout, elevation, wms_route
-from satcached.api.routes.system import health, link, link_usage, metrics, node, pages, status
-from satcached.api.routes.tiles import descriptions, layers, satellite, xyz
-from satcached.api.routes.transfer import files, imports
+from satcached.api.routes.system import health
+from satcached.api.routes.tiles import xyz
+from satcached.api.server.routing import HttpRoute
 
-_MODULES = (
-    xyz,
-    batch,
-    descriptions,
-    cutout,
-    elevation,
-    wms_route,
-    satellite,
-    claims,
-    layers,
-    prefetch,
-    planning,
-    imports,
-    files,
-    link,
-    link_usage,
-    status,
-    ready,
-    metrics,
-    health,
-    node,
-    pages,
-)
-CORE_ROUTES = [route for module in _MODULES for route in module.routes]
+CORE_ROUTES = [*xyz.routes, *health.routes]
+
+
+def load_all_routes() -> list[HttpRoute]:
+    from satcached.api.routes.complete import ALL_ROUTES
+
+    return ALL_ROUTES

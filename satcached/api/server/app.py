@@ -1,5 +1,6 @@
 """Turns routes into an aiohttp application: access, decoding, errors and common headers."""
 
+import asyncio
 import math
 import re
 import traceback
@@ -36,14 +37,60 @@ _PREFLIGHT = {
     "Access-Control-Max-Age": "86400",
 }
 _TILE_PATH = re.compile(r"/(raster-|layers/[^/]+/)?tiles/")
-ROUTES = web.AppKey("routes", Sequence[HttpRoute])
 _REQUEST_ID = web.RequestKey("request_id", str)
 
 
-def make_app(services: Services, routes: Sequence[HttpRoute]) -> web.Application:
-    routes = list({(route.method, route.path): route for route in routes}.values())
-    error_formats = {route.error_format for route in routes}
-    bodies = BodyReader()
+class RouteTable(web.PlainResource):
+    """Every route, behind those that the application has from its start.
+
+    The first request that none of those matches makes it load the rest.
+    """
+
+    def __init__(
+        self, services: Services, first: Sequence[HttpRoute], load: Callable[[], list[HttpRoute]]
+    ) -> None:
+        super().__init__("/")  # aiohttp asks a resource at the root last, about any path
+        self.routes = first
+        self._services, self._load, self._bodies = services, load, BodyReader()
+        self._router: web.UrlDispatcher | None = None
+        self._loading = asyncio.Lock()
+
+    def add_to(self, router: web.UrlDispatcher) -> None:
+        for route in self.routes:
+            handler = _aiohttp_handler(route, self._services, self._bodies)
+            router.add_route(route.method, route.path, handler)
+            if route.method == "GET":
+                router.add_route("HEAD", route.path, handler)
+
+    async def resolve(
+        self, request: web.Request
+    ) -> tuple[web.UrlMappingMatchInfo | None, set[str]]:
+        async with self._loading:
+            if self._router is None:  # in a thread, so that tiles are served meanwhile
+                self._router = await asyncio.to_thread(self._complete_router)
+        match = await self._router.resolve(request)
+        if isinstance(error := match.http_exception, web.HTTPMethodNotAllowed):
+            return None, error.allowed_methods
+        return (match if error is None else None), set()
+
+    def _complete_router(self) -> web.UrlDispatcher:
+        self.routes = _served([*self._load(), *self.routes])
+        self.add_to(router := web.UrlDispatcher())
+        return router
+
+
+ROUTES = web.AppKey("routes", RouteTable)
+
+
+def _served(routes: Sequence[HttpRoute]) -> list[HttpRoute]:
+    """Of two with one method and path, the later."""
+    return list({(route.method, route.path): route for route in routes}.values())
+
+
+def make_app(
+    services: Services, routes: Sequence[HttpRoute], load_more: Callable[[], list[HttpRoute]] = list
+) -> web.Application:
+    table = RouteTable(services, _served(routes), load_more)
 
     @web.middleware
     async def preflight_and_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -54,18 +101,16 @@ def make_app(services: Services, routes: Sequence[HttpRoute]) -> web.Application
         except Exception as error:
             if request.writer.output_size:  # the response has begun, so signal failure by a reset
                 raise ConnectionResetError from error
-            response = _error_response(request, format_for(request.path, error_formats), error)
+            formats = {route.error_format for route in table.routes}
+            response = _error_response(request, format_for(request.path, formats), error)
             traceback.clear_frames(error.__traceback__)  # they would keep the body until a GC run
             return response
 
     app = web.Application(middlewares=[preflight_and_errors])
-    app[ROUTES] = routes
+    app[ROUTES] = table
     app.on_response_prepare.append(_add_common_headers)
-    for route in routes:
-        handler = _aiohttp_handler(route, services, bodies)
-        app.router.add_route(route.method, route.path, handler)
-        if route.method == "GET":
-            app.router.add_route("HEAD", route.path, handler)
+    table.add_to(app.router)
+    app.router.register_resource(table)
     return app
 
 

@@ -1,17 +1,19 @@
 """satcached serve"""
 
-import sys
+import functools
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from satcached.auth.tokens import REVIEW
-from satcached.base.errors import ConfigError
 from satcached.cli.commands.ui import sign_in_link
 from satcached.cli.support import settings
 from satcached.cli.support.options import config_option, demo_option
-from satcached.config.settings import Config
-from satcached.daemon import libraries
+from satcached.cli.support.service import serve
+
+if TYPE_CHECKING:
+    from satcached.daemon.daemon import Daemon
 
 DEMO_TOKEN_TTL_S = 12 * 3600
 VEHICLE = """
@@ -29,27 +31,17 @@ def command(config_path: Path | None, demo: bool, vehicle: bool) -> None:
     """Run the daemon."""
     if vehicle and not demo:
         raise click.UsageError("--vehicle goes with --demo. For a real one, set [follow].")
-    libraries.load_less()
-    from satcached.daemon import daemon, process, systemd
-    from satcached.daemon.config_files import ConfigFiles
+    if not demo:
+        serve(config_path)
 
-    def adapt(config: Config) -> Config:
-        return settings.for_demo(config, vehicle=vehicle) if demo else config
+    def welcome(running: "Daemon") -> None:
+        token = running.services.authorizer.tokens.sign(
+            DEMO_TOKEN_TTL_S, subject="demo", permissions=[REVIEW]
+        )
+        click.echo(_welcome(running.addresses[0], token) + (VEHICLE if vehicle else ""))
 
-    def on_ready(running: daemon.Daemon) -> None:
-        if demo:
-            token = running.services.authorizer.tokens.sign(
-                DEMO_TOKEN_TTL_S, subject="demo", permissions=[REVIEW]
-            )
-            click.echo(_welcome(running.addresses[0], token) + (VEHICLE if vehicle else ""))
-
-    files = ConfigFiles(config_path, adapt, None if demo else systemd.state_folder())
-    try:
-        sys.exit(process.run(files, demo=demo, on_ready=on_ready))
-    except ConfigError as error:
-        if config_path is None or str(error).startswith(f"{config_path}:"):
-            raise
-        raise ConfigError(f"{config_path}: {error}") from None
+    adapt = functools.partial(settings.for_demo, vehicle=vehicle)
+    serve(config_path, demo=True, adapt=adapt, on_ready=welcome)
 
 
 def _welcome(url: str, token: str) -> str:

@@ -80,4 +80,5 @@ async def openapi_document(call: Call) -> web.Response:
     """This description, of every route that is enabled."""
     from satcached.api.server import openapi
 
-    return json_response(await asyncio.to_thread(openapi.document, call.request.app[ROUTES]))
+    served = call.request.app[ROUTES].routes
+    return json_response(await asyncio.to_thread(openapi.document, served))

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 
 from aiohttp import web
 
+from satcached.api.routes.core import load_all_routes
 from satcached.api.server.app import make_app
 from satcached.api.server.routing import HttpRoute
 from satcached.api.server.transport.connection import Connection
@@ -26,7 +27,8 @@ class HttpServer:
 
     def __init__(self, services: Services, routes: Sequence[HttpRoute]) -> None:
         self._services, self._now = services, services.clock.monotonic
-        self._runner = web.AppRunner(make_app(services, routes), shutdown_timeout=SHUTDOWN_S)
+        app = make_app(services, routes, load_all_routes)
+        self._runner = web.AppRunner(app, shutdown_timeout=SHUTDOWN_S)
         self._registry = ConnectionRegistry(self._config, self._now)
 
     @contextlib.asynccontextmanager

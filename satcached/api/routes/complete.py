@@ -1,0 +1,33 @@
+"""All the routes that every daemon serves, in the order of their description."""
+
+from satcached.api.routes.jobs import planning, prefetch, ready
+from satcached.api.routes.peers import batch, claims
+from satcached.api.routes.pictures import cutout, elevation, wms_route
+from satcached.api.routes.system import health, link, link_usage, metrics, node, pages, status
+from satcached.api.routes.tiles import descriptions, layers, satellite, xyz
+from satcached.api.routes.transfer import files, imports
+
+_MODULES = (
+    xyz,
+    batch,
+    descriptions,
+    cutout,
+    elevation,
+    wms_route,
+    satellite,
+    claims,
+    layers,
+    prefetch,
+    planning,
+    imports,
+    files,
+    link,
+    link_usage,
+    status,
+    ready,
+    metrics,
+    health,
+    node,
+    pages,
+)
+ALL_ROUTES = [route for module in _MODULES for route in module.routes]
