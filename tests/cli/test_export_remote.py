@@ -6,7 +6,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from satcached.api.routes.transfer import tile_files
+from satcached.api.routes.transfer import files
 from satcached.base.errors import NoRoom
 from satcached.cli.commands import satcached
 from satcached.transfer.file_transfers import FileTransfers
@@ -77,7 +77,7 @@ async def test_a_failure_names_its_cause_and_leaves_the_old_file(node, laptop, m
         call.request.transport.close()
         raise asyncio.CancelledError
 
-    monkeypatch.setattr(tile_files, "stream", cut_off)
+    monkeypatch.setattr(files, "stream", cut_off)
     await fails("a.mbtiles --job Bay --force", "cut off")
 
     async def disk_fills(*arguments):

@@ -1,16 +1,31 @@
-"""Importing a whole tile file, and exporting a job as one. The page uses these."""
+"""Importing a whole tile file, and exporting a job as one. The page uses these.
 
+Long work reports as lines of JSON.
+"""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import AsyncIterator
 from typing import Annotated, Literal
 
+import msgspec
 from aiohttp import web
 from msgspec import Meta, Struct
 
+from satcached.api.routes.jobs import prefetch
 from satcached.api.routes.jobs.prefetch import JobName, LayerChoice, LayerName
 from satcached.api.routes.transfer.imports import ImportCheck
 from satcached.api.server.access import Access
-from satcached.api.server.error_formats import V1
+from satcached.api.server.bodies import chunks_of
+from satcached.api.server.error_formats import V1, Failure
 from satcached.api.server.routing import Call, Routes
+from satcached.api.server.streams import attachment, file_chunks, stream
+from satcached.base.errors import Invalid, SatcachedError
 from satcached.config.settings import DEFAULT_LAYER
+from satcached.transfer.tasks import Progress
+
+REPORT_EVERY_S = 0.25
 
 routes = Routes(V1, "Imports")
 
@@ -30,29 +45,87 @@ class ExportChoice(LayerChoice):
     format: Literal["mbtiles", "pmtiles"] = "mbtiles"
 
 
+class _Report:
+    """An answer that begins with the first progress, so that an early error has its status."""
+
+    def __init__(self, call: Call, *, needs_client: bool) -> None:
+        self.response = web.StreamResponse(headers={"X-Accel-Buffering": "no"})
+        self.response.content_type = "application/x-ndjson"
+        self._request, self._needs_client = call.request, needs_client
+        self._now, self._reported_at = asyncio.get_running_loop().time, -math.inf
+
+    async def progress(self, progress: Progress) -> None:
+        if self._now() - self._reported_at >= REPORT_EVERY_S:
+            self._reported_at = self._now()
+            await self.send(msgspec.structs.asdict(progress))
+
+    async def send(self, line: object) -> None:
+        try:
+            await self.response.prepare(self._request)
+            await self.response.write(msgspec.json.encode(line) + b"\n")
+        except ConnectionError:
+            if self._needs_client:
+                raise
+
+    @contextlib.asynccontextmanager
+    async def ending_with_any_error(self) -> AsyncIterator[None]:
+        with contextlib.suppress(ConnectionError):  # the client has left
+            try:
+                yield
+            except SatcachedError as error:
+                if not self.response.prepared:
+                    raise
+                await self.send(V1.render(Failure.of(error)))
+
+
 @routes.add("GET", "/api/v1/imports/file/check")
 async def check_upload(call: Call, query: UploadSize) -> ImportCheck:
     """Give the error that sending a file of this size would give."""
-    from satcached.api.routes.transfer import tile_files
-
-    tile_files.check_upload(call, query.bytes, query.layer)
+    call.layers.for_writing(query.layer)
+    transfers = call.services.transfers
+    transfers.check_upload(query.bytes)
     return ImportCheck(possible=True)
 
 
 @routes.add("POST", "/api/v1/imports/file", produces="application/x-ndjson")
 async def import_file(call: Call, query: Upload) -> web.StreamResponse:
     """Import the tile file that is the body. The answer's last line has `job` or `error`."""
-    from satcached.api.routes.transfer import tile_files
-
-    return await tile_files.upload(call, query.name, query.layer, query.scheme)
+    request, transfers = call.request, call.services.transfers
+    layer = call.layers.for_writing(query.layer)
+    if not (size := request.content_length):
+        raise Invalid("Send the file as the body, with its Content-Length.")
+    # Once the file is here, its import goes on, also if the client leaves.
+    report, authorizer = _Report(call, needs_client=False), call.services.authorizer
+    chunks = chunks_of(request, size, call.server_config.request_timeout)
+    async with report.ending_with_any_error():
+        async with transfers.receiving(size, chunks) as path:
+            authorizer.refuse_if_revoked(call.claims)  # the body may have come slowly
+            job, warnings = await transfers.import_file(
+                path, query.name, layer, query.scheme, report.progress
+            )
+        await report.send({"job": prefetch.view(call, job), "warnings": warnings})
+    return report.response
 
 
 @routes.add("POST", "/api/v1/jobs/{id}/export", produces="application/x-ndjson", tag="Jobs")
 async def export_job(call: Call, query: ExportChoice) -> web.StreamResponse:
     """Write a job's layer to a file. The answer's last line has its `path`, or `error`."""
-    from satcached.api.routes.transfer import tile_files
-
-    return await tile_files.export(call, query.layer, f".{query.format}")
+    job, job_parts = call.jobs.get(call.uuid()), call.jobs.parts
+    names = [part.name for part in job_parts.of(job)]
+    if names[1:] and query.layer is None:
+        raise Invalid.of({"layer": f"The job has the layers {', '.join(names)}; give `layer`."})
+    layer, part = prefetch.part_of(call, job, query.layer)
+    transfers = call.services.transfers
+    report = _Report(call, needs_client=True)
+    async with report.ending_with_any_error():
+        made, warnings = await transfers.export_job(
+            part, layer, bool(names[1:]), f".{query.format}", report.progress
+        )
+        path = f"/api/v1/exports/{made.key}"
+        await report.send(
+            {"path": path, "name": made.name, "bytes": made.size, "warnings": warnings}
+        )
+    return report.response
 
 
 @routes.add(
@@ -64,6 +137,10 @@ async def export_job(call: Call, query: ExportChoice) -> web.StreamResponse:
 )
 async def download_export(call: Call) -> web.StreamResponse:
     """The exported file, once. The key stands in for a token, which a download cannot carry."""
-    from satcached.api.routes.transfer import tile_files
-
-    return await tile_files.download(call, call.path("key"))
+    transfers, key = call.services.transfers, call.path("key")
+    made = transfers.find(key)
+    headers = attachment(made.name) | {"Content-Length": str(made.size)}
+    if call.request.method == "HEAD":
+        return web.Response(headers=headers, content_type="application/octet-stream")
+    with transfers.take(key).file as file:
+        return await stream(call, file_chunks(file), "application/octet-stream", headers)

@@ -1,6 +1,6 @@
 """/api/v1/imports: how `satcached import` hands tiles to a running daemon."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 
@@ -38,20 +38,14 @@ async def begin_import(call: Call, body: ImportHeader) -> JobView:
 @routes.add("POST", "/api/v1/imports/{id}/tiles", max_body=LARGE_BODY)
 async def add_tiles(call: Call, body: bytes) -> JobView:
     """Add a batch: a MessagePack array of up to 1,000 `[z, x, y, bytes]`."""
-    try:
-        rows = msgspec.msgpack.decode(body, type=_Batch)
-    except msgspec.DecodeError as error:
-        raise Invalid(f"Not a batch of tiles: {error}.") from None
+    rows = _unpacked(body, _Batch, "a batch of tiles")
     return view(call, await call.importer.add(call.uuid(), rows))
 
 
 @routes.add("POST", "/api/v1/imports/{id}/area", max_body=LARGE_BODY)
 async def add_area(call: Call, body: bytes) -> JobView:
     """After the tiles, add a part of the area: MessagePack `{spans, absent, absent_at}`."""
-    try:
-        part = msgspec.msgpack.decode(body, type=AreaPart)
-    except msgspec.DecodeError as error:
-        raise Invalid(f"Not a part of an area: {error}.") from None
+    part = _unpacked(body, AreaPart, "a part of an area")
     return view(call, await call.importer.add_area(call.uuid(), part))
 
 
@@ -65,3 +59,10 @@ async def abort_import(call: Call) -> JobView:
 async def finish_import(call: Call) -> JobView:
     """Say that every batch has been sent."""
     return view(call, await call.importer.finish(call.uuid()))
+
+
+def _unpacked(body: bytes, kind: Any, what: str) -> Any:
+    try:
+        return msgspec.msgpack.decode(body, type=kind)
+    except msgspec.DecodeError as error:
+        raise Invalid(f"Not {what}: {error}.") from None
