@@ -8,17 +8,39 @@ import hashlib
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from sqlite3 import Connection
+from typing import Annotated
 
+from msgspec import Meta, Struct
+
+from satcached.config.settings import Zoom
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.jobs.running.lacking import LackingTiles
 from satcached.layers.layer import CachedLayer
 from satcached.links.link import Urgency
-from satcached.nodes.messages import BUSY, FREE, HELD, ClaimRequest
 from satcached.store.tiles.area_queries import ANY_TIME, Cutoffs
 
 STALLED_AFTER_S = 5
 BLOCK_BITS = 2  # a tie is decided for 4 by 4 tiles, since some sources send neighbours together
+MAX_CLAIM_TILES = 2048
+HELD, BUSY, FREE = "h", "b", "-"
+
+Version = Annotated[int, Meta(ge=1, le=1)]
+Index = Annotated[int, Meta(ge=0, lt=2**22)]
+
+
+class ClaimRequest(Struct):
+    version: Version
+    node: Annotated[str, Meta(min_length=1, max_length=64)]
+    tileset: Annotated[str, Meta(max_length=500)] | None
+    tiles: Annotated[list[tuple[Zoom, Index, Index]], Meta(max_length=MAX_CLAIM_TILES)]
+    claim: bool = False  # the sender will fetch the free ones; otherwise it only asks
+    price_per_mb: Annotated[float, Meta(ge=0, le=1e9)] | None = None  # none: prices do not count
+
+
+class ClaimAnswer(Struct):
+    version: Version
+    states: Annotated[str, Meta(pattern=r"^[hb-]*$", max_length=MAX_CLAIM_TILES)]  # one a tile
 
 
 class Claim:

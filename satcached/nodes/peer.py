@@ -18,11 +18,11 @@ from satcached.layers.layer import CachedLayer
 from satcached.media import media
 from satcached.media.tile_data import Absent, CacheRules, TileData, Validators
 from satcached.nodes import frames, old_releases
+from satcached.nodes.claims import ClaimAnswer, ClaimRequest
 from satcached.nodes.client import MalformedBatch, NodeClient, NotOffered, direct_http
 from satcached.nodes.frames import BatchRequest, Content, End, Head, NoTile, NotNow
 from satcached.nodes.inventory import PeerInventory, PeerInventoryEntry
 from satcached.nodes.links import FREE_JOB, HeldBack, Need, NodeLinks
-from satcached.nodes.messages import ClaimAnswer, ClaimRequest
 from satcached.sources import response
 
 log = structlog.get_logger()

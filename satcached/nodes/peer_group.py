@@ -9,10 +9,9 @@ from satcached.geo.tile import Tile
 from satcached.layers.layer import CachedLayer
 from satcached.links.links import Links
 from satcached.media.tile_data import Absent, TileData
-from satcached.nodes.claims import Claims
+from satcached.nodes.claims import BUSY, FREE, HELD, ClaimAnswer, ClaimRequest, Claims
 from satcached.nodes.inventory import PeerInventoryEntry, tiles_at
 from satcached.nodes.links import FREE_JOB, Need, NodeLinks
-from satcached.nodes.messages import BUSY, FREE, HELD, ClaimAnswer, ClaimRequest
 from satcached.nodes.peer import Peer
 
 NODES_REMEMBERED = 256

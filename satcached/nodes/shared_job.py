@@ -14,7 +14,7 @@ from satcached.layers.in_flight import Fetch, MoreTiles
 from satcached.layers.order import QueueEntry
 from satcached.layers.peers import DivisibleDemand
 from satcached.layers.scheduler import Demand
-from satcached.nodes.messages import FREE, HELD, MAX_CLAIM_TILES
+from satcached.nodes.claims import FREE, HELD, MAX_CLAIM_TILES
 from satcached.nodes.peer_group import PeerGroup
 from satcached.store.tiles import area_queries
 from satcached.store.tiles.area_queries import Cutoffs
