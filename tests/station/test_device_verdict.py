@@ -9,8 +9,7 @@ from tests.support.node import WORLD, Node, Process
 from tests.support.release import Release, Release110
 
 
-async def sent_to(boat, start_member, **fields):
-    kind = Process if isinstance(boat, Process) else Node  # tokens need the same clock
+async def sent_to(boat, start_member, kind=Node, **fields):
     station = await start_member(kind, station=ON | {"nodes": [boat.url]})
     job = {"bbox": WORLD, "min_zoom": 0, "max_zoom": 2, "device_ids": await device_ids(station)}
     job_id = (await station.post(JOBS, job | fields)).json["id"]
@@ -27,7 +26,7 @@ async def strictly(station):
 @pytest.mark.parametrize("kind", [Node, Release110, Release])
 async def test_a_device_whose_tiles_are_damaged_is_not_ready(start_member, kind):
     boat = await start_member(kind)
-    station, _ = await sent_to(boat, start_member)
+    station, _ = await sent_to(boat, start_member, Node if kind is Node else Process)  # one clock
     status, device = await strictly(station)
     assert (status, "older release" in (device["reason"] or "")) == (0, kind is not Node)
     await boat.patch("/api/v1/link", {"offline": True})
@@ -80,3 +79,11 @@ async def test_a_problem_in_the_jobs_layer_stops_it_and_another_fails_only_stric
         status, device = await strictly(station)
         assert (status, device["ready"]) == (1, is_ready)
         assert device["problems"] == (await boat.get("/api/v1/ready")).json["problems"] != []
+
+
+@pytest.mark.parametrize("kind", [Release110, Release])
+async def test_a_station_of_an_old_release_learns_that_a_file_is_gone(start_member, kind):
+    boat = await start_member(Process)
+    station, job_id = await sent_to(boat, start_member, kind)
+    boat.store_path.unlink()
+    await states_become(station, job_id, "incomplete")

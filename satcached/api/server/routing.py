@@ -48,6 +48,7 @@ class Call:
         self.db, self.store, self.layer = services.db, services.store, services.layer
         self.layers, self.jobs, self.importer = services.layers, services.jobs, services.importer
         self.links, self.products = services.links, services.jobs.products
+        self.checker, self.job_parts = services.jobs.checker, services.jobs.parts
         self.time = services.node.time
         self.store_config = services.config.store
         self.server_config, self.station_config = services.config.server, services.config.station

@@ -45,12 +45,7 @@ def list_jobs(client: Client, as_json: bool, limit: int) -> None:
 def coverage(client: Client, as_json: bool, job: str, strict: bool) -> None:
     """Say whether a job is on board now. 0 only if all that the upstream has is here."""
     answer = client.get(f"{client.job_path(job)}/coverage")
-    held = verdict_of(answer)
-    if as_json:
-        display.print_json(answer | verdict_fields(held))
-        display.warn(held.warning, err=True)
-    else:
-        show_coverage(answer)
+    held = show_verdict(answer, as_json, answer)
     sys.exit(0 if (held.has_every_tile if strict else held.complete) else 1)
 
 
@@ -179,7 +174,7 @@ def _held(coverage: Any, is_completed: bool) -> tuple[str, str]:
 
 
 def _on_board(coverage: Any) -> str:
-    held = verdict_of(coverage)
+    held = _verdict_of(coverage)
     if not held.tiles_total:
         return "outside the layer"
     if held.state == "unknown":
@@ -190,15 +185,23 @@ def _on_board(coverage: Any) -> str:
     return f"ONLY {held.tiles_present:,}; finest full zoom {zoom}"
 
 
-def verdict_of(coverage: Any) -> Verdict:
+def _verdict_of(coverage: Any) -> Verdict:
     return msgspec.convert(coverage, ReportedCoverage).verdict()
 
 
-def verdict_fields(held: Verdict) -> dict[str, object]:
-    return {name: getattr(held, name) for name in ("complete", "finest_full_zoom", "warning")}
+def show_verdict(coverage: Any, as_json: bool, answer: Any) -> Verdict:
+    """As JSON it prints `answer`, with the verdict's fields, which release 1.0.0 lacks."""
+    held = _verdict_of(coverage)
+    if as_json:
+        names = ("complete", "finest_full_zoom", "warning")
+        display.print_json(answer | {name: getattr(held, name) for name in names})
+        display.warn(held.warning, err=True)
+    else:
+        _show_coverage(coverage, held)
+    return held
 
 
-def show_coverage(coverage: Any) -> None:
+def _show_coverage(coverage: Any, held: Verdict) -> None:
     counts = ("zoom", "tiles_total", "tiles_present", "tiles_absent", "tiles_missing")
     rows = ([zoom[name] for name in counts] for zoom in coverage["zooms"])
     display.table(("Zoom", "Tiles", "On board", "None upstream", "Missing"), rows)
@@ -216,7 +219,6 @@ def show_coverage(coverage: Any) -> None:
                 for layer in layers
             ),
         )
-    held = verdict_of(coverage)
     display.say(f"Finest zoom that is fully held: {display.zoom_or_none(held.finest_full_zoom)}.")
     display.warn(held.warning)
     display.say(held.sentence)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from satcached.base.errors import SatcachedError
-from satcached.cli.commands.jobs import show_coverage, verdict_fields, verdict_of
+from satcached.cli.commands.jobs import show_verdict
 from satcached.cli.support import display
 from satcached.cli.support.area import FILE_HELP, FileNotes, with_job
 from satcached.cli.support.client import Client, NoDaemon, with_client
@@ -58,12 +58,7 @@ def command(
         return
     ended = _follow(client, queued, timeout)
     coverage = client.get(f"/api/v1/jobs/{ended['id']}/coverage")
-    held = verdict_of(coverage)
-    if as_json:
-        display.print_json(ended | verdict_fields(held))
-        display.warn(held.warning, err=True)
-    else:
-        show_coverage(coverage)
+    held = show_verdict(coverage, as_json, ended)
     if not held.complete:
         raise SatcachedError(f"The area is not on board. {_why_not(ended, coverage, held)}")
     if strict and held.tiles_absent:

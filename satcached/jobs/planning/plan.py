@@ -53,6 +53,8 @@ class AreaSpec(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class LayerPlan(NamedTuple):
+    """The tiles that an area needs of one layer, as spans."""
+
     spec: AreaSpec
     box: Box
     min_zoom: int
@@ -68,6 +70,8 @@ class LayerPlan(NamedTuple):
 
 
 class JobPlan(NamedTuple):
+    """The tiles that a job needs, in each of its layers."""
+
     spec: AreaSpec
     box: Box
     min_zoom: int
@@ -80,6 +84,8 @@ class JobPlan(NamedTuple):
 
 
 class LayerCost(NamedTuple):
+    """What a `LayerPlan` would add to its store, and why the store would refuse it."""
+
     tiles_cached: int
     bytes_to_fetch: int
     bytes_to_hold: int  # what the store must find room for, beyond what is pinned already

@@ -134,7 +134,7 @@ class Coverage(JobCheck, kw_only=True):
 
 
 def view(call: Call, job: Job) -> JobView:
-    queue, job_parts = call.jobs.queue, call.jobs.parts
+    queue, job_parts = call.jobs.queue, call.job_parts
     parts, layers = job_parts.of(job), []
     for part in parts:
         zooms = part.extent.zooms_for(job.min_zoom, job.max_zoom)
@@ -180,7 +180,7 @@ async def create_job(call: Call, body: JobRequest) -> JobView:
     spec = JobSpec(job_id, plan, name=body.name, priority=body.priority, pinned=body.pinned)
     job, is_new = await call.jobs.submit(spec)
     asked = {name: part.tiles_total for name, part in plan.parts.items()}
-    held = {part.name: part.tiles_total for part in call.jobs.parts.of(job)}
+    held = {part.name: part.tiles_total for part in call.job_parts.of(job)}
     if (job.box, job.min_zoom, job.max_zoom, held) != (
         plan.box,
         body.min_zoom,
@@ -258,7 +258,7 @@ async def refresh_job(call: Call) -> JobView:
 @routes.add("GET", "/api/v1/jobs/{id}/coverage", access=Access.JOBS)
 async def job_coverage(call: Call, query: CoverageFilter) -> Coverage:
     """Whether all of a job is on board now, and what is missing."""
-    job, checker = _job(call), call.jobs.checker
+    job, checker = _job(call), call.checker
     area, found = checker.area_of(job), await checker.check_job(job)
     gaps, is_cut = await checker.outline_gaps(area, found, query.zoom, query.layer)
     return Coverage(
@@ -280,10 +280,10 @@ async def job_manifest(call: Call, query: LayerChoice) -> web.StreamResponse:
 @routes.add("GET", "/api/v1/jobs/{id}/summary", produces="text/plain")
 async def job_summary(call: Call) -> web.Response:
     """The job in plain words, and how much of it is on board now."""
-    job, files, parts = _job(call), call.products, call.jobs.parts
+    job, files, parts = _job(call), call.products, call.job_parts
     written = files.finished_path(job, SUMMARY)
     text = written.read_text("utf-8") if written else reports.summary(parts.summed(job))
-    return web.Response(text=reports.with_readiness(text, await call.jobs.checker.check_job(job)))
+    return web.Response(text=reports.with_readiness(text, await call.checker.check_job(job)))
 
 
 @routes.add("GET", "/api/v1/jobs/{id}/image", produces="image/jpeg", unknown=None)
@@ -303,7 +303,7 @@ def _job(call: Call) -> Job:
 
 
 def part_of(call: Call, job: Job, name: str | None) -> tuple[CachedLayer, Job]:
-    part = next((part for part in call.jobs.parts.of(job) if name in (None, part.name)), None)
+    part = next((part for part in call.job_parts.of(job) if name in (None, part.name)), None)
     if part is None or part.layer is None or part.record is None:
         raise NotFound(f"The job has no tiles in layer {part.name if part else name}.")
     return part.layer, part.record

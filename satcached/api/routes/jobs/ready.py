@@ -57,7 +57,7 @@ async def get_ready(call: Call, query: Leniency) -> Departure:
     services, faults = call.services, []
     try:
         every = await call.db.query(job_rows.newest())
-        pinned = await call.jobs.checker.check_pinned(every)
+        pinned = await call.checker.check_pinned(every)
     except StoreError as error:
         every, pinned, faults = [], [], [str(error)]
     unpinned = [job for job in every if not job.pinned]

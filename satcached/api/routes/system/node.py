@@ -64,7 +64,7 @@ async def node_report(call: Call) -> NodeReport:
         version=__version__,
         tileset=services.layer.origin.tileset,
         tiles=sum(zoom.tiles for zoom in read_on_loop(metadata.totals)),
-        jobs_ready=sum(job.complete for job in await call.jobs.checker.check_pinned(completed)),
+        jobs_ready=sum(job.complete for job in await call.checker.check_pinned(completed)),
         peers=list(services.layer.peers.known()),
         upstream=source.origin.partition("#")[0] if source else None,
         layers=[NodeLayer(name, layer.tileset) for name, layer in call.layers.items()],

@@ -1,10 +1,12 @@
 """/api/v1/status: the whole picture. Every figure is a running total, so it is quick."""
 
 import contextlib
+from pathlib import Path
 from sqlite3 import Connection
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from satcached import __version__
 from satcached.api.routes.system import link, node
@@ -99,31 +101,18 @@ def health_of(services: Services) -> Health:
 
 def snapshot(services: Services) -> StatusView:
     store, writable = services.store, services.layers.writable.values()
-    held = StoreView(services.layer.origin.tileset, int(store.config.max_size))
-    held.wal_bytes = store.db.wal_size()
-    queue = QueueView(
-        tiles_left=services.jobs.queue.tiles_left,
-        stale_tiles=sum(len(layer.renewals) for layer in writable),
+    held = StoreView(
+        services.layer.origin.tileset, int(store.config.max_size), wal_bytes=store.db.wal_size()
     )
-
-    def fill(db: Connection) -> None:
-        zooms = metadata.totals(db)
-        held.zooms = [ZoomView(zoom.extent.z, zoom.tiles, zoom.bytes) for zoom in zooms]
-        held.tiles = sum(zoom.tiles for zoom in zooms)
-        held.bytes = sum(zoom.bytes for zoom in zooms)
-        held.pinned_bytes = sum(zoom.pinned_bytes for zoom in zooms)
-        held.format = metadata.tile_format(db)
-        held.file_bytes = space.file_bytes(db)
-        with contextlib.suppress(OSError):
-            held.free_disk_bytes = space.free_disk(store.config.path)
-        queue.jobs = job_rows.count_by_status(db)
-
+    jobs: dict[str, int] = {}
     unreadable = []
     try:
         with store.db.treating_errors_as_damage():
-            store.db.read_on_loop(fill)
+            held = store.db.read_on_loop(_with_contents, held, store.config.path)
+            jobs = store.db.read_on_loop(job_rows.count_by_status)
     except StoreError as error:
         unreadable.append(str(error))
+    stale_tiles = sum(len(layer.renewals) for layer in writable)
     problems = (services.layers.problems() or unreadable) + _config_problems(services)
     views = [layer.view() for layer in services.layers.values()]
     hits, misses = sum(view.hits for view in views), sum(view.misses for view in views)
@@ -137,11 +126,27 @@ def snapshot(services: Services) -> StatusView:
         store=held,
         link=link.view(services),
         peers=_peers(services),
-        queue=queue,
+        queue=QueueView(jobs, services.jobs.queue.tiles_left, stale_tiles),
         reads=ReadsView(
             hits, misses, hits / (hits + misses) if hits + misses else None, services.memory.bytes
         ),
         layers=views,
+    )
+
+
+def _with_contents(db: Connection, empty: StoreView, path: Path) -> StoreView:
+    zooms, free_disk_bytes = metadata.totals(db), 0
+    with contextlib.suppress(OSError):
+        free_disk_bytes = space.free_disk(path)
+    return replace(
+        empty,
+        format=metadata.tile_format(db),
+        tiles=sum(zoom.tiles for zoom in zooms),
+        bytes=sum(zoom.bytes for zoom in zooms),
+        pinned_bytes=sum(zoom.pinned_bytes for zoom in zooms),
+        file_bytes=space.file_bytes(db),
+        free_disk_bytes=free_disk_bytes,
+        zooms=[ZoomView(zoom.extent.z, zoom.tiles, zoom.bytes) for zoom in zooms],
     )
 
 
