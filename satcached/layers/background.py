@@ -14,7 +14,7 @@ from satcached.layers.origin import Origin
 from satcached.layers.scheduler import Demand
 from satcached.links.link import Urgency
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import tile_rows
+from satcached.store.tiles import replacement, tile_rows
 
 MAX_QUEUED = 1024
 MAX_REMEMBERED = 4096
@@ -82,13 +82,13 @@ class RenewalDemand(QueuedDemand):
             self._asked_at[tile] = now
 
     def _wants(self, tile: Tile) -> bool:
-        """Only an explicit refresh replaces an imported tile, which may be the better one."""
+        """Whether the stored tile is stale, and a renewal may replace it."""
         store, key = self._store, key_of(tile)
         try:
             info = store.db.read_on_loop(tile_rows.info, tile)
             age_s = store.node.time.age(info.checked_at) if info else 0
             is_old = age_s > (store.reader.lifetime_s(key) or self._origin.config.max_age)
-            return is_old and not store.db.read_on_loop(tile_rows.is_imported, key)
+            return is_old and store.db.read_on_loop(replacement.may_renew, key)
         except (StoreError, TypeError):  # a damaged row may hold anything
             return False
 

@@ -26,7 +26,7 @@ from satcached.links.links import Links
 from satcached.media.tile_data import Absent, Answer, TileData, Validators
 from satcached.sources.source import Source, SourceBatch, Wanted
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import whole_tile
+from satcached.store.tiles import tile_rows
 
 MAX_IN_FLIGHT = 1024
 # A client normally finds its tile stored, but is never kept waiting for a slow disk.
@@ -147,7 +147,7 @@ class Fetcher:
         if permit.urgency is Urgency.CLIENT:  # it was just looked for, so its pages are in memory
             return self._store.validators(tile)
         with contextlib.suppress(StoreError):
-            return whole_tile.validators(await self._store.db.read(whole_tile.info, tile))
+            return tile_rows.validators(await self._store.db.read(tile_rows.info_if_whole, tile))
         return None
 
     def _with_age(self, fetch: Fetch, answer: Answer) -> Answer:

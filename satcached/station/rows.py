@@ -40,10 +40,6 @@ def query_of(kind: type[S], sql: str, *parameters: object, not_found: str = "") 
     return Query(sql, parameters, lambda row: decoded(kind, row), not_found)
 
 
-def select(db: Connection, kind: type[S], sql: str, *parameters: object) -> list[S]:
-    return query_of(kind, sql, *parameters).all(db)
-
-
 class Feed(NamedTuple):
     """A table of at most `keep` rows, which is read in pages, newest first.
 

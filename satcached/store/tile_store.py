@@ -25,7 +25,7 @@ from satcached.store.jobs import job_rows
 from satcached.store.maintenance import space
 from satcached.store.maintenance.housekeeping import Housekeeping
 from satcached.store.maintenance.space import Space
-from satcached.store.tiles import absent, batch_write, expiry, metadata, tile_rows, whole_tile
+from satcached.store.tiles import absent, batch_write, expiry, metadata, tile_rows
 from satcached.store.tiles.batch_write import PendingWrite, WriteResult
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.store.tiles.tile_reader import TileReader
@@ -96,7 +96,7 @@ class TileStore:
         return self.reader.obeys_headers
 
     def configure(self, config: StoreConfig) -> None:
-        self.housekeeping.config = config
+        self.housekeeping.configure(config)
 
     def obey_headers(self, obeys: bool) -> None:
         self.reader.obey_headers(obeys)
@@ -149,7 +149,7 @@ class TileStore:
 
     def validators(self, tile: Tile) -> Validators | None:
         with contextlib.suppress(StoreError):
-            return whole_tile.validators(self.db.read_on_loop(whole_tile.info, tile))
+            return tile_rows.validators(self.db.read_on_loop(tile_rows.info_if_whole, tile))
         return None
 
     async def add(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:

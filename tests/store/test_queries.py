@@ -68,6 +68,18 @@ async def test_an_idle_connection_is_closed_and_the_file_stays_locked(node, monk
     assert await db.query(ONE) == [(1,)]
 
 
+async def test_no_old_connection_is_used_after_a_disconnect(node):
+    """The store asks for that when a read-only disk may have become writable."""
+    pool = queries.QueryPool(node.store_path)
+    where = Query("SELECT 1", (), lambda row: threading.current_thread())
+    [old] = await pool.fetch(where)
+    assert await pool.fetch(where) == [old]
+    pool.disconnect()
+    assert await pool.fetch(where) != [old]
+    await until(lambda: not old.is_alive())
+    await pool.close(StoreError)
+
+
 async def test_a_cancelled_query_gives_up_its_connection_and_its_snapshot(node):
     db = node.services.store.db
     running = [await endless_query(db) for _ in range(queries.MAX_CONNECTIONS)]

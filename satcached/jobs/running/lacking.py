@@ -7,7 +7,7 @@ from sqlite3 import Connection
 from satcached.geo.tile import Tile
 from satcached.layers.layer import CachedLayer
 from satcached.media.tile_data import Validators
-from satcached.store.tiles import area_queries, whole_tile
+from satcached.store.tiles import area_queries, tile_rows
 from satcached.store.tiles.area_queries import Cutoffs
 from satcached.store.tiles.tile_rows import TileInfo
 
@@ -49,7 +49,7 @@ class LackingTiles:
         return self._is_lacking.get(tile, False)
 
     def validators(self, tile: Tile) -> Validators | None:
-        return whole_tile.validators(self._whole.get(tile))
+        return tile_rows.validators(self._whole.get(tile))
 
     def _forget(self, tile: Tile) -> None:
         self._is_lacking.pop(tile, None)
@@ -59,6 +59,6 @@ class LackingTiles:
     ) -> tuple[list[Tile], dict[Tile, TileInfo]]:
         lacking, whole = area_queries.lacking(db, wanted, self._cutoffs), {}
         for tile in lacking if self._is_refresh else ():
-            if held := whole_tile.info(db, tile, self._whole.get(tile)):
+            if held := tile_rows.info_if_whole(db, tile, self._whole.get(tile)):
                 whole[tile] = held
         return lacking, whole

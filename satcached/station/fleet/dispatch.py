@@ -22,11 +22,11 @@ from satcached.nodes.fleet import JOBS, FleetClient
 from satcached.station.fleet import devices
 from satcached.station.fleet.devices import Device
 from satcached.station.fleet.observations import observe
-from satcached.station.fleet.registry import Registry
-from satcached.station.rows import insert, select
+from satcached.station.fleet.registry import MAX_JOBS, Registry
+from satcached.station.rows import insert, query_of
+from satcached.store.db.queries import Query
 from satcached.store.tile_store import TileStore
 
-MAX_JOBS = 200
 REDELIVER_S = 15
 
 # Releases 1.0.0 and 1.1.0 give a station's token only counts, and whether they have a problem.
@@ -120,7 +120,7 @@ class Dispatcher:
         await registry.note_asked(device, answered=found.state != "unreachable")
         if found.tiles_total is not None:
             progress = found.state, found.tiles_present, has_ended
-            is_news = registry.contacts.note_progress(device, job_id, progress, MAX_JOBS)
+            is_news = registry.contacts.note_progress(device, job_id, progress)
             if is_news and found.state != "fetching":  # counting at each poll would load the link
                 await self._count_again(device, device.address)
         return found
@@ -204,15 +204,13 @@ def _why_not_ready(progress: _Progress) -> str | None:
     return progress.waiting_reason or waiting or paused
 
 
-def newest(db: Connection) -> list[FleetJob]:
-    return select(db, FleetJob, "SELECT id, name, created_at FROM fleet_jobs ORDER BY rowid DESC")
+def newest() -> Query[FleetJob]:
+    return query_of(FleetJob, "SELECT id, name, created_at FROM fleet_jobs ORDER BY rowid DESC")
 
 
 def get(db: Connection, job_id: str) -> FleetJob:
-    found = select(db, FleetJob, "SELECT id, name, created_at FROM fleet_jobs WHERE id = ?", job_id)
-    if not found:
-        raise NotFound(f"There is no fleet job {job_id}.")
-    return found[0]
+    sql = "SELECT id, name, created_at FROM fleet_jobs WHERE id = ?"
+    return query_of(FleetJob, sql, job_id, not_found=f"There is no fleet job {job_id}.").one(db)
 
 
 def forget(db: Connection, job_id: str) -> None:
@@ -221,7 +219,7 @@ def forget(db: Connection, job_id: str) -> None:
 
 def _record(db: Connection, request: JobRequest, device_ids: list[str], now: str) -> None:
     job_id, encoded = str(request.id), msgspec.json.encode(request)
-    known = [job.id for job in newest(db)]
+    known = [job.id for job in newest().all(db)]
     if job_id in known and _request(db, job_id) != encoded:
         raise Conflict(f"Fleet job {job_id} already exists, and is another job.")
     if job_id not in known:

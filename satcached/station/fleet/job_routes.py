@@ -90,7 +90,7 @@ async def estimate_fleet_job(
 @routes.add_plain("GET", PATH)
 async def list_fleet_jobs(call: Call) -> FleetJobList:
     """The jobs that were sent, newest first. The last 200 are kept."""
-    return FleetJobList(await call.db.read(dispatch.newest))
+    return FleetJobList(await call.db.query(dispatch.newest()))
 
 
 @routes.add("GET", PATH + "/{id}")

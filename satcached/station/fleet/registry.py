@@ -8,6 +8,7 @@ from sqlite3 import Connection
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from satcached.api.other_nodes import OtherNodes
+from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock, timestamp
 from satcached.base.errors import SatcachedError
 from satcached.layers.origin import Origin
@@ -18,6 +19,7 @@ from satcached.store.tile_store import TileStore
 
 T = TypeVar("T")
 
+MAX_JOBS = 200  # fleet jobs that are remembered
 SAVE_SEEN_EVERY_S = 60
 CURRENT_S = 120  # figures older than this are shown as old
 
@@ -43,7 +45,7 @@ class _Contact:
     seen_at: float | None = None
     figures_at: float | None = None
     figures_outdated: bool = False
-    progress: dict[str, object] = field(default_factory=dict)  # by fleet job
+    progress: dict[str, object] = field(default_factory=lambda: BoundedDict(MAX_JOBS))  # by job
 
 
 class Contacts:
@@ -66,13 +68,11 @@ class Contacts:
         contact = self._of(device)
         contact.figures_at, contact.figures_outdated = self._clock.wall(), False
 
-    def note_progress(self, device: Device, job_id: str, progress: object, keep: int) -> bool:
-        """True if it is news, which outdates the figures. Only `keep` jobs are remembered."""
+    def note_progress(self, device: Device, job_id: str, progress: object) -> bool:
+        """True if it is news, which outdates the figures."""
         contact = self._of(device)
-        is_news = contact.progress.pop(job_id, None) != progress
+        is_news = contact.progress.get(job_id) != progress
         contact.progress[job_id] = progress
-        if len(contact.progress) > keep:
-            del contact.progress[next(iter(contact.progress))]
         contact.figures_outdated |= is_news
         return is_news
 

@@ -1,4 +1,4 @@
-"""A store's periodic work: saving small state, keeping to the size limits, looking for damage."""
+"""What a store does once a second."""
 
 import contextlib
 import math
@@ -22,6 +22,8 @@ USES_A_COMMIT = 2000  # in a large store each may change a page, and other write
 
 
 class Housekeeping:
+    """A store's periodic work: saving small state, keeping to the limits, looking for damage."""
+
     def __init__(self, db: Database, config: StoreConfig, node: NodeState) -> None:
         self.config = config
         self.recent: dict[int, int] = {}  # by key, the use that is not yet written
@@ -32,6 +34,9 @@ class Housekeeping:
         self._shrink_postponed = False
         self._times_put_back = 0
         self._trimmed, self._recency_saved = -math.inf, self._now()
+
+    def configure(self, config: StoreConfig) -> None:
+        self.config = config
 
     async def tick(self) -> None:
         """Does whatever is due."""

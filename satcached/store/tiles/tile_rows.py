@@ -1,5 +1,6 @@
 """Reading and writing the rows of tiles, and the records of absent ones."""
 
+import contextlib
 import json
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from zlib_ng.zlib_ng import crc32, crc32_combine  # the same values as zlib's, t
 from satcached.geo.keys import ROW_MASK, flip, key_of
 from satcached.geo.tile import Tile
 from satcached.media.media import sniff
-from satcached.media.tile_data import TileData
+from satcached.media.tile_data import TileData, Validators
 from satcached.store.db import schema
 from satcached.store.jobs import pins
 from satcached.store.tiles import expiry
@@ -78,6 +79,22 @@ def info(db: Connection, tile: Tile) -> TileInfo | None:
     query = f"SELECT {_INFO_COLUMNS} FROM {_JOINED} WHERE key = ?"
     row = db.execute(query, (key_of(tile),)).fetchone()
     return TileInfo(*row) if row else None
+
+
+def info_if_whole(db: Connection, tile: Tile, known: TileInfo | None = None) -> TileInfo | None:
+    """For a conditional request: a 304 would not repair a tile that does not read back whole.
+
+    One that is still as `known` is not read again.
+    """
+    held = info(db, tile)
+    with contextlib.suppress(ChecksumError):
+        if held and (held == known or read(db, key_of(tile))):
+            return held
+    return None
+
+
+def validators(held: TileInfo | None) -> Validators | None:
+    return Validators(held.upstream_etag, held.upstream_date) if held else None
 
 
 def absent_since(db: Connection, tile: Tile) -> float | None:
