@@ -21,6 +21,8 @@ POLE_CLEARANCE = 0.01
 
 
 class Corridor:
+    """The ground within a distance of some paths."""
+
     def __init__(self, paths: Iterable[Path], buffer_m: float, tolerance_m: float = 0) -> None:
         """A `tolerance_m` thins the paths further, and widens the corridor by as much."""
         given = list(paths)

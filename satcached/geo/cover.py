@@ -27,6 +27,8 @@ MAX_ROUGH_SPANS = 50_000
 
 
 class Cover(NamedTuple):
+    """An area's tiles at a range of zooms."""
+
     spans: list[Span]  # In (z, x0, y0) order.
     exact: bool  # If not, the spans hold the area's tiles and more.
 

@@ -11,6 +11,8 @@ from satcached.geo.tile import MAX_ZOOM, Box, Tile
 
 
 class Extent(NamedTuple):
+    """The zooms and the bounds within which a layer has tiles."""
+
     min_zoom: int = 0
     max_zoom: int = MAX_ZOOM
     bounds: Box | None = None

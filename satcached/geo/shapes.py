@@ -20,6 +20,8 @@ class AreaError(ValueError):
 
 
 class Shapes(NamedTuple):
+    """An area's points, lines and polygons."""
+
     points: tuple[LonLat, ...]
     lines: tuple[Path, ...]
     polygons: tuple[tuple[Path, ...], ...]  # Closed rings: the outline, then its holes.

@@ -44,6 +44,8 @@ class Box(NamedTuple):
 
 
 class Tile(NamedTuple):
+    """A tile's address in XYZ: row 0 is in the north."""
+
     z: int
     x: int
     y: int

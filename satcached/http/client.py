@@ -45,6 +45,8 @@ class HandshakeFailed(Unreachable):
 
 
 class Reply(NamedTuple):
+    """An HTTP answer."""
+
     status: int
     headers: Mapping[str, str]
     body: bytes
@@ -80,11 +82,16 @@ class _Server:
         self.credentials = _basic_credentials(url)
         self.last_get: RepeatedGet | None = None
 
+    def remember(self, get: RepeatedGet) -> None:
+        self.last_get = get
+
     def address(self, path: str) -> URL:
         return URL(self.root + path, encoded=True)
 
 
 class HttpClient:
+    """The HTTP client of one source or node. It keeps connections, and meters every byte."""
+
     def __init__(self, config: UpstreamConfig, *, follows_redirects: bool = True) -> None:
         self._config = config
         self._follows_redirects = follows_redirects
@@ -173,7 +180,7 @@ class HttpClient:
         try:
             async with deadline, _send(session, server, path, headers, request.body) as response:
                 if isinstance(response, aiohttp.ClientResponse) and _is_plain_get(server, request):
-                    server.last_get = RepeatedGet(session, headers, response.request_info)
+                    server.remember(RepeatedGet(session, headers, response.request_info))
                 is_wanted = response.status in ((206,) if "Range" in headers else (200, 203))
                 data = self._read_if_all_here(response, request, exchange) if is_wanted else None
                 if data is None:

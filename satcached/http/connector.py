@@ -18,14 +18,13 @@ from satcached.http.silence import SilenceWatch
 
 KEEP_IDLE_S = 60
 KEEP_ADDRESSES_S = 300
-# A try that cost less than this ended before any handshake.
-LEAST_HANDSHAKE_BYTES = 500
 # Enough for a request that was broken off to be cancelled, and its socket closed.
 _TURNS_TO_CLOSE = 5
-_NO_DEADLINE = asyncio.Timeout(None)
 
 
 class MeteredConnector(aiohttp.TCPConnector):
+    """aiohttp's pool of connections, which knows the exchange that each socket serves."""
+
     def __init__(self, tls: ssl.SSLContext | bool) -> None:
         super().__init__(
             limit=0,
@@ -46,9 +45,7 @@ class MeteredConnector(aiohttp.TCPConnector):
         self._silence.add(exchange)
 
     def end(self, exchange: Exchange) -> None:
-        # The deadline holds the task, whose context holds the exchange. Collecting such a cycle for
-        # each tile would stop the event loop for many milliseconds.
-        exchange.deadline = _NO_DEADLINE
+        exchange.drop_deadline()
         self._exchanges.discard(exchange)
         if exchange.is_answered:
             self._silence.heard(exchange)
@@ -61,10 +58,7 @@ class MeteredConnector(aiohttp.TCPConnector):
         try:
             connection = await super().connect(*args, **kwargs)
         except BaseException:
-            exchange.close_sockets()
-            cost = sum(sock.cost for sock in exchange.sockets)
-            if exchange.is_tls and any(s.cost > LEAST_HANDSHAKE_BYTES for s in exchange.sockets):
-                exchange.failed_handshake_bytes = cost
+            exchange.failed_to_connect()
             raise
         sock = self._sockets.get(connection.protocol) or self._adopt(connection, exchange)
         if sock is None or exchange.error:
@@ -97,11 +91,9 @@ class MeteredConnector(aiohttp.TCPConnector):
             exchange.break_off(error)
         if exchange.error:  # aiohttp lets no other kind of error through from here
             raise OSError(errno.ECANCELED, "broken off")
-        if not exchange.sockets:
-            exchange.quiet_s = 0  # the name lookup has had its own time
         sock = socket.socket(family, kind, protocol)
         try:
-            exchange.sockets.append(MeteredSocket(sock, exchange.meter, is_tls=exchange.is_tls))
+            exchange.add_socket(sock)
         except OSError:
             sock.close()
             raise
@@ -114,9 +106,8 @@ class MeteredConnector(aiohttp.TCPConnector):
             return None
         winner = None
         for sock in reversed(exchange.sockets):
-            if winner is None and sock.carries(transport):
-                winner, sock.transport = sock, transport
-                self._sockets[protocol] = sock
+            if winner is None and sock.attach(transport):
+                winner = self._sockets[protocol] = sock
                 closed.add_done_callback(lambda done: self._forget(protocol, done))
             else:
                 sock.close()
@@ -126,7 +117,7 @@ class MeteredConnector(aiohttp.TCPConnector):
         if not closed.cancelled():
             closed.exception()  # or asyncio would log it
         sock = self._sockets.pop(protocol)
-        sock.transport = None
+        sock.detach()
         if sock not in self._users:
             sock.close()
 

@@ -2,14 +2,21 @@
 
 import asyncio
 import math
+import socket
 from contextvars import ContextVar
 
 from satcached.base.errors import Unavailable
 from satcached.base.meter import Meter
 from satcached.http.metered_socket import MeteredSocket
 
+# A try that cost less than this ended before any handshake.
+LEAST_HANDSHAKE_BYTES = 500
+_NO_DEADLINE = asyncio.Timeout(None)
+
 
 class Exchange:
+    """One request and its answer: the sockets that carry them, and how long they were silent."""
+
     def __init__(self, meter: Meter, deadline: asyncio.Timeout, *, is_tls: bool) -> None:
         self.meter = meter
         self.is_tls = is_tls
@@ -22,6 +29,17 @@ class Exchange:
         self.deadline = deadline
         self._received_before = 0
         self._sends_until = 0.0
+
+    def add_socket(self, sock: socket.socket) -> None:
+        """One more that tries to connect."""
+        if not self.sockets:
+            self.quiet_s = 0  # the name lookup has had its own time
+        self.sockets.append(MeteredSocket(sock, self.meter, is_tls=self.is_tls))
+
+    def failed_to_connect(self) -> None:
+        self.close_sockets()
+        if self.is_tls and any(sock.cost > LEAST_HANDSHAKE_BYTES for sock in self.sockets):
+            self.failed_handshake_bytes = sum(sock.cost for sock in self.sockets)
 
     def use(self, sock: MeteredSocket) -> None:
         self.sockets = [sock]
@@ -51,6 +69,20 @@ class Exchange:
 
     def answered(self) -> None:
         self.is_answered, self._sends_until = True, 0
+
+    def bear_silence(self) -> None:
+        self.is_patient = True
+
+    def note_silence(self, seconds: float) -> None:
+        self.quiet_s += seconds
+
+    def note_packet(self) -> None:
+        self.quiet_s, self.is_patient = 0, False
+
+    def drop_deadline(self) -> None:
+        # The deadline holds the task, whose context holds the exchange. Collecting such a cycle for
+        # each tile would stop the event loop for many milliseconds.
+        self.deadline = _NO_DEADLINE
 
     def break_off(self, error: Unavailable) -> None:
         """Makes the request raise `error`. A sink that is at work is not interrupted."""

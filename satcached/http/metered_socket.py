@@ -20,8 +20,9 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class MeteredSocket:
-    """Holds a second descriptor, because the event loop closes its own with no warning.
+    """A TCP connection that meters its own bytes.
 
+    It holds a second descriptor, because the event loop closes its own with no warning.
     It always ends with a reset. That is one packet, and the kernel sends nothing again later,
     when it could not be counted and the link may be another.
     """
@@ -43,10 +44,16 @@ class MeteredSocket:
         self._meter = meter
         self._segments_heard = self.counters.segments_in if self.counters else 0
 
-    def carries(self, transport: asyncio.Transport) -> bool:
+    def attach(self, transport: asyncio.Transport) -> bool:
+        """Takes `transport` if it runs on this socket, and says whether it does."""
         with contextlib.suppress(OSError):
-            return bool(self._sock.getsockname()[:2] == transport.get_extra_info("sockname")[:2])
+            if self._sock.getsockname()[:2] == transport.get_extra_info("sockname")[:2]:
+                self.transport = transport
+                return True
         return False
+
+    def detach(self) -> None:
+        self.transport = None
 
     def count(self, size: int = 0) -> None:
         """Meters what is new. `size`, the HTTP bytes since the last call, is for the estimate."""

@@ -16,6 +16,8 @@ UNANSWERED_S = 1.0
 
 
 class MeteredResolver(aiohttp.ThreadedResolver):
+    """A resolver that meters its lookups. The system makes them, so their size is an estimate."""
+
     async def resolve(
         self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
     ) -> list[ResolveResult]:

@@ -18,6 +18,8 @@ _SWITCHING_PROTOCOLS = 101
 
 
 class RepeatedGet:
+    """The headers of a GET that was sent, ready to go out again with another path."""
+
     def __init__(
         self, session: aiohttp.ClientSession, given: dict[str, str], sent: aiohttp.RequestInfo
     ) -> None:

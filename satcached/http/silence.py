@@ -20,7 +20,9 @@ SHARE_FOR_OTHERS = 0.45
 
 
 class SilenceWatch:
-    """Its timer runs only while a request is open. Time is counted in checks, so a pause of this
+    """The watch over one pool's requests, which ends them when no packet comes.
+
+    Its timer runs only while a request is open. Time is counted in checks, so a pause of this
     process is not taken for silence.
     """
 
@@ -32,7 +34,8 @@ class SilenceWatch:
 
     def add(self, exchange: Exchange) -> None:
         # Later tries get the whole timeout, or a link with a very long round trip would never do.
-        exchange.is_patient = self._is_reported
+        if self._is_reported:
+            exchange.bear_silence()
         self._exchanges.add(exchange)
         self._start()
 
@@ -46,8 +49,8 @@ class SilenceWatch:
         self._timer, self._is_reported = None, False
 
     def heard(self, exchange: Exchange) -> None:
-        self._quiet_s = exchange.quiet_s = 0
-        self._is_reported = exchange.is_patient = False
+        self._quiet_s, self._is_reported = 0, False
+        exchange.note_packet()
         for sock in exchange.sockets:
             if sock.counters and sock.counters.round_trip_us:
                 self._round_trip_s = sock.counters.round_trip_us / 1e6
@@ -59,7 +62,7 @@ class SilenceWatch:
         self._start()
         self._quiet_s += CHECK_EVERY_S
         for exchange in list(self._exchanges):
-            exchange.quiet_s += CHECK_EVERY_S
+            exchange.note_silence(CHECK_EVERY_S)
             if sum(sock.listen() for sock in exchange.sockets):
                 self.heard(exchange)
         if self._quiet_s < START_PROBES_AFTER_S:

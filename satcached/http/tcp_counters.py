@@ -20,6 +20,8 @@ _SO_MEMINFO, _DROPS = 55, struct.Struct("=32xI")
 
 
 class TcpCounters(NamedTuple):
+    """What the kernel has counted on one connection."""
+
     state: int = 0
     options: int = 0
     segment_bytes: int = 0  # of the larger ones that came lately

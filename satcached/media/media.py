@@ -30,6 +30,8 @@ _FIXED_WIDTHS = {1: 8, 5: 4}  # by protobuf wire type
 
 
 class Media(NamedTuple):
+    """A tile's format: its file extension and its content type."""
+
     extension: str
     content_type: str
     is_vector: bool = False

@@ -20,6 +20,9 @@ class Validators(NamedTuple):
     last_modified: str | None = None
 
 
+_NO_VALIDATORS = Validators()
+
+
 class CacheRules(NamedTuple):
     """What the source's headers say about keeping a tile."""
 
@@ -36,7 +39,7 @@ class TileData(Struct, eq=False, gc=False):
     sha256: bytes
     checked_at: float = 0  # when the source last confirmed it; set by the store
     age_s: float = 0  # how old the copy was when it arrived
-    validators: Validators = Validators()
+    validators: Validators = _NO_VALIDATORS
     vector_layers: tuple[str, ...] = ()
     from_peer: bool = False
     crc32: int | None = None  # of the bytes alone, as they were checked
@@ -48,11 +51,26 @@ class TileData(Struct, eq=False, gc=False):
     client_limit_s: float | None = None  # how much longer a client may keep it
 
     @classmethod
-    def checked(cls, data: bytes) -> "TileData":
+    def checked(
+        cls,
+        data: bytes,
+        validators: Validators = _NO_VALIDATORS,
+        *,
+        age_s: float = 0,
+        rules: CacheRules | None = None,
+    ) -> "TileData":
         """Raises BadTile unless the bytes are a whole tile."""
         kind, layers = media.check(data)
-        digest = hashlib.sha256(data).digest()
-        return cls(data, kind, digest, vector_layers=layers, crc32=zlib_ng.crc32(data))
+        return cls(
+            data,
+            kind,
+            hashlib.sha256(data).digest(),
+            age_s=age_s,
+            validators=validators,
+            vector_layers=layers,
+            crc32=zlib_ng.crc32(data),
+            rules=rules,
+        )
 
     @property
     def etag(self) -> str:

@@ -32,6 +32,8 @@ def _damaged() -> Invalid:
 
 
 class Zip:
+    """A zip file's members, without folders and hidden files."""
+
     def __init__(self, file: IO[bytes]) -> None:
         # Counted first, because opening a zip takes memory for each of its members.
         file.seek(0)

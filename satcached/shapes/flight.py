@@ -23,6 +23,8 @@ _UNDERSTOOD = mav.DESTINATIONS | mav.NO_MOVEMENT | mav.RETURN_ENTRIES | _JUMPS |
 
 @dataclass
 class Mission:
+    """A MAVLink mission, with what is known of the vehicle that flies it."""
+
     items: list[MissionItem]
     home: LonLat | None = None
     rally_points: list[LonLat] = field(default_factory=list)

@@ -9,6 +9,8 @@ _LINES = {"rte": "route", "trk": "track", "trkseg": "track"}
 
 
 class GpxReader(XmlHandler):
+    """The reader of a GPX file's elements."""
+
     kind = "GPX"
     # Garmin's rpt are the bends of the road that leads on from a route's point.
     tags = frozenset({"wpt", "rtept", "rpt", "trkpt", "gpx", *_LINES})

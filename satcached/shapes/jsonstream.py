@@ -21,6 +21,8 @@ class BrokenJson(Invalid):
 
 
 class JsonStream:
+    """A cursor over JSON text, which holds only the part that is being read."""
+
     def __init__(self, chunks: Iterator[str]) -> None:
         self._chunks = chunks
         self._text, self._at = "", 0

@@ -32,6 +32,8 @@ _SPACED_COMMA = re.compile(r"\s+,\s*|,\s+")
 
 
 class KmlReader(XmlHandler):
+    """The reader of a KML file's elements."""
+
     kind = "KML"
     tags = frozenset({"Polygon", "innerBoundaryIs", *_SHAPES, *_WITH_VALUES, *_WITH_TEXT})
 

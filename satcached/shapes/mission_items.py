@@ -89,6 +89,8 @@ def parameter(value: object, where: str) -> float:
 
 
 class MissionItem(NamedTuple):
+    """One command of a mission."""
+
     command: float
     where: str
     parameters: tuple[float, ...] = (0, 0, 0, 0)

@@ -19,6 +19,8 @@ MAX_PIPED_BYTES = 64_000_000  # What cannot be read twice is held in memory.
 
 
 class ShapeFile(NamedTuple):
+    """What a file held: its shapes as GeoJSON, and what to tell the user about them."""
+
     format: str
     geometry: dict[str, Any]
     box: Box

@@ -32,6 +32,8 @@ class _Waypoint(NamedTuple):
 
 
 class RtzReader(XmlHandler):
+    """The reader of an RTZ route's elements."""
+
     kind = "RTZ"
     tags = frozenset({"waypoints", "defaultWaypoint", "waypoint", "position", "leg", "extensions"})
 

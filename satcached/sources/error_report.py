@@ -41,6 +41,8 @@ _LIKE_A_SECRET = re.compile(
 
 
 class ErrorReport(NamedTuple):
+    """What a server said about an error, in the body of its answer."""
+
     code: str = ""
     text: str = ""  # may quote the request: only `shown` is fit to pass on
     status: int | None = None  # the HTTP status that a JSON error stands for

@@ -8,12 +8,11 @@ from msgspec.structs import replace
 
 from satcached.base.errors import ConfigError, CredentialsRefused
 from satcached.config.settings import UpstreamConfig
-from satcached.geo.extent import Extent
 from satcached.http import urls
 from satcached.sources.kinds import placeholders
 from satcached.sources.kinds.template import TemplateSource
 from satcached.sources.secret import SecretFile
-from satcached.sources.source import Source
+from satcached.sources.source import NOTHING_KNOWN, Source, SourceFacts
 
 _ONE_TILE = re.compile(r"(/\d+){3}(@2x)?(\.\w+)?$|\.(png|jpe?g|webp|gif|avif|pbf|mvt)$")
 _PMTILES = re.compile(r"pmtiles://|[^?#]*\.pmtiles([?#]|$)", re.I)
@@ -36,48 +35,43 @@ def open_source(config: UpstreamConfig) -> Source | None:
 
         preset = presets.find(config.preset)
         config = replace(config, layer=config.layer or preset.layer)
-        source = url_source(config.url or preset.url, config)
-        source.origin = source.former_origin = preset.name
-        source.extent, source.attribution = preset.extent, preset.attribution
-        return source
+        facts = SourceFacts(preset.name, preset.name, preset.attribution, preset.extent)
+        return url_source(config.url or preset.url, config, facts)
     return url_source(config.url, config) if config.url is not None else None
 
 
-def url_source(url: str, config: UpstreamConfig) -> Source:
+def url_source(url: str, config: UpstreamConfig, of_preset: SourceFacts | None = None) -> Source:
     """Tells the kind of source from its address. Raises ConfigError."""
     pasted = placeholders.unwrap(url)
     if _PMTILES.match(pasted.url):
         from satcached.sources.kinds.pmtiles import PmtilesSource
 
-        return PmtilesSource(pasted.url, config)
+        return PmtilesSource(pasted.url, config, facts=of_preset or NOTHING_KNOWN)
     urls.require_http("url", placeholders.PLACEHOLDER.sub("1", pasted.url))
     template = placeholders.parse(pasted.url, config.subdomains, config.layer)
     for mirror in template.mirrors:
         urls.require_http("url", mirror)
-    source: Source
-    if placeholders.names_a_tile(template.text):
-        source = _template_source(template, config)
-        with contextlib.suppress(ValueError):  # release 1.0.0 refused such an address
-            source.former_origin = urls.former_origin(url)
-    else:
-        source = _service_source(template, pasted.kind, config)
-    if pasted.extent != Extent():
-        source.extent = pasted.extent
-    return source
+    facts = of_preset or SourceFacts(extent=pasted.extent)
+    if not placeholders.names_a_tile(template.text):
+        return _service_source(template, pasted.kind, config, facts)
+    with contextlib.suppress(ValueError):  # release 1.0.0 refused such an address
+        facts = facts._replace(former_origin=facts.former_origin or urls.former_origin(url))
+    return _template_source(template, config, facts)
 
 
-def _template_source(template: placeholders.Template, config: UpstreamConfig) -> Source:
-    source = TemplateSource(template, config)
+def _template_source(
+    template: placeholders.Template, config: UpstreamConfig, facts: SourceFacts
+) -> Source:
     if placeholders.BBOX in placeholders.names_in(template.text):
         from satcached.sources.kinds import wms
 
         wms.check(template.text)
-        source.origin = wms.origin(template.text, None)
-    return source
+        facts = facts._replace(origin=facts.origin or wms.origin(template.text, None))
+    return TemplateSource(template, config, facts)
 
 
 def _service_source(
-    template: placeholders.Template, kind: str | None, config: UpstreamConfig
+    template: placeholders.Template, kind: str | None, config: UpstreamConfig, facts: SourceFacts
 ) -> Source:
     """For an address that does not name single tiles."""
     from satcached.sources.kinds import wms
@@ -98,7 +92,7 @@ def _service_source(
     if is_wms and (request == "getmap" or (has_layer and request != "getcapabilities")):
         mirrors = tuple(wms.template(mirror, config) for mirror in template.mirrors)
         return _template_source(
-            placeholders.Template(wms.template(template.text, config), mirrors), config
+            placeholders.Template(wms.template(template.text, config), mirrors), config, facts
         )
     if (is_wms or is_wmts) and not is_file and request != "getcapabilities":
         url = urls.with_parameters(url, **dict.fromkeys(_GET_TILE))
@@ -107,10 +101,9 @@ def _service_source(
         )
     from satcached.sources.kinds.described import DescribedSource
 
-    source = DescribedSource(url, config)
     if is_wms:
-        source.origin = wms.origin(url, config.layer)
-    return source
+        facts = facts._replace(origin=facts.origin or wms.origin(url, config.layer))
+    return DescribedSource(url, config, facts=facts)
 
 
 def _check(config: UpstreamConfig) -> None:

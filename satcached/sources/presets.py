@@ -14,6 +14,8 @@ from satcached.geo.tile import MAX_ZOOM, Box, LonLat, tile_at
 
 
 class Preset(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """The facts about one known provider."""
+
     name: str
     title: str
     url: str

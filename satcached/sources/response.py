@@ -242,9 +242,10 @@ def _unwrapped(reply: Reply) -> tuple[bytes, bytes]:
 
 def _tile_data(reply: Reply, data: bytes) -> TileData:
     etag, date = reply.headers.get("ETag", ""), reply.headers.get("Last-Modified", "")
-    tile = TileData.checked(media.without_zlib(data))
     is_sane = _SANE_VALIDATOR.fullmatch
-    tile.validators = Validators(etag if is_sane(etag) else None, date if is_sane(date) else None)
-    tile.age_s = cache_headers.age_s(reply.headers)
-    tile.rules = cache_headers.rules_of(reply.headers)
-    return tile
+    return TileData.checked(
+        media.without_zlib(data),
+        Validators(etag if is_sane(etag) else None, date if is_sane(date) else None),
+        age_s=cache_headers.age_s(reply.headers),
+        rules=cache_headers.rules_of(reply.headers),
+    )

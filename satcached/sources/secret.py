@@ -19,6 +19,8 @@ _PRINTABLE = re.compile(r"[!-~]+")
 
 
 class SecretFile:
+    """A file that holds a key, a token or a fleet key."""
+
     def __init__(self, key: str, path: Path) -> None:
         self._name = f"upstream.{key}: {path}"
         self._path = path

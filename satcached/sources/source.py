@@ -61,7 +61,21 @@ class Station(Protocol):
 OpenStation = Callable[[str, UpstreamConfig, "HttpClient", "Credentials"], Station]
 
 
+class SourceFacts(NamedTuple):
+    """What a preset or an address says of a source before it is asked. See `Source` for each."""
+
+    origin: str | None = None
+    former_origin: str | None = None
+    attribution: str | None = None
+    extent: Extent = Extent()
+
+
+NOTHING_KNOWN = SourceFacts()
+
+
 class Source(ABC):
+    """Where a layer's tiles come from. It makes requests, and says what the answers mean."""
+
     origin: str  # the default name of its tile set: it tells the imagery apart, and holds no secret
     former_origin: str | None = None  # only where release 1.0.0 computed another origin
     attribution: str | None = None
@@ -72,6 +86,10 @@ class Source(ABC):
     description: str | None = None  # holds no secret
     sends_batches = False  # it has `plan_batch` and `get_batch`
     lists_its_tiles = False  # so no log-in page or proxy can be the cause of an Absent
+
+    def _start_from(self, facts: SourceFacts, own_origin: str) -> None:
+        self.origin, self.former_origin = facts.origin or own_origin, facts.former_origin
+        self.attribution, self.extent = facts.attribution, facts.extent
 
     @abstractmethod
     async def get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:

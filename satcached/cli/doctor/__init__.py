@@ -83,7 +83,8 @@ def command(
             left -= report.bytes
             if urls and source.url and (mistake or report.tiles_load):
                 cured = mistake.corrected(source.url) if mistake else source.url
-                report.config = cured and pasted.config_text(cured, source)
+                if cured:
+                    report.suggest(pasted.config_text(cured, source))
     finally:  # also after Ctrl-C
         not_counted = _count(usage, sum(report.bytes for report in reports))
     _print(reports, not_counted, is_pasted=bool(urls), as_json=as_json)

@@ -37,6 +37,8 @@ class _Failed(Exception):
 
 
 class NetworkCheck:
+    """The checks of the way to one server, before any tile is asked for."""
+
     _reader: asyncio.StreamReader
     _writer: asyncio.StreamWriter
 
@@ -128,7 +130,7 @@ class NetworkCheck:
             user = f"{self._proxy.raw_user}:{self._proxy.raw_password or ''}"
             lines.append(f"Proxy-Authorization: Basic {basic_credentials(user)}")
         sent, head = "\r\n".join([*lines, "", ""]).encode(), b""
-        self._report.requests += 1
+        self._report.count_request()
         with contextlib.suppress(OSError, EOFError, asyncio.LimitOverrunError):
             async with asyncio.timeout(self._config.timeout):
                 self._writer.write(sent)

@@ -12,6 +12,8 @@ Result = Literal["ok", "warning", "failed"]
 
 
 class Finding(Struct):
+    """The result of one check."""
+
     check: str
     result: Result
     detail: str
@@ -20,7 +22,10 @@ class Finding(Struct):
 
 
 class SourceReport:
-    """All text passes through `add`, which hides the secrets: a server may repeat them."""
+    """The findings about one source.
+
+    All text passes through `add`, which hides the secrets: a server may repeat them.
+    """
 
     def __init__(self, layer: str, secrets: Iterable[str], max_bytes: float) -> None:
         self.layer = layer
@@ -36,6 +41,22 @@ class SourceReport:
 
     def meter(self, size: int) -> None:
         self.bytes += size
+
+    def count_request(self) -> None:
+        self.requests += 1
+
+    def note_tile(self, pixels: int | None) -> None:
+        self.tiles_load, self.tile_pixels = True, pixels
+
+    def note_wrong_order(self) -> None:
+        """Tiles that come under a wrong address do not count as loading."""
+        self.tiles_load = False
+
+    def note_finest_zoom(self, zoom: int) -> None:
+        self.finest_zoom = zoom
+
+    def suggest(self, config: str) -> None:
+        self.config = config
 
     def add(
         self,

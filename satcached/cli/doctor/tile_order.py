@@ -17,6 +17,8 @@ _TMS_ROW = re.compile(r"\$?(?:\{|%7B)(?:-y|ty|!y)(?:\}|%7D)", re.I)
 
 
 class Mistake(NamedTuple):
+    """One way in which an address can have x and y wrong."""
+
     is_swapped: bool
     is_flipped: bool
     text: str

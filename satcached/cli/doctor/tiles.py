@@ -35,6 +35,8 @@ class _Stopped(Exception):
 
 
 class TileCheck:
+    """The checks of one source's tiles."""
+
     def __init__(
         self, source: Source, url: str, config: UpstreamConfig, report: SourceReport
     ) -> None:
@@ -46,7 +48,7 @@ class TileCheck:
     async def describe(self) -> bool:
         """Reads the source's document, if it has one. Returns whether tiles can be asked for."""
         if self._source.needs_description:
-            self._report.requests += 1
+            self._report.count_request()
             try:
                 await self._source.describe(self._report.meter)
             except SatcachedError as error:
@@ -87,7 +89,7 @@ class TileCheck:
         if tile not in self._outcomes:
             if len(self._outcomes) >= MAX_TILES or self._report.bytes >= self._report.max_bytes:
                 raise _Stopped
-            self._report.requests += 1
+            self._report.count_request()
             try:
                 answer = await self._source.get(tile, None, self._report.meter)
             except SatcachedError as error:
@@ -139,7 +141,8 @@ class TileCheck:
             self._report.add("x and y", "ok", "the pictures of two zooms fit together")
 
     def _blame(self, mistake: Mistake, evidence: str) -> None:
-        self.mistake, self._report.tiles_load = mistake, False
+        self.mistake = mistake
+        self._report.note_wrong_order()
         # Only the placeholders are shown: the rest of the address may hold a key.
         url = mistake.corrected(self._url) or ""
         order = "/".join(re.findall(r"\{(?:z|x|-?y)\}", url))
@@ -172,7 +175,7 @@ class TileCheck:
         else:
             note = "it may only be enlarged" if loads == MAX_ZOOM else "this is its max_zoom"
             report.add("finest zoom", "ok", f"{detail}; {note}")
-        report.finest_zoom = loads
+        report.note_finest_zoom(loads)
         self._note_repeats(tile_at(at, loads))
 
     def _note_repeats(self, finest: Tile) -> None:
@@ -187,7 +190,7 @@ class TileCheck:
     def _show(self, tile: Tile) -> None:
         report, config, found = self._report, self._config, self._outcomes[tile]
         assert isinstance(found, TileData)
-        report.tiles_load, report.tile_pixels = True, media.pixel_width(found.data)
+        report.note_tile(media.pixel_width(found.data))
         if config.key_file or config.token_file:
             report.add("credentials", "ok", "accepted")
         report.add(

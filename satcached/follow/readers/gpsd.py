@@ -47,6 +47,8 @@ async def read(
 
 
 class GpsdSession:
+    """The reader of one connection to gpsd."""
+
     def __init__(self, send: Send, selector: FixSelector) -> None:
         self._selector = selector
         self._unfinished = b""

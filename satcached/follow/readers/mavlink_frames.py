@@ -52,6 +52,8 @@ _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 class Message(NamedTuple):
+    """One decoded MAVLink message."""
+
     kind: int
     system: int
     component: int

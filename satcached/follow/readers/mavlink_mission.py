@@ -39,6 +39,8 @@ _TRANSFERS = _REQUESTS | _UPLOAD_STARTS | {mav.MISSION_ITEM, mav.MISSION_ITEM_IN
 
 
 class MissionReader:
+    """The download of one autopilot's mission."""
+
     def __init__(
         self,
         receiver: FixReceiver,

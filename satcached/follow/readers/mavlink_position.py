@@ -20,6 +20,8 @@ def place(lat_e7: int, lon_e7: int) -> LonLat | None:
 
 
 class PositionReader:
+    """The reader of one autopilot's position messages."""
+
     def __init__(self, receiver: FixReceiver) -> None:
         self.heard_at = -math.inf  # a position message, with or without a fix
         self._receiver = receiver

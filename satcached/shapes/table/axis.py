@@ -23,6 +23,8 @@ _NOT_HEMISPHERE = re.compile(r"(?i)wind|head|course|cog|bearing|swell|current|ti
 
 
 class Axis:
+    """The columns that give a table's latitude, or its longitude."""
+
     def __init__(self, header: Sequence[str], column: int, letters: str, sample: Sample) -> None:
         self.column, self.letters, self.title = column, letters, cell(header, column)
         self._names = titles.LATITUDE if letters == "NS" else titles.LONGITUDE
@@ -31,6 +33,13 @@ class Axis:
         self.hemisphere = self._hemisphere_column(header, sample)
         self.sign = titles.sign(self.title, "south" if letters == "NS" else "west")
         self.scale = 1.0
+
+    def keep_fractions(self, count: int) -> None:
+        del self.fractions[count:]
+
+    def use_scale(self, scale: float) -> None:
+        """The degrees that one unit stands for, or PACKED."""
+        self.scale = scale
 
     def quick(self, cells: list[str]) -> float:
         """Raises ValueError or LookupError for what `degrees` must read."""

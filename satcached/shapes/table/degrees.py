@@ -24,6 +24,8 @@ _SCALES = {
 
 
 class Degrees:
+    """A table whose positions stand in a latitude column and a longitude column."""
+
     def __init__(
         self, header: Sequence[str], lat: int, lon: int, sample: Sample, collector: ShapeCollector
     ) -> None:
@@ -32,7 +34,7 @@ class Degrees:
         # Minutes on one axis alone are some other quantity.
         shared = min(len(self._lat.fractions), len(self._lon.fractions))
         for axis, other in ((self._lat, self._lon), (self._lon, self._lat)):
-            del axis.fractions[shared:]
+            axis.keep_fractions(shared)
             if axis.is_doubtful and axis.hemisphere is not None and other.hemisphere is None:
                 collector.warn(
                     f"The column {header[axis.hemisphere][:40]!r} was read as a hemisphere."
@@ -41,7 +43,8 @@ class Degrees:
         self._is_xy = titles.name(self._lat.title) == "y"
         self._flags = _fix_flags(header, sample)
         scale = self._scale(sample)
-        self._lat.scale = self._lon.scale = scale
+        self._lat.use_scale(scale)
+        self._lon.use_scale(scale)
         self._wraps = False
         self._is_plain = not self._lat.fractions + self._lon.fractions
 

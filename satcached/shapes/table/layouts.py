@@ -43,6 +43,8 @@ class TableHeader(NamedTuple):
 
 
 class TableLayout(Protocol):
+    """Where a table's positions stand, and how they are written."""
+
     def quick(self, cells: list[str]) -> LonLat | None:
         """The position, if it is cheap to read from untidied cells."""
 

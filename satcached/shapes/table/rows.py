@@ -37,6 +37,8 @@ def is_comment(cells: Sequence[str], columns: Sequence[int]) -> bool:
 
 
 class TableText:
+    """A table's lines, which can be split with any delimiter."""
+
     def __init__(self, lines: Iterable[str], collector: ShapeCollector) -> None:
         csv.field_size_limit(MAX_CELL_CHARACTERS)
         self._rest = iter(lines)

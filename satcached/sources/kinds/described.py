@@ -31,7 +31,7 @@ from satcached.sources.kinds import placeholders, saved_addresses
 from satcached.sources.kinds.description import Description, Unusable
 from satcached.sources.kinds.template import TileServer
 from satcached.sources.secret import Credentials
-from satcached.sources.source import Source
+from satcached.sources.source import NOTHING_KNOWN, Source, SourceFacts
 
 MAX_DOCUMENT_BYTES = media.MAX_UNPACKED_BYTES
 MAX_TEMPLATE_LENGTH = 8000
@@ -51,16 +51,23 @@ class _Saved(msgspec.Struct):
 
 
 class DescribedSource(Source):
+    """A tile server whose addresses come from a document, which is read again if they move."""
+
     def __init__(
-        self, url: str, config: UpstreamConfig, monotonic: Callable[[], float] = time.monotonic
+        self,
+        url: str,
+        config: UpstreamConfig,
+        monotonic: Callable[[], float] = time.monotonic,
+        facts: SourceFacts = NOTHING_KNOWN,
     ) -> None:
         self.needs_description = True
         asked = urls.parameters(url)
         self._layer = config.layer or unquote_plus(asked.get("layer") or asked.get("layers", ""))
         named = {"layer": quote(self._layer), "service": None, "request": None, "version": None}
-        self.origin = urls.origin(urls.with_parameters(url, **named))
+        own_origin = urls.origin(urls.with_parameters(url, **named))
+        self._start_from(facts, own_origin)
         drawn = (getattr(config, name, None) for name in ("overlay", "encoding"))
-        self._settings = f"{self.origin} {any(drawn)}"
+        self._settings = f"{own_origin} {any(drawn)}"
         self._url, self._config, self._monotonic = url, config, monotonic
         self._credentials = Credentials(url, config)
         self._client = HttpClient(config)

@@ -32,6 +32,8 @@ class Matrix(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Description(msgspec.Struct, frozen=True):
+    """What a document says of a layer: its addresses, extent and attribution."""
+
     templates: tuple[str, ...]
     extent: Extent = Extent()
     attribution: str | None = None

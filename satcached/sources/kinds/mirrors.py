@@ -19,6 +19,8 @@ Ask = Callable[[int, Callable[[], None]], Awaitable[Reply]]
 
 
 class Mirrors:
+    """The hosts of one tile server, and the choice of which to ask."""
+
     def __init__(
         self,
         count: int,

@@ -47,12 +47,16 @@ _JOSM_PREFIX = re.compile(r"(tms|wms|wms_endpoint|wmts|mvt)(?:\[(?:(\d\d?)?[,-])
 
 
 class Pasted(NamedTuple):
+    """An address, and what the tool that it was copied from wrote around it."""
+
     url: str
     kind: str | None = None  # as JOSM names it
     extent: Extent = Extent()
 
 
 class Template(NamedTuple):
+    """An address with placeholders in our spelling, and its form for each host."""
+
     text: str  # in our spelling, with {s} for every choice of host
     mirrors: tuple[str, ...]  # the same, with each choice made
 

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable
 
 import msgspec
+from msgspec.structs import replace
 
 from satcached.base.errors import BadStatus, BadTile, Invalid, NoAnswer, Unavailable, Unreachable
 from satcached.base.meter import Meter
@@ -29,7 +30,14 @@ from satcached.sources.kinds.pmtiles_archive import (
     span_of,
 )
 from satcached.sources.kinds.remote_file import Changed, RemoteFile, unusable
-from satcached.sources.source import Deliver, Source, SourceBatch, Wanted
+from satcached.sources.source import (
+    NOTHING_KNOWN,
+    Deliver,
+    Source,
+    SourceBatch,
+    SourceFacts,
+    Wanted,
+)
 from satcached.tilefiles.pmtiles_index import DAMAGE, HEADER_BYTES, ByteRange, unpacked
 
 MAX_VERSIONS_TRIED = 3  # for one tile
@@ -47,11 +55,15 @@ class PmtilesSource(Source):
     lists_its_tiles = True
 
     def __init__(
-        self, url: str, config: UpstreamConfig, monotonic: Callable[[], float] = time.monotonic
+        self,
+        url: str,
+        config: UpstreamConfig,
+        monotonic: Callable[[], float] = time.monotonic,
+        facts: SourceFacts = NOTHING_KNOWN,
     ) -> None:
         url = url.removeprefix("pmtiles://")
         urls.require_http("url", url)
-        self.origin = urls.origin(url)
+        self._start_from(facts, urls.origin(url))
         self.needs_description = True
         self._config, self._now = config, monotonic
         self._file = RemoteFile(url, config)
@@ -172,7 +184,7 @@ class PmtilesSource(Source):
             Reply(200, _cache_headers(head), data), conditional=False, config=self._config
         )
         if isinstance(answer, TileData):
-            answer.validators = archive.validators
+            return replace(answer, validators=archive.validators)
         return answer
 
     async def _read(self, archive: Archive, place: ByteRange, meter: Meter) -> Reply:
@@ -217,7 +229,8 @@ class PmtilesSource(Source):
             except (Invalid, *DAMAGE) as error:
                 raise unusable(f"{error}.") from None
             with contextlib.suppress(Changed):  # the next request finds that too
-                described.attribution = await self._read_attribution(archive, meter)
+                attribution = await self._read_attribution(archive, meter)
+                described = replace(described, attribution=attribution)
             self._use(archive, described)
             return archive
 

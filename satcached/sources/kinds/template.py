@@ -14,7 +14,15 @@ from satcached.sources import response
 from satcached.sources.kinds import placeholders
 from satcached.sources.kinds.mirrors import Mirrors
 from satcached.sources.secret import Credentials
-from satcached.sources.source import Deliver, OpenStation, Source, SourceBatch, Station, Wanted
+from satcached.sources.source import (
+    Deliver,
+    OpenStation,
+    Source,
+    SourceBatch,
+    SourceFacts,
+    Station,
+    Wanted,
+)
 
 _FALLBACK_PARAMETER = re.compile(r"(?<=[?&])fallback=parent(&|$)")
 # A satcached's address for tiles, perhaps under a proxy's own path.
@@ -90,8 +98,12 @@ def _is_from(url: str, reply: Reply) -> bool:
 
 
 class TemplateSource(Source):
-    def __init__(self, template: placeholders.Template, config: UpstreamConfig) -> None:
-        self.origin = urls.origin(template.text)
+    """A tile server whose address has placeholders for the tile."""
+
+    def __init__(
+        self, template: placeholders.Template, config: UpstreamConfig, facts: SourceFacts
+    ) -> None:
+        self._start_from(facts, urls.origin(template.text))
         self._client = HttpClient(config)
         credentials = Credentials(template.mirrors[0], config)
         self.server = TileServer(template.mirrors, config, self._client, credentials)
