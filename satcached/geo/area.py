@@ -21,7 +21,10 @@ MAX_BUFFER_M = 500_000
 
 @dataclass(frozen=True, slots=True)
 class Area:
-    """Made by `from_box` or `from_geojson`, which raise AreaError for bad input."""
+    """The ground that a job covers: a box, or shapes with a buffer around them.
+
+    Made by `from_box` or `from_geojson`, which raise AreaError for bad input.
+    """
 
     box: Box  # The bounds, buffer included.
     shapes: Shapes | None = None  # None: the area is its whole box.

@@ -26,7 +26,7 @@ ECCENTRICITY_SQUARED = 6.69437999014e-3  # of WGS84
 
 
 class Affine(NamedTuple):
-    """x = a * column + b * row + c, and y = d * column + e * row + f."""
+    """A linear map: x = a * column + b * row + c, and y = d * column + e * row + f."""
 
     a: float
     b: float
@@ -81,7 +81,10 @@ class Block(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Pixels that are in no block lie beyond the map's north or south edge."""
+    """Where on the map each pixel of a picture lies.
+
+    Pixels that are in no block lie beyond the map's north or south edge.
+    """
 
     width: int
     height: int

@@ -1,17 +1,24 @@
-"""The tiles and pixels that lie within a distance of a line. Map units are those of grid.py."""
+"""The tiles and pixels that lie within a distance of a line, and evenly spaced places along it.
 
+Map units are those of grid.py.
+"""
+
+import bisect
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from satcached.geo.grid import ECCENTRICITY_SQUARED
+from satcached.geo.legs import distance_m
 from satcached.geo.shapes import Path
 from satcached.geo.tile import EQUATOR_M, METRES_PER_DEGREE, LonLat, Tile, column_of, row_of
 
 # A degree of latitude is shortest at the equator. With this one, a buffer is never too narrow.
 LEAST_METRES_PER_DEGREE = METRES_PER_DEGREE * (1 - ECCENTRICITY_SQUARED)
 MAX_PIECE_TILES = 0.5
+
+MAX_STEP_DEGREES = 0.5  # a longer leg is measured in parts, since it is not a great circle
 
 
 class Piece(NamedTuple):
@@ -101,3 +108,21 @@ def _pieces(lines: Sequence[Path], buffer_m: float, zoom: int) -> Iterator[Piece
             tile_m = EQUATOR_M * math.cos(lat) * (1 - ECCENTRICITY_SQUARED) / flatness**1.5 / side
             x0, x1 = column_of(start.lon, zoom), column_of(end.lon, zoom)
             yield Piece(x0, row_of(start.lat, zoom), x1, row_of(end.lat, zoom), buffer_m / tile_m)
+
+
+def places_along(lines: Sequence[Path], count: int) -> list[tuple[float, LonLat]]:
+    """Each with its metres from the start. The gap between two lines has no length."""
+    steps = [step for line in lines for a, b in pairwise(line) for step in _steps(a, b)]
+    starts = list(accumulate((distance_m(*step) for step in steps), initial=0.0))
+    places = []
+    for along in (starts[-1] * n / (count - 1) for n in range(count)):
+        at = min(bisect.bisect_right(starts, along), len(steps)) - 1
+        share = (along - starts[at]) / ((starts[at + 1] - starts[at]) or 1)
+        lon, lat = between(*steps[at], min(1, share))
+        places.append((along, LonLat(math.remainder(lon, 360), lat)))
+    return places
+
+
+def _steps(a: LonLat, b: LonLat) -> list[tuple[LonLat, LonLat]]:
+    count = math.ceil(math.dist(a, b) / MAX_STEP_DEGREES) or 1
+    return list(pairwise(between(a, b, n / count) for n in range(count + 1)))

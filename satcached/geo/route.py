@@ -22,7 +22,10 @@ class Match(NamedTuple):
 
 
 class Route:
-    """Legs are straight in degrees. The gap between two lines has no length, and is no leg."""
+    """The lines that a vehicle travels, measured along their length.
+
+    Legs are straight in degrees. The gap between two lines has no length, and is no leg.
+    """
 
     def __init__(self, lines: Iterable[Iterable[LonLat]]) -> None:
         self._points, self._along, self._line_ends = Track(), array("d"), array("L")

@@ -11,7 +11,7 @@ Position = tuple[float, float]  # Longitude, latitude.
 
 
 class Track:
-    """It takes 16 bytes a position, where a list of tuples takes 120."""
+    """A list of positions. It takes 16 bytes for each, where a list of tuples takes 120."""
 
     __slots__ = ("lats", "lons")
 

@@ -4,22 +4,30 @@ import asyncio
 import errno
 import socket
 import ssl
+import time
 from typing import Any
 
 import aiohttp
+from aiohttp.abc import ResolveResult
 from aiohttp.connector import Connection
 
 from satcached.base.errors import LinkChanged, NoAnswer
 from satcached.base.meter import RoutedMeter
 from satcached.http.exchange import Exchange, current_exchange
 from satcached.http.metered_socket import MeteredSocket
-from satcached.http.name_lookup import MeteredResolver
 from satcached.http.silence import SilenceWatch
 
 KEEP_IDLE_S = 60
 KEEP_ADDRESSES_S = 300
 # Enough for a request that was broken off to be cancelled, and its socket closed.
 _TURNS_TO_CLOSE = 5
+
+# The size of a name lookup.
+QUERIES = 2  # for IPv4 and IPv6
+MESSAGE_BYTES = 46  # IP, UDP and DNS headers and a question, less the name
+RECORD_BYTES = 28
+# A lookup that fails sooner than this, with no answer, had no route and sent nothing.
+UNANSWERED_S = 1.0
 
 
 class MeteredConnector(aiohttp.TCPConnector):
@@ -131,3 +139,24 @@ class MeteredConnector(aiohttp.TCPConnector):
         for sock in self._sockets.values():
             if sock not in self._users:
                 sock.close()
+
+
+class MeteredResolver(aiohttp.ThreadedResolver):
+    """A resolver that meters its lookups. The system makes them, so their size is an estimate."""
+
+    async def resolve(
+        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
+    ) -> list[ResolveResult]:
+        meter, began = current_exchange.get().meter, time.monotonic()
+        queries = QUERIES * (MESSAGE_BYTES + len(host))
+        try:
+            found = await super().resolve(host, port, family)
+        except OSError as error:
+            if error.errno == socket.EAI_NONAME:
+                meter(2 * queries)
+            elif time.monotonic() - began > UNANSWERED_S:
+                meter(queries)
+            raise
+        if host != "localhost":
+            meter(2 * queries + RECORD_BYTES * len(found))
+        return found

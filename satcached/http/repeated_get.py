@@ -42,7 +42,7 @@ class RepeatedGet:
 
 
 class RepeatedResponse:
-    """Used as `session.get` is, and has those parts of its response that HttpClient reads."""
+    """The answer to a RepeatedGet. It has those parts of aiohttp's that HttpClient reads."""
 
     def __init__(self, get: RepeatedGet, path: str) -> None:
         """`path` has been through `urls.sendable`."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from zlib_ng import zlib_ng
 
 from satcached.base.errors import BadTile
-from satcached.media import picture_ends, plain_pictures
+from satcached.media import plain_pictures
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -83,7 +83,7 @@ def check(data: bytes) -> Checked:
         raise BadTile(f"{_describe(data)}, not a {KINDS} tile")
     if media.is_vector:
         return Checked(media, _layer_names(unpacked(data)))
-    if media is PNG and not picture_ends.png_is_whole(data):
+    if media is PNG and not plain_pictures.png_is_whole(data):
         raise BadTile("a PNG that is cut off")
     if not _is_plainly_sound(media, data):
         _decode(data)
@@ -197,7 +197,7 @@ def _inflate(data: bytes, packing: str) -> bytes:
 
 
 def _require_sound_gif(data: bytes) -> None:
-    if (side := picture_ends.gif_side(data)) is None:
+    if (side := plain_pictures.gif_side(data)) is None:
         raise BadTile("a GIF that is damaged or cut off")
     if side > MAX_SIDE_PIXELS:
         raise BadTile(f"a picture that is over {MAX_SIDE_PIXELS} a side")

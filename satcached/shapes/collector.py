@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from satcached.base import text
-from satcached.base.errors import Invalid
+from satcached.base.errors import Invalid, TooLarge
 from satcached.geo.antimeridian import unwrapped_ring
 from satcached.geo.legs import (
     BEND_M_PER_SQUARE_DEGREE,
@@ -19,8 +19,10 @@ from satcached.geo.legs import (
 from satcached.geo.tile import EQUATOR_M, LonLat
 from satcached.geo.track import Position, Track
 from satcached.shapes.geometry import Shape, to_geojson
-from satcached.shapes.limits import MAX_PATHS, MAX_POINTS, too_many_paths, too_many_points
 
+MAX_FILE_BYTES = 256_000_000
+MAX_POINTS = 4_000_000
+MAX_PATHS = 50_000
 MAX_WARNINGS = 20
 MAX_WARNING_LENGTH = 400
 MAX_RADIUS_M = 5_000_000
@@ -266,3 +268,11 @@ def _distance(metres: float) -> str:
     if metres < 999.5:
         return f"{metres:.0f} m"
     return f"{metres / 1000:.1f} km" if metres < 9950 else f"{metres / 1000:,.0f} km"
+
+
+def too_many_points() -> TooLarge:
+    return TooLarge(f"The file has over {MAX_POINTS:,} positions. Split it, or simplify it.")
+
+
+def too_many_paths() -> TooLarge:
+    return TooLarge(f"The file has over {MAX_PATHS:,} lines and outlines. Split it.")

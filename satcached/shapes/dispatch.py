@@ -8,24 +8,15 @@ from typing import IO
 
 from satcached.base.errors import Invalid, TooLarge
 from satcached.base.jsontext import load_json
-from satcached.shapes import (
-    archive,
-    dji,
-    geojson,
-    geopackage,
-    markup,
-    mission_planner,
-    missions,
-    nmea,
-    other_kinds,
-    shapefile,
-    table,
-    wkt,
-)
-from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.jsonstream import BrokenJson, JsonStream
-from satcached.shapes.limits import MAX_POINTS, too_many_points
-from satcached.shapes.textfile import TextFile, read_whole
+from satcached.base.xml_reader import read_xml
+from satcached.shapes import other_kinds, table
+from satcached.shapes.collector import MAX_POINTS, ShapeCollector, too_many_points
+from satcached.shapes.files import archive
+from satcached.shapes.files.jsonstream import BrokenJson, JsonStream
+from satcached.shapes.files.textfile import TextFile, read_whole
+from satcached.shapes.gis import geojson, geopackage, shapefile, wkt
+from satcached.shapes.missions import dji, mission_planner, qgroundcontrol
+from satcached.shapes.routes import gpx, kml, nmea, rtz
 
 MAX_ARCHIVE_DEPTH = 2
 MAX_MISSION_BYTES = 16_000_000
@@ -46,7 +37,10 @@ _NEVER_SHAPES = re.compile(
 
 
 class FileReader:
-    """Each method reads into the collector, and returns the name of the file's kind."""
+    """The reader of one file, and of the files inside it.
+
+    Each method reads into the collector, and returns the name of the file's kind.
+    """
 
     def __init__(self, collector: ShapeCollector, rows: table.Rows, max_bytes: int) -> None:
         self._collector, self._rows = collector, rows
@@ -99,11 +93,11 @@ class FileReader:
                 return dji.read({name or "the file": file.whole(self._max_mission)}, collector)
             commas = 1 if _has_only_pairs(file.head) else 2
             _check_count(file, {"lat=": 1, "coord>": 2, ",": commas})
-            return markup.read(file, collector, beside)
+            return _read_xml(file, collector, beside)
         if start.startswith(("{", "[", "\x1e")):
             if file.size <= self._max_mission and _is_plan(file):
                 source = file.whole(self._max_mission)
-                return missions.read_plan(load_json(_without_nan(source).encode()), collector)
+                return qgroundcontrol.read_plan(load_json(_without_nan(source).encode()), collector)
             _check_count(file, {"[": 1.1})
             return geojson.read(file, collector)
         if nmea.recognises(start):  # A receiver may put binary messages between its sentences.
@@ -112,7 +106,7 @@ class FileReader:
         if _CONTROL.search(start) or file.head.startswith(b"\x89PNG"):
             raise Invalid(f"The file is not text. It must be {other_kinds.KINDS}.")
         if re.match(r'(sep=.\n)?"?QGC\W+WPL', start, re.IGNORECASE):
-            return missions.read_waypoints(file.whole(self._max_mission), collector)
+            return qgroundcontrol.read_waypoints(file.whole(self._max_mission), collector)
         if mission_planner.recognises(start, name):
             return mission_planner.read(file.whole(self._max_mission), name, collector)
         if wkt.recognises(start):
@@ -205,3 +199,19 @@ def _check_count(file: TextFile, per_position: dict[str, float]) -> None:
         counts = file.count(*per_position)
         if any(counts[mark] > (MAX_POINTS + 100) * each for mark, each in per_position.items()):
             raise too_many_points()
+
+
+def _read_xml(file: TextFile, collector: ShapeCollector, beside: Collection[str] = ()) -> str:
+    """`beside` names the other files of the archive that this one came from."""
+
+    def reader_for(root: str) -> gpx.GpxReader | kml.KmlReader | rtz.RtzReader:
+        match root:
+            case "gpx":
+                return gpx.GpxReader(collector)
+            case "kml" | "Document" | "Folder" | "Placemark":
+                return kml.KmlReader(collector, beside)
+            case "route":
+                return rtz.RtzReader(collector)
+        raise other_kinds.unknown_xml(root)
+
+    return read_xml(map(str.encode, file.chunks()), reader_for, "utf-8").kind

@@ -8,9 +8,8 @@ from satcached.base.errors import Invalid, TooLarge
 from satcached.config.units import format_size
 from satcached.geo.area import Area, AreaError
 from satcached.geo.tile import Box
-from satcached.shapes.collector import ShapeCollector
+from satcached.shapes.collector import MAX_FILE_BYTES, ShapeCollector
 from satcached.shapes.dispatch import FileReader, prj_beside
-from satcached.shapes.limits import MAX_FILE_BYTES
 from satcached.shapes.table import Rows
 
 __all__ = ["MAX_FILE_BYTES", "Rows", "ShapeFile", "read_shapes"]

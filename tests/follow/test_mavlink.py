@@ -13,7 +13,7 @@ from satcached.follow.fix import Fix
 from satcached.follow.readers import mavlink_frames, mavlink_mission, mavlink_route
 from satcached.follow.readers.mavlink import MAX_SENDERS, MavlinkSession
 from satcached.follow.readers.transport import Trouble
-from satcached.shapes import mission_items
+from satcached.shapes.missions import mission_items
 from tests.support.autopilot import ARDUPILOT, PX4, Autopilot, Talker, mav
 from tests.support.clock import FakeClock
 from tests.support.node import until

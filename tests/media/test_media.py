@@ -7,7 +7,7 @@ import pytest
 from PIL import Image, ImageFile
 
 from satcached.base.errors import BadTile
-from satcached.media import media, picture_ends
+from satcached.media import media, plain_pictures
 from tests.support import release, tiles
 
 WHOLE = {kind: tiles.noise(kind) for kind in ("JPEG", "PNG", "WEBP")}
@@ -104,7 +104,7 @@ def _pillow_decodes(data):
             image.load()
     except Exception:
         return False
-    return media.sniff(data) is not media.PNG or picture_ends.png_is_whole(data)
+    return media.sniff(data) is not media.PNG or plain_pictures.png_is_whole(data)
 
 
 @pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")

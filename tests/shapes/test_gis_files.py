@@ -10,7 +10,7 @@ import pytest
 import shapely
 
 from satcached.base.errors import Invalid
-from satcached.shapes import geopackage, projections, shapefile, wkt
+from satcached.shapes.gis import geopackage, projections, shapefile, wkt
 from tests.support.mutation import mutants
 from tests.support.recorded_shapes import RecordedShapes
 

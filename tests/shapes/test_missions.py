@@ -10,8 +10,8 @@ import pytest
 import shapely
 
 from satcached.base.errors import Invalid, TooLarge
-from satcached.shapes import dji, flight, mission_planner, missions
 from satcached.shapes.collector import ShapeCollector
+from satcached.shapes.missions import dji, flight, mission_planner, qgroundcontrol
 from satcached.shapes.reading import read_shapes
 from tests.support.mutation import mutants
 
@@ -60,9 +60,9 @@ class Cover:
         if isinstance(source, dict):
             self.kind = dji.read(source, collector)
         elif source.startswith("{"):
-            self.kind = missions.read_plan(json.loads(source), collector)
+            self.kind = qgroundcontrol.read_plan(json.loads(source), collector)
         elif source.startswith("QGC"):
-            self.kind = missions.read_waypoints(source, collector)
+            self.kind = qgroundcontrol.read_waypoints(source, collector)
         else:
             assert mission_planner.recognises(source[:100], name)
             self.kind = mission_planner.read(source, name, collector)

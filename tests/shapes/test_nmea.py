@@ -3,7 +3,7 @@ import contextlib
 import pytest
 
 from satcached.base.errors import Invalid
-from satcached.shapes import nmea
+from satcached.shapes.routes import nmea
 from tests.support.mutation import mutants
 from tests.support.recorded_shapes import RecordedShapes
 

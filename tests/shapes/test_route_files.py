@@ -12,8 +12,10 @@ import pytest
 import shapely
 
 from satcached.base.errors import Invalid, TooLarge
-from satcached.shapes import dispatch, jsonstream, kml, textfile
+from satcached.shapes import dispatch
+from satcached.shapes.files import jsonstream, textfile
 from satcached.shapes.reading import read_shapes
+from satcached.shapes.routes import kml
 from tests.support.geometry import destination
 from tests.support.mutation import mutants
 

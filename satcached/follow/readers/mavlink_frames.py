@@ -62,7 +62,7 @@ class Message(NamedTuple):
 
 
 class FrameReader:
-    """Between two calls it holds less than one frame, which is at most 280 bytes."""
+    """A parser of one sender's bytes. Between calls it holds less than a frame, of 280 bytes."""
 
     def __init__(self) -> None:
         self.held = b""

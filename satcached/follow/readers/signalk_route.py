@@ -94,7 +94,7 @@ def _place(point: _Point | None) -> LonLat | None:
 
 
 class RouteReader:
-    """While the server cannot be read, the last route stays."""
+    """The reader of a server's active route. While the server fails, the last route stays."""
 
     def __init__(
         self, receiver: FixReceiver, clock: Clock, vessel: Callable[[], LonLat | None]

@@ -45,7 +45,7 @@ class Session(Protocol):
 
 
 class CpuLimit:
-    """Says how long to stop reading, so that a flood cannot slow the serving of tiles."""
+    """A limit on the time spent reading, so that a flood cannot slow the serving of tiles."""
 
     def __init__(self) -> None:
         self._free_at = 0.0

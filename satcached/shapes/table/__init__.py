@@ -7,8 +7,8 @@ from typing import Literal
 
 from satcached.base.errors import Invalid
 from satcached.geo.tile import LonLat
-from satcached.shapes import features, wkt
 from satcached.shapes.collector import ShapeCollector
+from satcached.shapes.gis import features, wkt
 from satcached.shapes.table import groups, layouts
 from satcached.shapes.table.layouts import TableHeader, TableLayout
 from satcached.shapes.table.rows import Row, TableText, cell, is_comment

@@ -8,13 +8,12 @@ from typing import Literal, NamedTuple, Protocol
 
 from satcached.base.errors import Invalid
 from satcached.geo.tile import LonLat
-from satcached.shapes import wkt
 from satcached.shapes.collector import ShapeCollector, number
 from satcached.shapes.coordinates import parse_angle, parse_pair
-from satcached.shapes.projections import from_degrees, from_utm
+from satcached.shapes.gis import wkt
+from satcached.shapes.gis.projections import from_degrees, from_utm
 from satcached.shapes.table import titles
-from satcached.shapes.table.axis import Sample
-from satcached.shapes.table.degrees import NO_VALUE, Degrees
+from satcached.shapes.table.degrees import NO_VALUE, Degrees, Sample
 from satcached.shapes.table.rows import DELIMITERS, Row, TableText, cell, is_comment
 
 MAX_COLUMNS = 2000
@@ -31,7 +30,7 @@ _UNITS = re.compile(
 
 
 class TableHeader(NamedTuple):
-    """`row` is empty, at line 0, for a table without titles."""
+    """A table's titles. `row` is empty, at line 0, for a table without them."""
 
     delimiter: str
     row: Row

@@ -28,7 +28,7 @@ from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, Validators
 from satcached.sources import response
 from satcached.sources.kinds import placeholders, saved_addresses
-from satcached.sources.kinds.description import Description, Unusable
+from satcached.sources.kinds.description import Description, Unusable, read_tilejson
 from satcached.sources.kinds.template import TileServer
 from satcached.sources.secret import Credentials
 from satcached.sources.source import NOTHING_KNOWN, Source, SourceFacts
@@ -172,12 +172,8 @@ class DescribedSource(Source):
             body = reply.plain_body().removeprefix(codecs.BOM_UTF8).lstrip()
         except BadTile as error:
             raise Unusable(f"came as {error}") from None
-        if body.startswith(b"{"):
-            from satcached.sources.kinds import tilejson
-
-            described = tilejson.read(body)
-        else:
-            described = self._parse_capabilities(body)
+        read = read_tilejson if body.startswith(b"{") else self._parse_capabilities
+        described = read(body)
         given = described.templates[: placeholders.MAX_MIRRORS]
         templates = [mirror for each in given for mirror in self._mirrors(each, reply.url)]
         return replace(described, templates=tuple(templates[: placeholders.MAX_MIRRORS]))

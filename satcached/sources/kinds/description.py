@@ -1,7 +1,9 @@
 """What a TileJSON or capabilities document says about one layer's tiles."""
 
+import contextlib
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import msgspec
 
@@ -63,3 +65,31 @@ def _box(bounds: Sequence[float]) -> Box | None:
     )
     south, north = (max(-MAX_LATITUDE, min(lat, MAX_LATITUDE)) for lat in (south, north))
     return Box(west, south, east, north)
+
+
+def read_tilejson(body: bytes) -> Description:
+    """Any version. An optional value of the wrong form counts as missing, as the standard asks."""
+    try:
+        document = msgspec.json.decode(body, type=dict[str, msgspec.Raw])
+    except (ValueError, RecursionError):
+        raise Unusable("is not valid JSON") from None
+
+    def field(name: str, kind: Any, default: Any) -> Any:
+        with contextlib.suppress(KeyError, ValueError):
+            return msgspec.json.decode(document[name], type=kind, strict=False)
+        return default
+
+    if not (templates := field("tiles", tuple[str, ...], ())):
+        if "sources" in document and "layers" in document:
+            raise Unusable("is a map style; give the address of one of its `sources`")
+        raise Unusable("is JSON, but not TileJSON: it has no list of `tiles`")
+    system = field("crs", str, "")
+    if system and not system.endswith(("3857", "900913")):
+        raise Unusable("describes tiles that are not in Web Mercator")
+    if field("scheme", str, "").lower() == "tms":
+        templates = tuple(
+            t.replace("{y}", "{-y}").replace("%7By%7D", "%7B-y%7D") for t in templates
+        )
+    zooms = field("minzoom", int, 0), field("maxzoom", int, MAX_ZOOM)
+    extent = extent_of(*zooms, field("bounds", list[float], ()))
+    return Description(templates, extent, field("attribution", str, "")[:MAX_ATTRIBUTION] or None)

@@ -30,7 +30,7 @@ _SATCACHED_URL = re.compile(r"([^{}?#]+)(?<!/raster-tiles)/\{z\}/\{x\}/\{y\}[^/?
 
 
 class TileServer:
-    """Asks for tiles by templates in our spelling, one for each of the server's hosts."""
+    """A server that is asked for tiles by templates in our spelling, one for each of its hosts."""
 
     def __init__(
         self,

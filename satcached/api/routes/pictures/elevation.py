@@ -12,8 +12,7 @@ from satcached.api.server.access import Access
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Invalid, NotFound
-from satcached.geo.line_buffer import farthest_latitude
-from satcached.geo.sampling import places_along
+from satcached.geo.line_buffer import farthest_latitude, places_along
 from satcached.geo.shapes import AreaError, Path, read_geojson
 from satcached.geo.tile import EQUATOR_M, MAX_LATITUDE, MAX_ZOOM, LonLat
 from satcached.layers.served import Layer

@@ -10,7 +10,7 @@ from typing import IO
 
 from satcached.base.errors import Invalid, TooLarge
 from satcached.config.units import format_size
-from satcached.shapes.textfile import CHUNK
+from satcached.shapes.files.textfile import CHUNK
 
 MAX_MEMBERS = 5000
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from satcached.base.errors import Invalid
 from satcached.geo.tile import LonLat
-from satcached.shapes import curves, flight
-from satcached.shapes import mission_items as mav
 from satcached.shapes.collector import ShapeCollector, number, position
-from satcached.shapes.mission_items import MissionItem, parameter
+from satcached.shapes.missions import curves, flight
+from satcached.shapes.missions import mission_items as mav
+from satcached.shapes.missions.mission_items import MissionItem, parameter
 
 _WPL_COLUMNS = 12
 # MAV_TYPE: multicopters, helicopters, rovers, boats and submarines.

@@ -10,10 +10,10 @@ from array import array
 from collections.abc import Iterator
 
 from satcached.base.errors import Invalid
-from satcached.shapes import features
 from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.features import Geometry
-from satcached.shapes.projections import Projection, from_degrees, to_wgs84
+from satcached.shapes.gis import features
+from satcached.shapes.gis.features import Geometry
+from satcached.shapes.gis.projections import Projection, from_degrees, to_wgs84
 
 # A layer may be a view, and a view may never end. Both limits are per byte of the file.
 _MAX_SQL_STEPS = 20

@@ -8,8 +8,15 @@ from pathlib import PurePosixPath
 from satcached.base.errors import Invalid
 from satcached.base.xml_reader import XmlHandler
 from satcached.geo.track import Position, Track
-from satcached.shapes.collector import ShapeCollector, number, quick_position
-from satcached.shapes.limits import MAX_PATHS, MAX_POINTS, too_many_paths, too_many_points
+from satcached.shapes.collector import (
+    MAX_PATHS,
+    MAX_POINTS,
+    ShapeCollector,
+    number,
+    quick_position,
+    too_many_paths,
+    too_many_points,
+)
 
 MAX_TEXT_LENGTH = 100_000
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from satcached.base.errors import TooLarge
 from satcached.geo.tile import LonLat
-from satcached.shapes import curves
-from satcached.shapes import mission_items as mav
 from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.mission_items import MissionItem
+from satcached.shapes.missions import curves
+from satcached.shapes.missions import mission_items as mav
+from satcached.shapes.missions.mission_items import MissionItem
 
 # PX4's default. ArduPilot's is 60 m.
 DEFAULT_LOITER_RADIUS_M = 80

@@ -22,7 +22,7 @@ _LINES: dict[str, Legs] = {"loxodrome": "rhumb", "orthodrome": "great-circle"}
 
 
 class _Waypoint(NamedTuple):
-    """With the leg that leads to it."""
+    """A waypoint, with the leg that leads to it."""
 
     place: LonLat
     line: Legs

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from satcached.base.errors import Invalid
 from satcached.geo.tile import LonLat
 from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.projections import Projection, from_degrees
+from satcached.shapes.gis.projections import Projection, from_degrees
 
 MAX_DEPTH = 16
 
@@ -40,7 +40,7 @@ _MAX_EDGE_PIECES = 64
 
 
 class Geometry(NamedTuple):
-    """Either `values`, which are x, y, x, y and so on, or `parts`."""
+    """One GIS geometry: either `values`, which are x, y, x, y and so on, or `parts`."""
 
     kind: str
     values: Sequence[float] = ()

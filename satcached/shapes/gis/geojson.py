@@ -7,10 +7,15 @@ from typing import Any
 from satcached.base.errors import Invalid
 from satcached.geo.shapes import MAX_NESTING, AreaError, checked_position
 from satcached.geo.track import Position, Track
-from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.jsonstream import LARGE, JsonStream
-from satcached.shapes.limits import MAX_PATHS, MAX_POINTS, too_many_paths, too_many_points
-from satcached.shapes.textfile import ENCODINGS, TextFile
+from satcached.shapes.collector import (
+    MAX_PATHS,
+    MAX_POINTS,
+    ShapeCollector,
+    too_many_paths,
+    too_many_points,
+)
+from satcached.shapes.files.jsonstream import LARGE, JsonStream
+from satcached.shapes.files.textfile import ENCODINGS, TextFile
 
 # In these, a character's second byte may be a backslash, which would escape a name's last quote.
 DOUBLE_BYTE_ENCODINGS = ("gb18030", "big5", "cp932")
@@ -35,7 +40,7 @@ def read(file: TextFile, collector: ShapeCollector) -> str:
 
 
 class _Reader:
-    """Keeps the shapes until the end, because the `crs` may come last."""
+    """A GeoJSON file's shapes, kept until the end, because the `crs` may come last."""
 
     def __init__(self) -> None:
         self._crs: object = None
@@ -177,7 +182,7 @@ def _array(value: object, place: str) -> list[Any]:
 def _projection(crs: Any) -> Projection | None:
     if crs is None:
         return None
-    from satcached.shapes.projections import to_wgs84
+    from satcached.shapes.gis.projections import to_wgs84
 
     match crs:
         case str(name) | {"properties": {"name": str(name)}}:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from satcached.base.errors import Invalid
 from satcached.geo.tile import LonLat
-from satcached.shapes import curves
 from satcached.shapes.collector import number, position
+from satcached.shapes.missions import curves
 
 WAYPOINT = 16
 RETURN_TO_LAUNCH = 20

@@ -5,10 +5,10 @@ from array import array
 from collections.abc import Iterator
 
 from satcached.base.errors import Invalid
-from satcached.shapes import features
 from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.features import Geometry
-from satcached.shapes.projections import Projection, from_degrees, to_wgs84
+from satcached.shapes.gis import features
+from satcached.shapes.gis.features import Geometry
+from satcached.shapes.gis.projections import Projection, from_degrees, to_wgs84
 
 _TAG = rf"({'|'.join(features.KINDS.values())}|LINEARRING)\s*(?:ZM|Z|M)?\s*(?=\(|EMPTY)"
 _SRID = r"SRID\s*=\s*([0-9]{1,6})\s*;\s*"

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from satcached.base.errors import Invalid, TooLarge
 from satcached.base.xml_reader import XmlHandler, read_xml
 from satcached.geo.tile import LonLat
-from satcached.shapes import curves
 from satcached.shapes.collector import ShapeCollector, number, position
+from satcached.shapes.missions import curves
 
 # WPML numbers a wayline's points with 16 bits.
 MAX_PLACEMARKS = 65_536

@@ -2,8 +2,7 @@
 
 from satcached.base.xml_reader import XmlHandler
 from satcached.geo.track import Track
-from satcached.shapes.collector import ShapeCollector, quick_position
-from satcached.shapes.limits import MAX_POINTS, too_many_points
+from satcached.shapes.collector import MAX_POINTS, ShapeCollector, quick_position, too_many_points
 
 _LINES = {"rte": "route", "trk": "track", "trkseg": "track"}
 

@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from satcached.base.errors import Invalid
-from satcached.shapes import features
 from satcached.shapes.collector import ShapeCollector
-from satcached.shapes.features import Geometry
-from satcached.shapes.projections import from_degrees, to_wgs84
+from satcached.shapes.gis import features
+from satcached.shapes.gis.features import Geometry
+from satcached.shapes.gis.projections import from_degrees, to_wgs84
 
 _HEADER_BYTES = 100
 _DAMAGED = "The shapefile is damaged or cut off."

@@ -1,0 +1,1 @@
+"""The missions of autopilots and drones, and the paths that are flown for them."""

@@ -1,0 +1,1 @@
+"""The routes and tracks of receivers, plotters and map programs."""
