@@ -26,7 +26,7 @@ from satcached.config import config_file
 from satcached.config.settings import FollowConfig
 from satcached.daemon import daemon
 from satcached.follow import follower
-from satcached.follow.saved_route import SavedRoute
+from satcached.follow.route import SavedRoute
 from satcached.geo.tile import EQUATOR_M, LonLat, Tile, column_of, row_of
 from satcached.layers.in_flight import Fetch
 from satcached.layers.layer import CachedLayer

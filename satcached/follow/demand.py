@@ -2,11 +2,12 @@
 
 import heapq
 import math
+from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 from satcached.base.errors import BadTile, StoreError, Unreachable
 from satcached.config.settings import FollowConfig
-from satcached.follow.schedule import schedule
 from satcached.follow.way import Needs, Way
 from satcached.geo.keys import key_of, tile_of
 from satcached.geo.tile import Tile
@@ -26,6 +27,9 @@ RECHECK_S = 0.25
 SHARE_OF_STORE = 0.5
 TILES_PER_LOOKUP = 64
 BATCH_LOOK_AHEAD = 256
+# Each coarser zoom is kept this many times as far ahead. More leaves the finest too little.
+COARSE_LEAD = 1.3
+SPARE_AFTER_S = 1e9  # so a zoom that was given up waits for all other work
 
 
 class _Tries(NamedTuple):
@@ -98,7 +102,7 @@ class FollowDemand(Demand):
         in_time = pace * self._config.ahead if way.motion.speed_mps else math.inf
         is_free = self._allowance() == math.inf and not link.limits.price_per_mb
         affordable = min(in_time, self._allowance()) / tile_bytes / layers_on_link
-        self._queue, self._due_s, self.finest_zoom = schedule(
+        self._queue, self._due_s, self.finest_zoom = _in_order(
             needs, lacking, zooms, affordable, uses_spare=is_free
         )
         self.entry.wake()
@@ -196,3 +200,32 @@ class FollowDemand(Demand):
     def _cutoffs(self) -> Cutoffs:
         now = self.layer.store.node.time.now()
         return Cutoffs(ANY_TIME, now - self.layer.config.absent_max_age)
+
+
+class _Plan(NamedTuple):
+    keys: list[int]  # the first to fetch is the last
+    due_s: dict[int, float]  # the order as seconds, to compare one layer's tiles with another's
+    finest_zoom: int  # of those that the link keeps up with
+
+
+def _in_order(
+    needs: Needs, lacking: Collection[int], zooms: range, affordable: float, *, uses_spare: bool
+) -> _Plan:
+    """Orders the lacking tiles, and leaves out the zooms that the link cannot keep up with.
+
+    `affordable` tiles can be had within `ahead`. With `uses_spare`, the next finer zoom gets
+    whatever the link has left.
+    """
+    zoom_of = {key: tile_of(key).z for key in lacking}
+    counts = Counter(z for key, z in zoom_of.items() if key in needs.sure)
+    finest, total = zooms.start, 0
+    # A very large radius leaves no tile of the finer zooms.
+    for z in range(zooms.start, tile_of(max(needs.seconds, default=0)).z + 1):
+        total += counts[z]
+        finest = z if total <= affordable else finest
+    due_s = {
+        key: needs.seconds[key] * math.pow(COARSE_LEAD, z - finest) + SPARE_AFTER_S * (z > finest)
+        for key, z in zoom_of.items()
+        if z <= finest + uses_spare
+    }
+    return _Plan(sorted(due_s, key=lambda key: (due_s[key], key), reverse=True), due_s, finest)

@@ -42,7 +42,7 @@ def _set_link(layer: CachedLayer, clock: Clock, *, is_down: bool) -> None:
     """The layer is told at once, so that an idle one does not show the link as up."""
     source, health, now = layer.origin.source, layer.fetcher.health, clock.monotonic()
     if isinstance(source, DemoSource) and source.is_cut_off != is_down:
-        source.is_cut_off = is_down
+        source.set_cut_off(is_down)
         if is_down:
             health.failed(Unreachable(CUT_OFF), now, now)
         else:

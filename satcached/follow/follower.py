@@ -15,8 +15,7 @@ from satcached.base.tasks import wait_for_event
 from satcached.config.settings import FollowConfig
 from satcached.follow.demand import FollowDemand
 from satcached.follow.fix import Fix
-from satcached.follow.route import TOLERANCE_M, FollowedRoute
-from satcached.follow.saved_route import SavedRoute
+from satcached.follow.route import TOLERANCE_M, FollowedRoute, SavedRoute
 from satcached.follow.tracker import Motion, Tracker
 from satcached.follow.way import Way
 from satcached.geo import legs
@@ -49,7 +48,7 @@ class Follower:
         self.plans = 0
         self.trouble: str | None = None  # of the position source
         self._layers, self._names = layers, dict.fromkeys(config.layers)
-        self._demands: dict[CachedLayer, FollowDemand] = {}
+        self._by_layer: dict[CachedLayer, FollowDemand] = {}
         self._node = layers.default.store.node
         self._now = self._node.clock.monotonic
         self._given_route: FollowedRoute | None = None
@@ -60,7 +59,7 @@ class Follower:
         self._has_news = asyncio.Event()
 
     @property
-    def runners(self) -> list[FollowDemand]:
+    def demands(self) -> list[FollowDemand]:
         layers = self._layers.writable
         return [self._demand_of(layers[name]) for name in self._names if name in layers]
 
@@ -119,9 +118,9 @@ class Follower:
         return [self._keep_planning(), self._layers.run_for_each(self._fetch_ahead)]
 
     def _demand_of(self, layer: CachedLayer) -> FollowDemand:
-        if layer not in self._demands:
-            self._demands[layer] = FollowDemand(layer, self.config)
-        return self._demands[layer]
+        if layer not in self._by_layer:
+            self._by_layer[layer] = FollowDemand(layer, self.config)
+        return self._by_layer[layer]
 
     async def _fetch_ahead(self, layer: CachedLayer) -> None:
         if layer.name in self._names:
@@ -129,7 +128,7 @@ class Follower:
             try:
                 await self._demand_of(layer).run()
             finally:
-                del self._demands[layer]
+                del self._by_layer[layer]
 
     async def _keep_planning(self) -> None:
         if saved := self._node.load(_ROUTE_KEY, SavedRoute):
@@ -147,8 +146,8 @@ class Follower:
             motion = self.tracker.motion(self._now())
             if motion is None:
                 self._planned = None
-                for runner in self.runners:
-                    runner.drop_work()
+                for demand in self.demands:
+                    demand.drop_work()
             elif self._is_plan_old(motion):
                 await self._plan()
             # This also counts other work of the event loop, so a busy daemon plans less often.
@@ -166,10 +165,10 @@ class Follower:
     async def _plan(self) -> None:
         if way := await self.way():
             self._planned, self._planned_at = way.motion, self._now()
-            for runner in self.runners:
-                links = [each.layer.fetcher.link for each in self.runners]
+            for demand in self.demands:
+                links = [each.layer.fetcher.link for each in self.demands]
                 with contextlib.suppress(StoreError):  # the layer's own status tells of it
-                    await runner.plan(way, links.count(runner.layer.fetcher.link))
+                    await demand.plan(way, links.count(demand.layer.fetcher.link))
             self.plans += 1
 
     def plan_soon(self) -> None:

@@ -2,14 +2,17 @@
 
 import asyncio
 import math
-from collections.abc import Iterable, Sequence
+import struct
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal
+
+from msgspec import Struct
 
 from satcached.base.errors import Invalid
 from satcached.follow.tracker import Motion
 from satcached.geo import legs
 from satcached.geo.route import Match, Route, shortest_line
-from satcached.geo.shapes import AreaError, Path, read_geojson
+from satcached.geo.shapes import MAX_POSITIONS, AreaError, Path, read_geojson
 from satcached.geo.thinning import kept_positions
 from satcached.geo.tile import LonLat
 
@@ -17,9 +20,13 @@ TOLERANCE_M = 5
 LEGS_AT_ONCE = 256  # between two pauses for the event loop
 ALIGNED = math.radians(60)
 END_WIDTHS = 3  # how long the start and the end of a route are
+_POSITION = struct.Struct("<dd")
+_FURTHEST_LON = 180 * MAX_POSITIONS  # each leg may run on by half a turn
 
 
 class FollowedRoute:
+    """A route's line, and the vehicle's progress along it."""
+
     def __init__(
         self,
         lines: Iterable[Iterable[LonLat]],
@@ -82,3 +89,38 @@ def lines_of(geometry: object) -> Sequence[Path]:
     if not any(len(set(line)) > 1 for line in lines):
         raise Invalid.of({"geometry": "`geometry`: a route needs two different positions."})
     return lines
+
+
+class SavedRoute(Struct):
+    """A route as the store keeps it. With no lines, there is no route.
+
+    It is packed, because a long one as GeoJSON would take 30 MB to read at each start.
+    """
+
+    lines: tuple[bytes, ...] = ()
+    home: LonLat | None = None
+
+    @classmethod
+    def of(cls, geometry: object, home: LonLat | None) -> "SavedRoute":
+        """Raises Invalid."""
+        return cls(tuple(map(_packed, lines_of(geometry))), home)
+
+    def built(self) -> FollowedRoute | None:
+        """Raises Invalid if the disk has garbled it."""
+        return FollowedRoute(map(_unpacked, self.lines), self.home, "api") if self.lines else None
+
+
+def _packed(line: Path) -> bytes:
+    packed = bytearray()
+    for position in line:
+        packed += _POSITION.pack(*position)
+    return bytes(packed)
+
+
+def _unpacked(line: bytes) -> Iterator[LonLat]:
+    if not line or len(line) % _POSITION.size:
+        raise Invalid("The saved route is cut off.")
+    for lon, lat in _POSITION.iter_unpack(line):
+        if not (abs(lon) <= _FURTHEST_LON and abs(lat) <= 90):
+            raise Invalid("The saved route has a position that is not on Earth.")
+        yield LonLat(lon, lat)

@@ -35,7 +35,7 @@ def course_legs(start: LonLat, course: float, length_m: float) -> Iterator[Leg]:
 
 
 class Sweep:
-    """The disc's radius grows by `spread` for each metre.
+    """A disc that moves along a way. Its radius grows by `spread` for each metre.
 
     It is widened to meet all that lies between two steps too; with `is_close`, by no more than
     CLOSE_WITHIN. `is_whole` tells afterwards whether it came to the way's end.

@@ -33,6 +33,8 @@ class _Seen(NamedTuple):
 
 
 class Tracker:
+    """Turns fixes into the vehicle's Motion. It doubts a sudden jump, and ignores jitter."""
+
     def __init__(self, turning_memory_s: float) -> None:
         self.jumps = 0
         self._has_fix = False

@@ -26,6 +26,8 @@ SLOWEST_MPS = 1.0  # a parked vehicle may start along its route
 
 @dataclass
 class Way:
+    """The ground ahead of the vehicle: along its route, or else along its course."""
+
     motion: Motion
     route: FollowedRoute | None  # only while the vehicle is on it
     along_m: float

@@ -71,7 +71,7 @@ class CachedLayer(Layer):
         self.scheduler = scheduler
         self.renewals = RenewalDemand(self.fetcher, store, self.origin)
         self._probes = ProbeDemand(self.fetcher, store)
-        self.corrupt_found = 0
+        self._corrupt_found = 0
         # Kept at hand, since on the fast path each call costs a twentieth of a request.
         self.in_memory = store.reader.in_memory  # type: ignore[method-assign]
         self.read_soon = store.reader.queue.add  # type: ignore[method-assign]
@@ -245,11 +245,14 @@ class CachedLayer(Layer):
             "Check that its terms allow this."
         ]
 
+    def count_corrupt_tile(self) -> None:
+        self._corrupt_found += 1
+
     def problems(self) -> list[str]:
         housekeeping = self.store.housekeeping
         found = [self._fault, self.db.damage or self.write_obstacle or self.db.write_fault]
         found += [housekeeping.overfull, housekeeping.wal_problem, self.origin.mismatch]
-        if count := self.corrupt_found:
+        if count := self._corrupt_found:
             found.append(f"Tiles have failed their checksum ({count:,}); run `satcached check`.")
         return list(dict.fromkeys(str(problem) for problem in found if problem))
 

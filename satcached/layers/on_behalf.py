@@ -31,6 +31,7 @@ class VehicleDemand(Demand):
     """
 
     entry: QueueEntry
+    recheck_s = 2  # its layer may be closed meanwhile, or its job refused
 
     def __init__(
         self, fetcher: Fetcher, entry: QueueEntry, store: TileStore, tile: Tile, vehicle: str

@@ -5,8 +5,6 @@ and for the link, and then starts the request.
 """
 
 import asyncio
-import contextlib
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -69,7 +67,7 @@ class Scheduler:
 
     async def serve(self, demand: Demand) -> None:
         """Fetches for the demand until it ends. Cancel it to stop early: open requests go on."""
-        requests = itertools.count(1)
+        starts = 0
         try:
             while await demand.has_tiles():
                 if permit := await self._permit_in_turn(demand):
@@ -78,7 +76,7 @@ class Scheduler:
                     # Bursts cost less CPU, but a client must not wait behind a burst of answers.
                     if demand.always_pauses or self._now() - self._last_hit_at() < CLIENT_NEARBY_S:
                         await asyncio.sleep(START_GAP_S)
-                    elif next(requests) % BURST == 0:
+                    elif (starts := starts + 1) % BURST == 0:
                         await asyncio.sleep(0)
         finally:
             if demand.entry:
@@ -86,19 +84,26 @@ class Scheduler:
 
     async def _permit_in_turn(self, demand: Demand) -> Permit | None:
         """None if the wait grew too long, or a more urgent demand came meanwhile."""
-        entry, fetcher, urgency = demand.entry, demand.fetcher, demand.urgency
+        entry, fetcher = demand.entry, demand.fetcher
         if entry is None or entry.has_turn():
             link, flow = fetcher.link, fetcher.flow
-            if permit := link.admit_if_free(urgency, flow, demand.purpose, demand.vehicle):
+            if permit := link.admit_if_free(demand.urgency, flow, demand.purpose, demand.vehicle):
                 return permit
-        with contextlib.suppress(TimeoutError):
+        if demand.recheck_s is None:  # even a timeout of None costs CPU for each tile
+            return await self._wait_for_permit(demand)
+        try:
             async with asyncio.timeout(demand.recheck_s):
-                if entry:
-                    await entry.wait_for_turn()
-                permit = await fetcher.admit(urgency, demand.purpose, demand.vehicle)
-            if entry is None or entry.has_turn():
-                return permit
-            permit.release()
+                return await self._wait_for_permit(demand)
+        except TimeoutError:
+            return None
+
+    async def _wait_for_permit(self, demand: Demand) -> Permit | None:
+        if entry := demand.entry:
+            await entry.wait_for_turn()
+        permit = await demand.fetcher.admit(demand.urgency, demand.purpose, demand.vehicle)
+        if entry is None or entry.has_turn():
+            return permit
+        permit.release()
         return None
 
     def _start(self, demand: Demand, permit: Permit) -> None:

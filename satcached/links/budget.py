@@ -23,6 +23,8 @@ Purpose = Literal["jobs", "misses", "renewal", "overhead", "follow"]
 
 
 class BudgetPeriod(Struct):
+    """The bytes spent in one day or one month."""
+
     used: int = 0
     ends_at: float = 0
     used_by_follow: int = 0
@@ -40,7 +42,7 @@ class BudgetPeriod(Struct):
 
 
 class Day(Struct, array_like=True):
-    """`total` also holds what release 1.0.0 spent on that day, which it did not split."""
+    """One day's bytes by purpose. Those that release 1.0.0 spent are only in `total`."""
 
     ends_at: float
     total: int
@@ -52,6 +54,8 @@ class Day(Struct, array_like=True):
 
 
 class Usage(Struct):
+    """A link's counts, as the store keeps them."""
+
     day: BudgetPeriod = field(default_factory=BudgetPeriod)
     month: BudgetPeriod = field(default_factory=BudgetPeriod)
     total: int = 0
@@ -59,6 +63,8 @@ class Usage(Struct):
 
 
 class Budget:
+    """One link's count of the bytes spent, and what its budgets still allow."""
+
     def __init__(self, node: NodeState, link: str) -> None:
         self._node, self._now, self._key = node, node.time.now, link_key("usage", link)
         self._usage = usage = node.load(self._key, Usage) or Usage()

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 
 class Choice(NamedTuple):
+    """The link that a source is taken to be on, and how that was decided."""
+
     name: str
     by: Literal["route", "hand", "strictest", "config"]
     # In doubt, these hold only if every link that is possible allows them.

@@ -20,6 +20,8 @@ class _Override(msgspec.Struct, frozen=True):
 
 
 class Overrides:
+    """One link's limits that were set at run time, on top of those of the config file."""
+
     def __init__(self, node: NodeState, link: str, configured: LinkConfig) -> None:
         self._node, self._key, self._configured = node, link_key("overrides", link), configured
         self._overrides = node.load(self._key, dict[str, _Override]) or {}

@@ -48,6 +48,8 @@ class Pacer:
 
 
 class Speedometer:
+    """Measures how fast a link's bytes arrive."""
+
     def __init__(self) -> None:
         self._bytes = self._busy_s = 0.0
         self._last_finish = -math.inf

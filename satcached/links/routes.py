@@ -44,6 +44,8 @@ class NetworkRoute(NamedTuple):
 
 
 class RouteWatcher:
+    """Looks up the kernel's routes, and tells when they may have changed."""
+
     def __init__(self, wants_metered: bool) -> None:
         self._wants_metered = wants_metered
         self._metered: dict[str, bool] = {}  # by interface

@@ -23,7 +23,7 @@ OUTLIER_RATIO = 4
 
 
 class Timing(NamedTuple):
-    """Of one answer."""
+    """The size and the times of one answer."""
 
     size: int
     latency_s: float
@@ -35,8 +35,9 @@ class Timing(NamedTuple):
 
 
 class Window:
-    """Starts at one, and follows latency as FAST TCP does.
+    """The number of requests that one source may have in flight.
 
+    It starts at one, and follows latency as FAST TCP does.
     If n requests in flight take k times as long as they would alone, n / k would fill the link.
     """
 

@@ -9,7 +9,7 @@ from shapely.geometry import LineString, box
 
 from satcached.follow.demand import TRIES
 from satcached.follow.follower import REPLAN_S
-from satcached.follow.saved_route import SavedRoute
+from satcached.follow.route import SavedRoute
 from satcached.geo.tile import METRES_PER_DEGREE, LonLat
 from tests.support.node import until
 from tests.support.upstream import Reply
@@ -50,7 +50,7 @@ async def settled(node):
     await until(
         lambda: all(
             (not each.tiles_left or each.obstacle) and not each.layer.fetcher.in_flight
-            for each in follower.runners
+            for each in follower.demands
         )
     )
     return (await node.get("/api/v1/follow")).json

@@ -106,7 +106,7 @@ async def test_nothing_is_asked_beyond_a_sources_bounds(start, upstream):
 async def test_a_request_that_fails_after_the_fix_is_lost_is_not_made_again(start):
     node = await start(follow=FOLLOW, link={"offline": True})
     follower = node.services.follower
-    [each] = follower.runners
+    [each] = follower.demands
     await report(node, at(0), 90, 20)
     await settled(node)
     follower.take_fix(None)
@@ -139,7 +139,7 @@ async def test_a_fix_that_is_lost_while_it_waits_for_the_link_fetches_no_more(st
     await report(node, at(0), 90, 20)
     await until(lambda: upstream.asked)
     follower.take_fix(None)
-    await until(lambda: not follower.runners[0].tiles_left)
+    await until(lambda: not follower.demands[0].tiles_left)
     node.clock.advance(200)
     await until(lambda: not len(node.services.layers.scheduler.order))
     assert len(upstream.asked) == 1
@@ -147,14 +147,14 @@ async def test_a_fix_that_is_lost_while_it_waits_for_the_link_fetches_no_more(st
 
 async def test_a_slow_link_gets_the_whole_way_coarser_and_nothing_behind(start):
     node = await start(follow=FOLLOW | {"zooms": [13, 17]}, link={"rate": "2kB/s", "offline": True})
-    [runner] = node.services.follower.runners
+    [demand] = node.services.follower.demands
     for east_m in (0, 10_000):
         node.clock.advance(40)
         await report(node, at(east_m), 90, 20)
         await settled(node)
-    order = [tile_of(key) for key in reversed(runner._queue)]
+    order = [tile_of(key) for key in reversed(demand._queue)]
     first_finer = next(n for n, tile in enumerate(order) if tile.z > 15)
-    assert runner.finest_zoom == 15
+    assert demand.finest_zoom == 15
     assert corridor([(10_000, 0), (16_000, 0)], 15) <= set(order[:first_finer])
     assert tile_at(at(3000), 15) not in order
 

@@ -48,7 +48,7 @@ class Simulation:
         self.link = Link("", LinkConfig(rate=rate), budget, clock, lambda flow, address: None)
         self.flows = [Flow(SourceHealth()) for _ in range(layers)]
         for flow in self.flows:
-            flow.too_slow_s = 15
+            flow.set_timeout(30)
             self.link.add_flow(flow)
         self._idle_connections = dict.fromkeys(self.flows, 0)
         self._waiting_misses = []
@@ -113,7 +113,7 @@ class Simulation:
     def _finish(self, permit, size, asked_at):
         if self.passes_whole_tiles:
             permit.meter(size)
-        permit.brought_tile = size != ABSENT
+        permit.note_answer(brought_tile=size != ABSENT)
         permit.release()
         self._idle_connections[permit.flow] += 1
         self.answers.append((self.now, permit.flow))

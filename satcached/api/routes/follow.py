@@ -15,7 +15,7 @@ from satcached.follow.demand import FollowDemand
 from satcached.follow.fix import Fix
 from satcached.follow.follower import Follower
 from satcached.follow.readiness import End, Ready, ready_ahead
-from satcached.follow.saved_route import SavedRoute
+from satcached.follow.route import SavedRoute
 from satcached.follow.tracker import STALE_S
 from satcached.follow.way import Way
 from satcached.geo.tile import LonLat
@@ -96,7 +96,7 @@ async def view(follower: Follower) -> FollowView:
         position_age_s=None if age_s is None else round(max(0, age_s), 1),
         jumps_ignored=follower.tracker.jumps,
         radius_m=float(follower.config.radius),
-        layers=[await _layer_view(runner, way) for runner in follower.runners],
+        layers=[await _layer_view(demand, way) for demand in follower.demands],
     )
     if route:
         length_m, home = route.line.length_m, route.home and _position(route.home)
@@ -115,22 +115,22 @@ async def view(follower: Follower) -> FollowView:
     return found
 
 
-async def _layer_view(runner: FollowDemand, way: Way | None) -> FollowedLayerView:
+async def _layer_view(demand: FollowDemand, way: Way | None) -> FollowedLayerView:
     zooms = []
-    for z in runner.zooms:
+    for z in demand.zooms:
         if way:
             ready, speed = Ready(0, "not-counted"), way.motion.speed_mps
             with contextlib.suppress(StoreError):
-                ready = await ready_ahead(runner.layer, way, z)
+                ready = await ready_ahead(demand.layer, way, z)
             seconds = int(ready.metres / speed) if speed else None
             zooms.append(FollowedZoomView(z, int(ready.metres), seconds, ready.ends_at))
-    obstacle = runner.obstacle
+    obstacle = demand.obstacle
     reason = obstacle and obstacle.reason
     return FollowedLayerView(
-        name=runner.layer.name,
+        name=demand.layer.name,
         zooms=zooms,
-        fetching_to_zoom=runner.finest_zoom,
-        tiles_left=runner.tiles_left,
+        fetching_to_zoom=demand.finest_zoom,
+        tiles_left=demand.tiles_left,
         waiting_for=reason if reason in (None, "disk", "budget", "throttled") else "link",
         waiting_reason=str(obstacle) if obstacle else None,
     )

@@ -125,12 +125,13 @@ class JobDemand(Demand):
         """Whether a tile can be asked for with no further batch. It waits only for the disk."""
         write_queue = self._layer.store.write_queue
         while self._gather_due():
-            self.entry.join()
             if not self._lacking.knows(self._ready[0]):
+                self.entry.join()  # a wait for the disk does not cost the job its turn
                 await self._lacking.read(self._ready)
             elif self._skip_if_handled():
                 continue
             elif write_queue.is_blocked:
+                self.entry.join()
                 await write_queue.progress()
             else:
                 return True
@@ -138,7 +139,7 @@ class JobDemand(Demand):
 
     def next_fetch(self) -> Fetch | None:
         # After a long wait the store is read again. No permit is held then: the link may change.
-        if not self._lacking.knows(self._ready[0]) or self._skip_if_handled():
+        if not (self._lacking.knows(self._ready[0]) and self._ready[0] in self._lacking):
             return None
         tile = self._ready.popleft()
         validators, priority = self._lacking.validators(tile), self.entry.priority

@@ -34,6 +34,9 @@ class DemoSource(Source):
     def __init__(self, config: LayerConfig) -> None:
         self._draw = heights if config.encoding else marks if config.overlay else imagery
 
+    def set_cut_off(self, is_cut_off: bool) -> None:
+        self.is_cut_off = is_cut_off
+
     async def get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:
         if self.is_cut_off:
             raise Unreachable(CUT_OFF)
