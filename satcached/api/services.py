@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from satcached.api.other_nodes import OtherNodes
 from satcached.api.server.access import Authorizer
@@ -40,7 +40,6 @@ class Services:
     started: float
     config_problems: dict[str, str] = field(default_factory=dict)  # the newest of each kind
     features: list[str] = field(default_factory=list)  # the optional ones that are switched on
-    extensions: dict[type, Any] = field(default_factory=dict)  # their own services, by type
 
     def __post_init__(self) -> None:
         self.clock = self.node.clock

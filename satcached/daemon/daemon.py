@@ -38,11 +38,8 @@ FIXED_KEYS: tuple[str, ...] = (
     "server.listen",
     "server.unix_socket",
     "store.path",
-    "store.raster_path",
     *(f"station.{key}" for key in StationConfig.__struct_fields__),
 )
-
-FIXED_LAYER_KEYS = ("path", "read_only")
 
 
 @dataclass
@@ -92,7 +89,6 @@ async def running(
             from satcached.api.routes import follow, follow_map
 
             loops += _following(services.follower, layers, clock, demo)
-            services.extensions[type(services.follower)] = services.follower
             routes += follow.routes.bound_to(services.follower)
             routes += follow_map.routes.bound_to(services.follower)
         workers = await stack.enter_async_context(working(loops))
@@ -163,13 +159,5 @@ def _with_fixed_keys(new: Config, old: Config) -> tuple[Config, list[str]]:
         if getattr(section, key) != value:
             new = replace(new, **{table: replace(section, **{key: value})})
             postponed.append(name)
-    layers = {}
-    for name, layer in old.layers.items():
-        now = new.layers.get(name)
-        if now is None or any(getattr(now, key) != getattr(layer, key) for key in FIXED_LAYER_KEYS):
-            now = layer
-            postponed.append(f"layers.{name}")
-        layers[name] = now
-    postponed += [f"layers.{name}" for name in new.layers if name not in old.layers]
     postponed += ["follow"] * (new.follow != old.follow)
-    return replace(new, layers=layers, follow=old.follow), postponed
+    return replace(new, follow=old.follow), postponed

@@ -18,6 +18,7 @@ from satcached.jobs.planning.plan import AreaSpec, JobPlan, make_job_plan
 from satcached.jobs.products.files import Products
 from satcached.jobs.running import upkeep
 from satcached.jobs.running.queue import JobQueue
+from satcached.layers.layer import CachedLayer
 from satcached.layers.layers import Layers
 from satcached.links.links import Links
 from satcached.store.db.database import Write
@@ -60,10 +61,13 @@ class JobService:
         self.products.clear_scratch()
         async with asyncio.TaskGroup() as group:
             group.create_task(self.queue.run())
-            for name, layer in self._layers.writable.items():
-                group.create_task(upkeep.replace_corrupt_tiles(layer, self.parts, self.queue))
-                if name != DEFAULT_LAYER:
-                    group.create_task(upkeep.keep_in_step(layer, self.parts, self.queue))
+            group.create_task(self._layers.run_for_each(self._keep_up))
+
+    async def _keep_up(self, layer: CachedLayer) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(upkeep.replace_corrupt_tiles(layer, self.parts, self.queue))
+            if layer.name != DEFAULT_LAYER:
+                group.create_task(upkeep.keep_in_step(layer, self.parts, self.queue))
 
     def get(self, job_id: str) -> Job:
         """Its counts are those of the default layer alone; `parts.summed` has them all."""

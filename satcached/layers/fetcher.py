@@ -17,6 +17,7 @@ from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches, MoreTiles
 from satcached.layers.origin import Origin
 from satcached.layers.peers import Offer, Peers
+from satcached.layers.served import CLOSED
 from satcached.layers.source_monitor import SourceMonitor
 from satcached.links.budget import Purpose
 from satcached.links.choice import literal_addresses
@@ -278,9 +279,10 @@ class Fetcher:
 
     async def close(self) -> None:
         """For good. No permit is given after this, and clients that wait for one are refused."""
-        self.health.set_closed(Unreachable("The layer is closed.", reason="no-upstream"))
+        self.health.set_closed(Unreachable(CLOSED, 60, "layer-unavailable"))
         self._links.remove_flow(self.flow)
         await self.abort()
+        self.peers.leave_links()
 
     async def abort(self) -> None:
         """Ends every request that has no answer yet, and closes the connections."""

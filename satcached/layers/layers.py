@@ -66,7 +66,8 @@ class Layers(Mapping[str, Layer]):
         # These two are replaced and never changed, so that a loop over them may await.
         self.writable: Mapping[str, CachedLayer] = {DEFAULT_LAYER: self.default}
         self._all: Mapping[str, Layer] = {DEFAULT_LAYER: self.default}
-        self._open: dict[str, Layer] = {DEFAULT_LAYER: self.default}  # also while being closed
+        self._open: dict[str, Layer] = {DEFAULT_LAYER: self.default}  # none that is broken
+        self._closings: set[asyncio.Task[None]] = set()
         self._work: dict[LayerWork, asyncio.TaskGroup] = {}
         self._tasks: dict[str, list[asyncio.Task[None]]] = {}
         self._node, self._memory = store.node, memory
@@ -171,17 +172,25 @@ class Layers(Mapping[str, Layer]):
             )
 
     async def aclose(self) -> None:
-        await asyncio.gather(*map(self._close, list(self._open)))
+        await asyncio.gather(*self._closings, *map(self._close, list(self._open)))
 
     def _start(self, work: LayerWork, layer: CachedLayer) -> None:
         self._tasks.setdefault(layer.name, []).append(self._work[work].create_task(work(layer)))
 
     async def _close(self, name: str) -> None:
-        if tasks := self._tasks.pop(name, None):
+        """A stop cancels a reload, but must not cut short the last writes to a file."""
+        layer, tasks = self._open.pop(name), self._tasks.pop(name, [])
+
+        async def close() -> None:
             for task in tasks:
                 task.cancel()
-            await asyncio.wait(tasks)
-        await self._open.pop(name).aclose()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            await layer.aclose()
+
+        closing = asyncio.create_task(close())
+        self._closings.add(closing)
+        closing.add_done_callback(self._closings.discard)
+        await asyncio.shield(closing)
 
     async def _add(self, name: str, settings: LayerSettings) -> None:
         try:

@@ -84,6 +84,9 @@ class Peers(Protocol):
     async def close(self) -> None:
         """Drops the connections. A later request makes new ones."""
 
+    def leave_links(self) -> None:
+        """When the layer is closed: the links stop keeping a window for its requests."""
+
 
 class NoPeers:
     """The peers of a layer that has none."""
@@ -105,6 +108,9 @@ class NoPeers:
         return None
 
     async def close(self) -> None:
+        pass
+
+    def leave_links(self) -> None:
         pass
 
 

@@ -28,6 +28,9 @@ class LayerPeers(PeerGroup):
     ) -> PeerCopy:
         return PeerCopy(self, job, cutoffs, priority, is_first_run=is_first_run)
 
+    def leave_links(self) -> None:
+        self.links.remove_flows()
+
 
 def _need(priority: int | None, only_free: bool) -> Need:
     if priority is None:

@@ -85,6 +85,11 @@ class NodeLinks:
         # Tiles have a flow of their own, so that small inventories do not lower their reserve.
         self._flows: dict[tuple[Link, bool], Flow] = {}
 
+    def remove_flows(self) -> None:
+        flows, self._flows = self._flows, {}
+        for (link, _), flow in flows.items():
+            link.remove_flow(flow)
+
     def is_metered(self, node: str) -> bool:
         return self._way_to(node).limiting is not None
 

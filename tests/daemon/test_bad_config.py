@@ -84,7 +84,7 @@ async def test_the_last_good_config_serves_until_the_fault_is_mended(
 
 async def test_a_mended_config_that_a_reload_cannot_apply_asks_for_a_restart(node, unit):
     await start_again(node, unit, lambda: append(node.config_path, TYPO))
-    replace(node.config_path, TYPO, "[layers.chart]")
+    replace(node.config_path, TYPO, "[follow]")
     await until(lambda: node.process.poll() is not None)
     assert node.process.returncode == EXIT_RESTART
 
@@ -129,8 +129,8 @@ async def test_a_reload_gives_its_result_and_only_a_whole_one_is_kept(node, unit
     status, said, (problem,) = await reload()
     assert (status, "`link.rat`" in said, "`link.rat`" in problem) == (78, True, True)
 
-    node.config_path.write_text(first + "[layers.chart]")
-    assert await reload() == (0, "", ["Restart satcached to apply the change to layers.chart."])
+    node.config_path.write_text(first + "[follow]")
+    assert await reload() == (0, "", ["Restart satcached to apply the change to follow."])
     assert (kept.read_text(), stat.S_IMODE(kept.stat().st_mode)) == (first, 0o600)
 
     node.config_path.write_text(first + '[link]\nrate = "1MB/s"')

@@ -271,10 +271,11 @@ async def test_peers_share_each_layer_and_an_old_one_its_default(start_member, u
     assert (len(upstream.asked), len(chart.asked)) == (85, 85)
 
 
-async def test_a_reload_changes_a_layers_source_but_adds_no_layer(node, chart):
+async def test_a_reload_changes_a_layers_source_and_adds_a_layer(node, chart):
     node.configure(layers={"chart": {"url": chart.url, "max_zoom": 0}, "dem": {}})
-    assert "layers.dem" in await node.daemon.reload(config_file.load(node.config_path))
+    assert "layers.dem" not in await node.daemon.reload(config_file.load(node.config_path))
     assert {n: layer["max_zoom"] for n, layer in (await node.layers()).items()} == {
         "default": 22,
         "chart": 0,
+        "dem": None,
     }

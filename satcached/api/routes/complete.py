@@ -3,7 +3,7 @@
 from satcached.api.routes.jobs import planning, prefetch, ready
 from satcached.api.routes.peers import batch, claims
 from satcached.api.routes.pictures import cutout, elevation, wms_route
-from satcached.api.routes.system import health, link, link_usage, metrics, node, pages, status
+from satcached.api.routes.system import health, link, metrics, node, pages, status
 from satcached.api.routes.tiles import descriptions, layers, satellite, xyz
 from satcached.api.routes.transfer import files, imports
 
@@ -22,7 +22,6 @@ _MODULES = (
     imports,
     files,
     link,
-    link_usage,
     status,
     ready,
     metrics,

@@ -134,7 +134,7 @@ def _aiohttp_handler(route: HttpRoute, services: Services, bodies: BodyReader) -
         claims = services.authorizer.admit(
             route.access, request.headers, local, request.query.get("token")
         )
-        call = Call(request, services, claims, route.status)
+        call = Call(request, services, claims)
         hints = route.hints
         arguments: dict[str, object] = {}
         if "query" in hints:
@@ -152,7 +152,7 @@ def _aiohttp_handler(route: HttpRoute, services: Services, bodies: BodyReader) -
             return answer
         if route.error_format.enveloped:
             answer = Envelope("success", answer, "OK", [])
-        return json_response(answer, call.status, headers=call.headers)
+        return json_response(answer, route.status)
 
     return handle
 

@@ -7,7 +7,7 @@ import functools
 import importlib
 import re
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, get_type_hints
 
 from aiohttp import web
@@ -40,8 +40,6 @@ class Call:
     request: web.Request
     services: Services
     claims: TokenClaims | None
-    status: int
-    headers: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         services = self.services
@@ -56,10 +54,6 @@ class Call:
     @property
     def now(self) -> float:
         return self.services.clock.wall()
-
-    def extension(self, kind: type[T]) -> T:
-        found: T = self.services.extensions[kind]
-        return found
 
     def path(self, name: str) -> str:
         return self.request.match_info[name]

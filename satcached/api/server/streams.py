@@ -17,7 +17,7 @@ async def stream(
 ) -> web.StreamResponse:
     """Reads the first chunk before sending headers, so an early error gets an error status."""
     first = await anext(chunks, b"")
-    response = web.StreamResponse(status=call.status, headers=headers)
+    response = web.StreamResponse(headers=headers)
     response.content_type = content_type
     await response.prepare(call.request)
     if call.request.method != "HEAD":

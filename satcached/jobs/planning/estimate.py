@@ -62,7 +62,7 @@ class Estimate(Struct):
 async def costs_of(plan: JobPlan, layers: Layers) -> dict[str, LayerCost]:
     costs = {}
     for name, part in plan.parts.items():
-        store = layers.writable[name].store
+        store = layers.for_writing(name, "layers").store
         try:
             costs[name] = await store.db.read(cost_of, part, store.config)
         except StoreError as error:
@@ -81,7 +81,7 @@ async def estimate(plan: JobPlan, layers: Layers, in_use: Link) -> Estimate:
     growth: Counter[int] = Counter()  # of the files on each disk, which they share
     spare: dict[int, float] = {}
     for name, part in plan.parts.items():
-        store, cost = layers.writable[name].store, costs[name]
+        store, cost = layers.for_writing(name, "layers").store, costs[name]
         room, evictable = await store.db.read(_room, store)
         to_fetch = part.tiles_total - cost.tiles_cached
         size = cost.bytes_to_fetch + to_fetch * HEADER_BYTES
@@ -97,7 +97,7 @@ async def estimate(plan: JobPlan, layers: Layers, in_use: Link) -> Estimate:
             growth[disk] += cost.bytes_to_hold - evictable
             spare[disk] = space.free_disk(store.db.path) - store.config.min_free_disk
     cached, size = sum(p.tiles_cached for p in parts), sum(p.bytes for p in parts)
-    links = {name: layers.writable[name].fetcher.link for name in plan.parts}
+    links = {name: layers.for_writing(name, "layers").fetcher.link for name in plan.parts}
     link = in_use if in_use in links.values() else next(iter(links.values()), in_use)
     budget = max(0.0, link.budget.left(link.limits, with_reserve=False))
     seconds = link.seconds_for(plan.tiles_total - cached, size)
@@ -105,7 +105,7 @@ async def estimate(plan: JobPlan, layers: Layers, in_use: Link) -> Estimate:
     warnings = place.warnings(plan.box, await layers.default.db.read(_earlier_areas))
     warnings += [WIDE_EDGE] * any(part.has_wide_edge for part in plan.parts.values())
     for name, part in plan.parts.items():
-        layer = layers.writable[name]
+        layer = layers.for_writing(name, "layers")
         if layer.origin.source and layer.origin.source.needs_description:
             warnings.append(f"The zooms and bounds of layer {name} could not be read yet.")
         if len(layers) > 1 and not layer.origin.source and not layer.peers.known():
@@ -145,7 +145,9 @@ def priority_warnings(found: Estimate, layers: Layers, priority: int) -> list[st
     return [
         f"Link {link.name} takes only jobs of priority {link.limits.min_priority} or more. "
         f"This one has {priority}, so it waits for another link."
-        for link in dict.fromkeys(layers.writable[name].fetcher.link for name in lacking)
+        for link in dict.fromkeys(
+            layers.for_writing(name, "layers").fetcher.link for name in lacking
+        )
         if priority < link.limits.min_priority
     ]
 

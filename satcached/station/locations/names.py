@@ -10,11 +10,12 @@ import unicodedata
 from sqlite3 import Connection
 from typing import Annotated
 
+from aiohttp import web
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from satcached.api.routes.jobs import prefetch
-from satcached.api.routes.jobs.prefetch import JobRequest, JobView
+from satcached.api.routes.jobs.prefetch import JobRequest
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Conflict, Invalid
@@ -81,7 +82,7 @@ async def list_named_locations(call: Call, query: NameFilter) -> NamedLocations:
     return NamedLocations(found, len(found))
 
 
-async def create_job(call: Call, body: JobAtLocations) -> JobView:
+async def create_job(call: Call, body: JobAtLocations) -> web.Response:
     """Queue a job. Its area is `bbox`, `geometry` or `location_ids`, widened by `buffer_m`."""
     return await prefetch.create_job(call, await _with_geometry(call, body))
 

@@ -9,6 +9,7 @@ from msgspec.structs import asdict, replace
 
 from satcached.api.routes.jobs.ready import problems_before_leaving
 from satcached.api.server.access import Access
+from satcached.api.server.app import json_response
 from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
@@ -171,10 +172,11 @@ async def plan_of(call: Call, body: JobRequest) -> JobPlan:
     "/api/v1/jobs",
     status=201,
     other_statuses=(200,),
+    produces=JobView,
     max_body=LARGE_BODY,
     access=Access.JOBS,
 )
-async def create_job(call: Call, body: JobRequest) -> JobView:
+async def create_job(call: Call, body: JobRequest) -> web.Response:
     """Queue a job. The same id and area again returns the job with 200."""
     plan, job_id = await plan_of(call, body), str(body.id or uuid.uuid4())
     spec = JobSpec(job_id, plan, name=body.name, priority=body.priority, pinned=body.pinned)
@@ -188,9 +190,8 @@ async def create_job(call: Call, body: JobRequest) -> JobView:
         asked,
     ):
         raise Conflict(f"Job {job_id} already exists, for other tiles.")
-    call.status = 201 if is_new else 200
-    call.headers["Location"] = f"/api/v1/jobs/{job_id}"
-    return view(call, job)
+    headers = {"Location": f"/api/v1/jobs/{job_id}"}
+    return json_response(view(call, job), 201 if is_new else 200, headers=headers)
 
 
 @routes.add("POST", "/api/v1/jobs/estimate", max_body=LARGE_BODY, access=Access.JOBS)

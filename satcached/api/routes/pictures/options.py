@@ -60,7 +60,8 @@ async def paint(
     patience = options.patience(call.server_config.miss_deadline)
     fallback = options.fallback is not None
     request = PictureRequest(grid, layers, patience, fallback, zoom, lambda: _is_there(call))
-    picture = await call.services.painter.paint(request, finish)
+    painter = call.services.painter
+    picture = await painter.paint(request, finish)
     headers = _headers(picture, call.now)
     if picture.coverage < options.min_coverage:
         raise TooLittleCovered(

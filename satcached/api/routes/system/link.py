@@ -16,6 +16,8 @@ from satcached.links.link import Urgency
 
 routes = Routes(V1, "Link and status")
 
+MAX_SPENT_BYTES = 10**9
+
 # A number of bytes, text with a unit as in the config file, or null for no limit.
 Limit = Annotated[float, Meta(ge=0, le=2**62)] | str | UnsetType | None
 
@@ -190,3 +192,14 @@ def _amount(name: str, value: float | str | None) -> float | None:
     if name == "rate" and amount is not None and amount < 1:
         raise Invalid.of({name: "`rate` must be at least 1B/s; to stop all traffic, go offline."})
     return amount
+
+
+class Spent(Struct):
+    bytes: Annotated[int, Meta(ge=0, le=MAX_SPENT_BYTES)]
+
+
+@routes.add("POST", "/api/v1/link/usage")
+async def add_link_usage(call: Call, body: Spent) -> LinkView:
+    """Add bytes to the link's usage, as `satcached doctor` does. This cannot be undone."""
+    await call.links.add_usage(body.bytes)
+    return view(call.services)
