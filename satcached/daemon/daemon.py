@@ -86,11 +86,10 @@ async def running(
         loops += [services.jobs.run(), services.importer.run(), services.links.run()]
         routes = CORE_ROUTES.copy()
         if services.follower:
-            from satcached.api.routes import follow, follow_map
+            from satcached.api.routes import follow
 
             loops += _following(services.follower, layers, clock, demo)
             routes += follow.routes.bound_to(services.follower)
-            routes += follow_map.routes.bound_to(services.follower)
         workers = await stack.enter_async_context(working(loops))
         if config.station.enable:
             routes += await stack.enter_async_context(station.running(services))

@@ -62,7 +62,9 @@ class Verdict(Struct, kw_only=True):
             return f"On board: {present:,} tiles. The upstream does not have the other {absent:,}."
         if self.complete:
             return f"On board: all {present:,} tiles."
-        if self.reason and (self.state == "unknown" or present == total):
+        if self.state == "unknown":  # the warning says why
+            return "NOT on board: one of its layers cannot be used."
+        if self.reason and present == total:
             return f"NOT on board. {self.reason}"
         return f"NOT on board: only {present:,} of {total:,} tiles are here."
 

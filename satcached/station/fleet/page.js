@@ -89,7 +89,7 @@ function deviceLines(device) {
     total !== null && note("muted", `${count(present)} of ${count(total)} tiles · ${finestZoom(device)}`),
     coverageLines(device.layers),
     warningNote(device.warning),
-    note("muted", reason),
+    reason !== device.warning && note("muted", reason),
     ...device.problems.filter((problem) => !reason?.includes(problem)).map((problem) => note("bad", problem)),
   ];
 }
