@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from satcached.geo.area import Area
-from satcached.geo.corridor import Corridor, count_pieces
 from satcached.geo.raster import Raster, Run, point_run, polygon_runs, segment_runs
 from satcached.geo.shapes import Path, Shapes
 from satcached.geo.span import Span
@@ -113,6 +112,8 @@ class _Scan:
     """Shapes made ready to be drawn at any zoom."""
 
     def __init__(self, shapes: Shapes, buffer_m: float, tolerance_m: float = 0) -> None:
+        from satcached.geo.corridor import Corridor  # a daemon that has only boxes needs none
+
         self._shapes = shapes
         self._corridor = Corridor(shapes.paths(), buffer_m, tolerance_m) if buffer_m else None
 
@@ -129,6 +130,8 @@ class _Scan:
                 yield from segment_runs(a, b, z)
 
     def work(self) -> _Work:
+        from satcached.geo.corridor import count_pieces
+
         fixed, at_zoom_0 = 0, _sideways_travel(self._shapes.paths()) * NEW_COLUMN_WORK
         if self._corridor:
             at_zoom_0 *= 2  # A band has two sides.

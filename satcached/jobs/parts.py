@@ -27,6 +27,8 @@ from satcached.store.jobs.job_rows import COUNTS, REQUEUED, Job, Status
 from satcached.store.tiles import area_queries
 from satcached.store.tiles.area_queries import Cutoffs
 
+STORE_RETRY_S = 2.0  # how soon work on a job is tried again after the store has failed
+
 # A change to a part beside what is copied from its job.
 Amend = Callable[[Connection, Job], dict[str, Any]]
 

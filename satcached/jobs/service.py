@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from sqlite3 import Connection
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 import structlog
@@ -13,7 +13,6 @@ from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_ZOOM
 from satcached.jobs.check.checker import Checker
 from satcached.jobs.parts import Amend, JobParts
-from satcached.jobs.planning.estimate import Estimate, costs_of, estimate, refusal_of
 from satcached.jobs.planning.plan import AreaSpec, JobPlan, make_job_plan
 from satcached.jobs.products.files import Products
 from satcached.jobs.running import upkeep
@@ -26,6 +25,9 @@ from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_layers import JobLayer
 from satcached.store.jobs.job_rows import REQUEUED, Job, Status
 from satcached.store.tiles import metadata, tile_rows
+
+if TYPE_CHECKING:
+    from satcached.jobs.planning.estimate import Estimate
 
 log = structlog.get_logger()
 
@@ -87,7 +89,9 @@ class JobService:
         async with self.planning:
             return await asyncio.to_thread(make_job_plan, spec, min_zoom, max_zoom, extents)
 
-    async def estimate(self, plan: JobPlan) -> Estimate:
+    async def estimate(self, plan: JobPlan) -> "Estimate":
+        from satcached.jobs.planning.estimate import estimate
+
         return await estimate(plan, self._layers, self._links.current)
 
     async def submit(self, spec: JobSpec, also: Write | None = None) -> tuple[Job, bool]:
@@ -98,6 +102,8 @@ class JobService:
         """
         if existing := self._db.read_on_loop(job_rows.find, spec.id):
             return existing, False
+        from satcached.jobs.planning.estimate import costs_of, refusal_of
+
         refusal = refusal_of(spec.plan, await costs_of(spec.plan, self._layers))
         if refusal and spec.kind == "job":
             raise Invalid(refusal)

@@ -20,6 +20,7 @@ from pmtiles.tile import (
     zxy_to_tileid,
 )
 
+from satcached.base.bounded import BoundedDict
 from satcached.base.errors import BadTile, Invalid
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
@@ -124,7 +125,7 @@ class PmtilesIndex:
         self._header = header
         self._max_cached = max_cached_entries
         self._root: Directory | None = None
-        self._leaves: dict[ByteRange, Directory] = {}  # the last is the most recently used
+        self._leaves = BoundedDict[ByteRange, Directory](MAX_CACHED_LEAVES)
 
     def locate(self, tile: Tile) -> Search[ByteRange | None]:
         tile_id = zxy_to_tileid(*tile)
@@ -209,14 +210,12 @@ class PmtilesIndex:
     def _leaf(self, parent: Directory, at: int) -> Search[Directory]:
         offset = self._header["leaf_directory_offset"] + parent.offsets[at]
         place, leaves = ByteRange(offset, parent.lengths[at]), self._leaves
-        if leaf := leaves.pop(place, None):
+        if leaf := leaves.get(place):
             leaves[place] = leaf
             return leaf
         leaves[place] = leaf = yield from self._load(place)
-        while len(leaves) > MAX_CACHED_LEAVES or (
-            len(leaves) > 1 and sum(len(kept.ids) for kept in leaves.values()) > self._max_cached
-        ):
-            del leaves[next(iter(leaves))]
+        while len(leaves) > 1 and sum(len(kept.ids) for kept in leaves.values()) > self._max_cached:
+            leaves.popitem(last=False)
         return leaf
 
     def _load(self, place: ByteRange, allowed_counts: range = _KEPT_COUNTS) -> Search[Directory]:

@@ -7,6 +7,7 @@ import uuid
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from satcached.base.errors import NotFound, SatcachedError, StoreError
 from satcached.base.tasks import wait_for_event
@@ -15,10 +16,12 @@ from satcached.jobs.parts import JobParts
 from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
-from satcached.transfer.area import AreaPart
-from satcached.transfer.batches import TileRow
-from satcached.transfer.header import ImportHeader
-from satcached.transfer.importer import Importer, refuse_unless_importing
+
+if TYPE_CHECKING:  # most daemons never import, so these are loaded at their first use
+    from satcached.transfer.area import AreaPart
+    from satcached.transfer.batches import TileRow
+    from satcached.transfer.header import ImportHeader
+    from satcached.transfer.importer import Importer
 
 # Longer than a batch of 1 MB takes at the slowest rate that the server accepts.
 ABANDONED_AFTER_S = 300
@@ -37,7 +40,7 @@ class ImportService:
     def __init__(self, parts: JobParts) -> None:
         self._parts, self._layers = parts, parts.layers
         self._db, self._clock = parts.node.db, parts.node.clock
-        self._importers = weakref.WeakKeyDictionary[CachedLayer, Importer]()
+        self._importers = weakref.WeakKeyDictionary[CachedLayer, "Importer"]()
         self._under_way: dict[str, _UnderWay] = {}
         self._begun = asyncio.Event()
 
@@ -56,11 +59,11 @@ class ImportService:
                     except StoreError:  # it is tried again
                         continue
 
-    async def check(self, header: ImportHeader) -> None:
+    async def check(self, header: "ImportHeader") -> None:
         with self._importer(self._layers.for_writing(header.layer)) as importer:
             await importer.check(header)
 
-    async def begin(self, header: ImportHeader) -> Job:
+    async def begin(self, header: "ImportHeader") -> Job:
         layer, job_id = self._layers.for_writing(header.layer), str(uuid.uuid4())
         # Noted first, since the job is written even if this request is cancelled.
         self._under_way[job_id] = _UnderWay(layer, self._clock.monotonic())
@@ -74,12 +77,12 @@ class ImportService:
         layer.origin.notice_import()
         return await self._parts.register(layer, part)
 
-    async def add(self, job_id: str, rows: list[TileRow]) -> Job:
+    async def add(self, job_id: str, rows: list["TileRow"]) -> Job:
         with self._importer(self._heard(job_id)) as importer:
             await importer.add(job_id, rows)
         return self._db.read_on_loop(job_rows.get, job_id)
 
-    async def add_area(self, job_id: str, part: AreaPart) -> Job:
+    async def add_area(self, job_id: str, part: "AreaPart") -> Job:
         with self._importer(self._heard(job_id)) as importer:
             await importer.add_area(job_id, part)
         return self._db.read_on_loop(job_rows.get, job_id)
@@ -106,6 +109,8 @@ class ImportService:
 
     def _heard(self, job_id: str) -> CachedLayer:
         """Asks the job itself, because a cancel may not have reached the layer's file."""
+        from satcached.transfer.importer import refuse_unless_importing
+
         refuse_unless_importing(self._db.read_on_loop(job_rows.get, job_id))
         if state := self._under_way.get(job_id):
             state.heard_at = self._clock.monotonic()
@@ -119,7 +124,9 @@ class ImportService:
         return self._layers.writable.get(layer.name) is layer
 
     @contextlib.contextmanager
-    def _importer(self, layer: CachedLayer) -> Iterator[Importer]:
+    def _importer(self, layer: CachedLayer) -> Iterator["Importer"]:
+        from satcached.transfer.importer import Importer
+
         if layer not in self._importers:
             self._importers[layer] = Importer(layer.store)
         with naming_layer(layer.name):

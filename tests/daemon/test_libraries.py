@@ -45,6 +45,8 @@ ONLY_WHEN_ASKED_FOR = [
     "satcached.api.server.openapi",
     "satcached.api.routes.pictures.wms",
     "satcached.cli.support.client",
+    "satcached.jobs.running.runner",
+    "satcached.transfer.importer",
     "satcached.shapes",
     "satcached.tilefiles",
     "satcached.render.painter",

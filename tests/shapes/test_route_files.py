@@ -302,3 +302,9 @@ def test_the_encoding_may_show_only_late_in_a_file(monkeypatch, encoding, piece)
 )
 def test_a_damaged_end_does_not_hide_the_encoding(data):
     assert read(data).box == (-5, 50, -5, 50)
+
+
+def test_a_byte_order_mark_counts_only_at_the_start(monkeypatch):
+    monkeypatch.setattr(textfile, "CHUNK", 64)
+    data = b"$GPGLL,5000.0,N,00500.0,W\n".ljust(64) + b"\xff\xfeUBX message\n"
+    assert read(data).box == (-5, 50, -5, 50)

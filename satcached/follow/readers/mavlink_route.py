@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from satcached.geo.tile import LonLat
 
-# As in shapes/missions/mission_items.py. Importing that loads every file reader: nearly 3 MB.
+# As in shapes/missions/mission_items.py. Importing that loads much of what reads files.
 DESTINATIONS = {16, 17, 18, 19, 21, 22, 23, 24, 31, 34, 35, 36, 82, 84, 85, 94, 192, 4001}
 TAKEOFFS = {22, 24, 84}
 RETURN_TO_LAUNCH, DO_JUMP, JUMP_TAG, DO_JUMP_TAG = 20, 177, 600, 601

@@ -8,7 +8,7 @@ from typing import Any
 
 from satcached.base.errors import StoreError, Unreachable
 from satcached.base.tasks import working
-from satcached.jobs.parts import JobParts
+from satcached.jobs.parts import STORE_RETRY_S, JobParts
 from satcached.jobs.running.batches import VehiclePosition
 from satcached.jobs.running.demand import JobDemand
 from satcached.layers.layer import CachedLayer
@@ -23,7 +23,6 @@ from satcached.store.tiles.write_queue import StoreFull
 # Misses, other jobs and imports also bring tiles, so the store is counted now and then.
 RECOUNT_S = 1.0
 RECOUNT_SHARE = 0.01
-STORE_RETRY_S = 2.0
 PEERS_POLL_S = 0.5
 MAX_PASSES = 4
 COUNTERS = ("tiles_downloaded", "tiles_reused", "tiles_absent", "tiles_failed")

@@ -2,20 +2,21 @@
 
 import asyncio
 import contextlib
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from satcached.base.errors import NotFound, StoreError
 from satcached.config.settings import for_layer
-from satcached.jobs.parts import JobParts, Part
+from satcached.jobs.parts import STORE_RETRY_S, JobParts, Part
 from satcached.jobs.products.files import Products
-from satcached.jobs.running.batches import VehiclePosition
-from satcached.jobs.running.layer_runner import STORE_RETRY_S
-from satcached.jobs.running.runner import JobRunner
 from satcached.layers.layer import CachedLayer
 from satcached.links.links import Links
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles import tile_rows
+
+if TYPE_CHECKING:
+    from satcached.jobs.running.batches import VehiclePosition
+    from satcached.jobs.running.runner import JobRunner
 
 Wait = Literal["turn", "link", "budget", "throttled", "disk"]
 
@@ -63,7 +64,7 @@ class JobQueue:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    def start_routes_at(self, position: VehiclePosition) -> None:
+    def start_routes_at(self, position: "VehiclePosition") -> None:
         """A job along the vehicle's route is then fetched from the vehicle onward."""
         self._position = position
 
@@ -78,6 +79,8 @@ class JobQueue:
                 for each in runner.layer_runners.values():
                     each.entry.move(job.priority, each.entry.step)
         if job.seq not in self._runners and job.status.is_active and not self._is_stopped:
+            from satcached.jobs.running.runner import JobRunner  # only a daemon with work needs it
+
             runner = JobRunner(job, self._parts, self._products, self._position)
             self._runners[job.seq] = (runner, asyncio.create_task(runner.run()))
             self._runners[job.seq][1].add_done_callback(lambda _: self._forget(runner))
@@ -101,7 +104,7 @@ class JobQueue:
             None if is_running else "turn", None, None if blocked else max(etas, default=None)
         )
 
-    def _wait_of(self, job_runner: JobRunner, part: Part) -> WaitStatus | None:
+    def _wait_of(self, job_runner: "JobRunner", part: Part) -> WaitStatus | None:
         """None for a part that is done."""
         if part.layer is None and part.tiles_total:
             return WaitStatus("disk", self._layers.why_not_writable(part.name))
@@ -156,7 +159,7 @@ class JobQueue:
                 return
             await asyncio.sleep(STORE_RETRY_S)
 
-    def _forget(self, runner: JobRunner) -> None:
+    def _forget(self, runner: "JobRunner") -> None:
         for each in runner.layer_runners.values():
             each.entry.leave()
         if self._runners.get(runner.job.seq, (None,))[0] is runner:

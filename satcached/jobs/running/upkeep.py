@@ -9,8 +9,7 @@ import structlog
 from satcached.base.errors import StoreError
 from satcached.base.tasks import wait_for_event
 from satcached.geo.keys import tile_of
-from satcached.jobs.parts import JobParts
-from satcached.jobs.running.layer_runner import STORE_RETRY_S
+from satcached.jobs.parts import STORE_RETRY_S, JobParts
 from satcached.jobs.running.queue import JobQueue
 from satcached.layers.layer import CachedLayer
 from satcached.store.jobs import job_rows

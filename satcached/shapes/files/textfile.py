@@ -24,8 +24,6 @@ ENCODINGS = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "l
 
 _MARKS = ("\ufeff", "ï»¿", "\x1a")  # byte order, the same in a code page, and end of file
 _NULS = re.compile("\0+")
-# A piece that ends on two such bytes, at a multiple of four, cuts no character in two.
-_WHOLE_CHARACTERS = re.compile(rb"(?:.{4})*..[\0-\x7f]{2}", re.DOTALL)
 
 
 class TextFile:
@@ -87,8 +85,11 @@ class TextFile:
         """A piece that stands for the file. One of plain ASCII would say nothing of the rest."""
         telling = itertools.dropwhile(bytes.isascii, self._bytes())
         piece = b"".join(itertools.islice(telling, 2)) or self.head
-        whole = _WHOLE_CHARACTERS.match(piece.replace(bytes(4), b""))  # without blank stretches
-        return whole[0] if whole else b""
+        # Without blank stretches. It begins as the file does, since only there a mark counts.
+        piece = self.head[:4] + piece[4:].replace(bytes(4), b"")
+        # To end on two ASCII bytes, at a multiple of four, cuts no character in two.
+        ends = range(len(piece) // 4 * 4, 0, -4)
+        return piece[: next((end for end in ends if piece[end - 2 : end].isascii()), 0)]
 
     def _bytes(self) -> Iterator[bytes]:
         """The last piece is empty."""
@@ -109,7 +110,7 @@ def _encoding_of(sample: bytes, encodings: Sequence[str]) -> str:
         preemptive_behaviour=False,  # a file that was saved again still names its old encoding
     )
     # They are ranked as prose, in which "Â°" looks better than "°". UTF-8 never fits by chance.
-    return max(matches, key=lambda m: m.encoding == "utf_8" and m.multi_byte_usage > 0).encoding
+    return max(matches, key=lambda m: m.encoding == "utf_8" and not str(m).isascii()).encoding
 
 
 def read_whole(file: IO[bytes], max_bytes: int) -> bytes:

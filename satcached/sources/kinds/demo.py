@@ -27,6 +27,8 @@ TERRARIUM_ZERO_M = 32768
 
 
 class DemoSource(Source):
+    """A source that draws made-up tiles."""
+
     origin = "demo"
     attribution = "satcached demo: made-up tiles"
     is_cut_off = False
@@ -44,9 +46,7 @@ class DemoSource(Source):
             return Unchanged()
         data = await asyncio.to_thread(self._draw, tile)
         meter(len(data))  # so that the demo can show a rate and a budget at work
-        found = TileData.checked(data)
-        found.validators = Validators(ETAG)
-        return found
+        return TileData.checked(data, Validators(ETAG))
 
 
 def imagery(tile: Tile) -> bytes:

@@ -10,13 +10,13 @@ from satcached.api.server.routing import Call
 from satcached.base.clock import AGREEMENT_S, EARLIEST_PLAUSIBLE, timestamp
 from satcached.base.errors import Invalid, NotFound
 from satcached.config.units import Duration
-from satcached.geo.grid import Grid
 from satcached.layers.served import Layer
 from satcached.render.gather import Deadline
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
+    from satcached.geo.grid import Grid
     from satcached.render.painter import Picture
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ class PictureOptions(TileOptions, kw_only=True):
 
 async def paint(
     call: Call,
-    grid: Grid,
+    grid: "Grid",
     layers: list[Layer],
     options: PictureOptions,
     finish: "Callable[[Image], T]",
