@@ -6,7 +6,7 @@ import random
 import pytest
 from aiohttp import web
 
-from satcached.api.routes.core import CORE_ROUTES
+from satcached.api.routes.complete import ALL_ROUTES
 from satcached.api.server.app import make_app
 from satcached.api.server.transport.fastpath import FastPath
 from tests.support import tiles
@@ -128,7 +128,7 @@ async def test_both_paths_give_the_same_answers_in_order(start, upstream, fast_a
         await node.prefetch(zoom=1)
         await node.patch("/api/v1/link", {"offline": True})
         node.clock.advance(40 * 86400 * (kind == "stale"))
-    bare = web.AppRunner(make_app(slow.services, CORE_ROUTES))
+    bare = web.AppRunner(make_app(slow.services, ALL_ROUTES))
     await bare.setup()
     await web.TCPSite(bare, "127.0.0.1", 0).start()
     etag, token = (await slow.tile(1, 0, 0)).headers["ETag"], fast.token(tiles_only=True)
