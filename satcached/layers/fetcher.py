@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from satcached.base.errors import (
     BadTile,
     JobDeferred,
@@ -152,10 +154,11 @@ class Fetcher:
         return None
 
     def _with_age(self, fetch: Fetch, answer: Answer) -> Answer:
-        if isinstance(answer, TileData):
+        if isinstance(answer, TileData) and answer.age_s:
             # However old a CDN's copy is, asking it again at once would bring the same one.
             is_refresh = fetch.job is not None and fetch.may_be_stored
-            answer.age_s = 0 if is_refresh else min(answer.age_s, self._origin.config.max_age / 2)
+            oldest_s = 0 if is_refresh else self._origin.config.max_age / 2
+            return replace(answer, age_s=min(answer.age_s, oldest_s))
         return answer
 
     async def _put(self, fetch: Fetch, answer: Answer) -> None:

@@ -4,7 +4,9 @@ import asyncio
 
 import pytest
 
+from satcached.config import config_file
 from satcached.geo.tile import Tile
+from satcached.layers import on_behalf
 from satcached.layers.in_flight import Fetch
 from satcached.layers.order import AFTER_JOBS, QueueEntry
 from satcached.layers.scheduler import Demand
@@ -81,3 +83,22 @@ async def test_a_demand_that_breaks_keeps_neither_its_turn_nor_its_permit(node):
     with pytest.raises(ZeroDivisionError):
         await layer.scheduler.serve(demand)
     assert (len(layer.scheduler.order), layer.fetcher.link.in_flight) == (0, 0)
+
+
+async def test_no_demand_of_a_removed_layer_is_left_waiting(start, upstream, monkeypatch):
+    monkeypatch.setattr(on_behalf.VehicleDemand, "recheck_s", 0.05)
+    node = await start(
+        layers={"chart": {"url": upstream.url}},
+        link={"requests_per_second": 0.001},
+        server={"miss_deadline": "60s"},
+    )
+    order = node.services.layers.scheduler.order
+    await node.submit(zoom=1, layers=["chart"])
+    await until(lambda: upstream.asked)
+    asking = node.layer_tile("chart", 9, 0, 0, headers={"X-Job-Priority": "90"})
+    vehicle = asyncio.create_task(asking)
+    await until(lambda: len(order) == 2)
+    node.configure(layers=None)
+    await node.daemon.reload(config_file.load(node.config_path))
+    assert (await asyncio.wait_for(vehicle, 10)).headers["X-Tile-Status"] == "layer-unavailable"
+    assert (len(order), len(upstream.asked)) == (0, 1)

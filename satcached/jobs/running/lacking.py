@@ -16,7 +16,10 @@ KNOWN_FOR_S = 0.5
 
 
 class LackingTiles:
-    """For one task at a time. With `is_refresh`, it also knows the validators of stored copies."""
+    """Which tiles of one batch the store lacks. Use it in a `with`, from one task at a time.
+
+    With `is_refresh`, it also knows the validators of stored copies.
+    """
 
     def __init__(self, layer: CachedLayer, cutoffs: Cutoffs, *, is_refresh: bool = False) -> None:
         self._db, self._now = layer.db, layer.store.node.clock.monotonic
