@@ -28,8 +28,8 @@ from satcached.daemon import daemon
 from satcached.follow import follower
 from satcached.follow.route import SavedRoute
 from satcached.geo.tile import EQUATOR_M, LonLat, Tile, column_of, row_of
+from satcached.layers.cached import CachedLayer
 from satcached.layers.in_flight import Fetch
-from satcached.layers.layer import CachedLayer
 from satcached.layers.scheduler import Demand
 from satcached.media.tile_data import Answer, TileData, Validators
 from satcached.sources.source import Source

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from satcached.base.errors import Unavailable
 from satcached.config.settings import UpstreamConfig
 from satcached.http.client import HttpClient
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.peers import NO_PEERS, Peers
 from satcached.links.links import Links
 from satcached.sources.secret import Credentials

@@ -21,7 +21,7 @@ from satcached.config.settings import Config, StationConfig
 from satcached.daemon import listeners
 from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.layers import Layers, settings_of
 from satcached.layers.served import LayerSettings
 from satcached.links.links import Links

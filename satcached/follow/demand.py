@@ -11,8 +11,8 @@ from satcached.config.settings import FollowConfig
 from satcached.follow.way import Needs, Way
 from satcached.geo.keys import key_of, tile_of
 from satcached.geo.tile import Tile
+from satcached.layers.cached import CachedLayer
 from satcached.layers.in_flight import Fetch, MoreTiles
-from satcached.layers.layer import CachedLayer
 from satcached.layers.order import BEFORE_JOBS, QueueEntry
 from satcached.layers.scheduler import Demand
 from satcached.links.link import Urgency

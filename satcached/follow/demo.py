@@ -10,7 +10,7 @@ from satcached.base.errors import Unavailable, Unreachable
 from satcached.follow.fix import Fix, FixReceiver
 from satcached.geo import legs
 from satcached.geo.tile import METRES_PER_DEGREE, LonLat, Tile
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.sources.kinds.demo import CUT_OFF, DemoSource
 
 FIX_S = 0.5

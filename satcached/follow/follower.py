@@ -22,7 +22,7 @@ from satcached.geo import legs
 from satcached.geo.route import shortest_line
 from satcached.geo.shapes import AreaError
 from satcached.geo.tile import LonLat
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.layers import Layers
 
 log = structlog.get_logger()

@@ -7,7 +7,7 @@ from satcached.follow.sweep import Leg, Step, Sweep
 from satcached.follow.way import Way
 from satcached.geo import legs
 from satcached.jobs.check.checker import first_gap
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 
 # Counting stops after the longest of these two and twice `ahead`, or at this many tiles of a zoom.
 COUNTED_S = 3600

@@ -19,7 +19,7 @@ from satcached.base.errors import NoRoom, StoreError
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.extent import Extent
 from satcached.jobs.planning.plan import AreaSpec, LayerPlan, plan_within
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.layers import Layers
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_layers import SIBLING, JobLayer

@@ -17,7 +17,7 @@ from satcached.jobs.planning.plan import AreaSpec, JobPlan, make_job_plan
 from satcached.jobs.products.files import Products
 from satcached.jobs.running import upkeep
 from satcached.jobs.running.queue import JobQueue
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.layers import Layers
 from satcached.links.links import Links
 from satcached.store.db.database import Write

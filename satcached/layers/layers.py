@@ -17,7 +17,7 @@ from satcached.base.errors import (
     Unreachable,
 )
 from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, for_layer
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.peers import Peers
 from satcached.layers.scheduler import Scheduler
 from satcached.layers.served import Apply, BrokenLayer, Layer, LayerSettings

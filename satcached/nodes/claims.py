@@ -16,7 +16,7 @@ from satcached.config.settings import Zoom
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.jobs.running.lacking import LackingTiles
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.links.link import Urgency
 from satcached.store.tiles.area_queries import ANY_TIME, Cutoffs
 

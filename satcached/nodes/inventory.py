@@ -11,7 +11,7 @@ from satcached.base.errors import Invalid
 from satcached.config.settings import Zoom
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.nodes.frames import Name, Validator
 from satcached.store.tiles import expiry, tile_rows
 

@@ -14,7 +14,7 @@ from satcached.base.meter import Meter
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import Tile
 from satcached.http.client import Reply
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.media import media
 from satcached.media.tile_data import Absent, CacheRules, TileData, Validators
 from satcached.nodes import frames, old_releases

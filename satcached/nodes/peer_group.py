@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from satcached.geo.tile import Tile
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.links.links import Links
 from satcached.media.tile_data import Absent, TileData
 from satcached.nodes.claims import BUSY, FREE, HELD, ClaimAnswer, ClaimRequest, Claims

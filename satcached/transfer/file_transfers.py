@@ -17,7 +17,7 @@ from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_size
 from satcached.jobs.check.checker import JobSpans
 from satcached.jobs.service import JobService
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.store.maintenance import space

@@ -13,7 +13,7 @@ from satcached.base.errors import NotFound, SatcachedError, StoreError
 from satcached.base.tasks import wait_for_event
 from satcached.config.layer_errors import naming_layer
 from satcached.jobs.parts import JobParts
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 

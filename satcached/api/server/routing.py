@@ -20,7 +20,7 @@ from satcached.auth.tokens import TokenClaims
 from satcached.base.errors import InvalidId, NotFound
 from satcached.config import strict
 from satcached.config.settings import DEFAULT_LAYER
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.served import Layer
 
 Handler = Callable[..., Awaitable[Any]]

@@ -22,7 +22,7 @@ from satcached.jobs.check import verdict
 from satcached.jobs.check.verdict import AreaCheck, JobCheck, LayerCheck, ZoomCoverage
 from satcached.jobs.parts import JobParts
 from satcached.jobs.running.queue import JobQueue
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job, Status
 from satcached.store.tiles import area_queries

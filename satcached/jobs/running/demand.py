@@ -21,8 +21,8 @@ from satcached.base.errors import (
 from satcached.geo.tile import Tile
 from satcached.jobs.running.batches import VehiclePosition, batches
 from satcached.jobs.running.lacking import LackingTiles
+from satcached.layers.cached import CachedLayer
 from satcached.layers.in_flight import Fetch, MoreTiles
-from satcached.layers.layer import CachedLayer
 from satcached.layers.order import QueueEntry
 from satcached.layers.scheduler import Demand
 from satcached.links.health import FIRST_PROBE_S, LONGEST_PROBE_S

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from sqlite3 import Connection
 
 from satcached.geo.tile import Tile
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.media.tile_data import Validators
 from satcached.store.tiles import area_queries, tile_rows
 from satcached.store.tiles.area_queries import Cutoffs

@@ -11,7 +11,7 @@ from satcached.base.tasks import working
 from satcached.jobs.parts import STORE_RETRY_S, JobParts
 from satcached.jobs.running.batches import VehiclePosition
 from satcached.jobs.running.demand import JobDemand
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.layers.order import QueueEntry
 from satcached.layers.peers import JobCopy
 from satcached.store.jobs import job_rows

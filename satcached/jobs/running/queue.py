@@ -8,7 +8,7 @@ from satcached.base.errors import NotFound, StoreError
 from satcached.config.settings import for_layer
 from satcached.jobs.parts import STORE_RETRY_S, JobParts, Part
 from satcached.jobs.products.files import Products
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.links.links import Links
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job

@@ -9,7 +9,7 @@ from satcached.base.errors import Invalid, StoreError
 from satcached.config.settings import for_layer
 from satcached.jobs.parts import has_lost_area
 from satcached.jobs.planning.plan import AreaSpec, plan_within
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_rows import REQUEUED, Job, Status
 from satcached.store.tiles import area_queries

@@ -11,7 +11,7 @@ from satcached.base.tasks import wait_for_event
 from satcached.geo.keys import tile_of
 from satcached.jobs.parts import STORE_RETRY_S, JobParts
 from satcached.jobs.running.queue import JobQueue
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import REQUEUED, Job, Status
 from satcached.store.tiles import metadata, tile_rows

@@ -26,7 +26,7 @@ from satcached.jobs.products import reports
 from satcached.jobs.products.files import SUMMARY
 from satcached.jobs.running.queue import Wait
 from satcached.jobs.service import DEFAULT_PRIORITY, JobSpec
-from satcached.layers.layer import CachedLayer
+from satcached.layers.cached import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import COUNTS, Job, Status
 

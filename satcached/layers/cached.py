@@ -1,4 +1,4 @@
-"""One set of tiles: a store, and a fetcher for what the store lacks. It knows nothing of HTTP."""
+"""A layer with a store, and a fetcher for what the store lacks. It knows nothing of HTTP."""
 
 import asyncio
 import contextlib
