@@ -10,8 +10,8 @@ from satcached.api.server.access import Authorizer
 from satcached.auth.tokens import Tokens
 from satcached.config.settings import Config
 from satcached.jobs.service import JobService
+from satcached.layers.layer import LayerSettings
 from satcached.layers.layers import Layers
-from satcached.layers.served import LayerSettings
 from satcached.links.links import Links
 from satcached.store.db.node_state import NodeState
 from satcached.store.tiles.memory_cache import MemoryCache

@@ -22,8 +22,8 @@ from satcached.daemon import listeners
 from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
 from satcached.layers.cached import CachedLayer
+from satcached.layers.layer import LayerSettings
 from satcached.layers.layers import Layers, settings_of
-from satcached.layers.served import LayerSettings
 from satcached.links.links import Links
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles.memory_cache import MemoryCache

@@ -10,7 +10,7 @@ from msgspec import Struct
 from satcached.geo.area import Area
 from satcached.geo.cover import cover
 from satcached.geo.span import Span, join_columns, to_geojson
-from satcached.layers.served import CellCounts, Layer
+from satcached.layers.layer import CellCounts, Layer
 
 MAX_CELLS = 16_000
 STATUSES = ("stored", "partial", "missing")

@@ -18,12 +18,7 @@ from satcached.geo.span import Span
 from satcached.geo.tile import Tile
 from satcached.layers.background import ProbeDemand, RenewalDemand
 from satcached.layers.fetcher import Fetcher
-from satcached.layers.on_behalf import OnBehalf, VehicleDemand
-from satcached.layers.order import AFTER_JOBS, QueueEntry
-from satcached.layers.origin import Origin
-from satcached.layers.peers import Peers
-from satcached.layers.scheduler import Scheduler
-from satcached.layers.served import (
+from satcached.layers.layer import (
     Apply,
     CellCounts,
     Found,
@@ -31,6 +26,11 @@ from satcached.layers.served import (
     LayerSettings,
     LayerView,
 )
+from satcached.layers.on_behalf import OnBehalf, VehicleDemand
+from satcached.layers.order import AFTER_JOBS, QueueEntry
+from satcached.layers.origin import Origin
+from satcached.layers.peers import Peers
+from satcached.layers.scheduler import Scheduler
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.media import media

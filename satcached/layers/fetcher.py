@@ -17,9 +17,9 @@ from satcached.base.errors import (
 )
 from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches, MoreTiles
+from satcached.layers.layer import CLOSED
 from satcached.layers.origin import Origin
 from satcached.layers.peers import Offer, Peers
-from satcached.layers.served import CLOSED
 from satcached.layers.source_monitor import SourceMonitor
 from satcached.links.budget import Purpose
 from satcached.links.choice import literal_addresses

@@ -18,9 +18,9 @@ from satcached.base.errors import (
 )
 from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, for_layer
 from satcached.layers.cached import CachedLayer
+from satcached.layers.layer import Apply, BrokenLayer, Layer, LayerSettings
 from satcached.layers.peers import Peers
 from satcached.layers.scheduler import Scheduler
-from satcached.layers.served import Apply, BrokenLayer, Layer, LayerSettings
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.sources.factory import open_source

@@ -19,7 +19,7 @@ from satcached.config.settings import RASTER_LAYER, LayerConfig
 from satcached.geo.keys import tile_of
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre, tile_at
-from satcached.layers.served import (
+from satcached.layers.layer import (
     CLOSED,
     CellCounts,
     Centre,

@@ -12,7 +12,7 @@ from satcached.config.settings import ServerConfig
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.layers.cached import CachedLayer
-from satcached.layers.served import Found, Layer
+from satcached.layers.layer import Found, Layer
 from satcached.media import media
 from satcached.media.tile_data import STALE_MAX_AGE_S, TileData
 from satcached.nodes import frames

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from satcached.geo.tile import Tile, box_within
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.media import media
 from satcached.render.gather import nearest_ancestor
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from satcached.base.errors import NoSuchTile, Unavailable, miss_reason
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile, ancestor
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.media.tile_data import TileData
 
 READS_AT_ONCE = 8  # between two pauses for the event loop

@@ -26,7 +26,7 @@ from satcached.geo.tile import (
     row_of,
     tile_at,
 )
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.media import media
 from satcached.media.media import USUAL_PIXELS
 from satcached.media.tile_data import TileData

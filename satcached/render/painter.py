@@ -12,7 +12,7 @@ from PIL import Image, ImageChops
 from satcached.base.errors import Invalid, Unavailable
 from satcached.base.heap import trim_heap
 from satcached.geo.grid import Grid
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.render.decoded import MAX_CACHE_BYTES, DecodedTiles
 from satcached.render.draw import Drawn, LayerTiles, draw
 from satcached.render.gather import Deadline

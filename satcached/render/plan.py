@@ -10,7 +10,7 @@ from typing import NamedTuple
 from satcached.base.errors import Invalid
 from satcached.geo.grid import Grid
 from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.render.draw import LayerTiles

@@ -21,7 +21,7 @@ from satcached.base.errors import InvalidId, NotFound
 from satcached.config import strict
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.layers.cached import CachedLayer
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 
 Handler = Callable[..., Awaitable[Any]]
 P = ParamSpec("P")

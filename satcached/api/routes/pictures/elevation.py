@@ -15,7 +15,7 @@ from satcached.base.errors import Invalid, NotFound
 from satcached.geo.line_buffer import farthest_latitude, places_along
 from satcached.geo.shapes import AreaError, Path, read_geojson
 from satcached.geo.tile import EQUATOR_M, MAX_LATITUDE, MAX_ZOOM, LonLat
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 
 if TYPE_CHECKING:
     from satcached.render.heights import Height, Question, Reading
@@ -96,8 +96,8 @@ async def elevation(call: Call, query: PointQuery) -> Elevation:
     from satcached.render.heights import Question, zoom_range
 
     place = LonLat(query.lon, query.lat)
-    layer = _layer(call, query.layer)
-    with call.services.painter.place_in_queue():
+    layer, painter = _layer(call, query.layer), call.services.painter
+    with painter.place_in_queue():
         reading, [height] = await _read(call, layer, Question([place]), query)
     return Elevation(
         elevation_m=_rounded(height.metres),

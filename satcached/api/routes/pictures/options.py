@@ -10,7 +10,7 @@ from satcached.api.server.routing import Call
 from satcached.base.clock import AGREEMENT_S, EARLIEST_PLAUSIBLE, timestamp
 from satcached.base.errors import Invalid, NotFound
 from satcached.config.units import Duration
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.render.gather import Deadline
 
 if TYPE_CHECKING:

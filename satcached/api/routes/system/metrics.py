@@ -16,7 +16,7 @@ from satcached.api.server.access import Access
 from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Forbidden
-from satcached.layers.served import LayerView
+from satcached.layers.layer import LayerView
 from satcached.links.budget import Purpose
 
 if TYPE_CHECKING:

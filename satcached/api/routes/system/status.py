@@ -17,7 +17,7 @@ from satcached.api.services import Services
 from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
 from satcached.config.units import format_size
-from satcached.layers.served import LayerView
+from satcached.layers.layer import LayerView
 from satcached.store.jobs import job_rows
 from satcached.store.maintenance import space
 from satcached.store.tiles import metadata

@@ -16,7 +16,7 @@ from satcached.base.errors import SatcachedError
 from satcached.base.text import one_line
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import EQUATOR_M, MAX_ZOOM, LonLat, tile_at
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 
 routes = Routes(ENVELOPED, "Tiles", access=Access.TILES, unknown=None)
 

@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
-from satcached.layers.served import LayerView
+from satcached.layers.layer import LayerView
 
 routes = Routes(V1, "Layers")
 

@@ -11,7 +11,7 @@ from aiohttp import web
 from satcached.api.server.routing import Call
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.media import media
 
 WORLD = [-180, -MAX_LATITUDE, 180, MAX_LATITUDE]

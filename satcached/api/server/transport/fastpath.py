@@ -24,8 +24,8 @@ from satcached.base.errors import SatcachedError
 from satcached.config.settings import LAYER_NAME, ServerConfig
 from satcached.geo.keys import pack
 from satcached.geo.tile import MAX_ZOOM
+from satcached.layers.layer import Layer
 from satcached.layers.layers import Layers
-from satcached.layers.served import Layer
 from satcached.media.tile_data import TileData
 from satcached.store.tiles.read_queue import Read
 

@@ -25,7 +25,7 @@ from satcached.api.routes.tiles.offering import WORLD, Offering, base_url, offer
 from satcached.api.server.routing import Call
 from satcached.base.errors import SatcachedError
 from satcached.geo.tile import EQUATOR_M, MAX_LATITUDE, column_of, row_of
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.render.painter import MAX_LAYERS, MAX_PIXELS, MAX_SIDE
 
 _LINK = '<OnlineResource xmlns:xlink="http://www.w3.org/1999/xlink" xlink:href="{}"/>'

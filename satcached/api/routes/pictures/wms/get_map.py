@@ -19,7 +19,7 @@ from satcached.api.routes.pictures.wms.protocol import (
 from satcached.api.server.query import decode_query
 from satcached.api.server.routing import Call
 from satcached.base.errors import Invalid
-from satcached.layers.served import Layer
+from satcached.layers.layer import Layer
 from satcached.render import encode
 from satcached.render.geotiff import geotiff
 from satcached.render.painter import require_size
