@@ -25,12 +25,13 @@ from satcached.layers.layer import (
     Layer,
     LayerSettings,
     LayerView,
+    OnBehalf,
 )
-from satcached.layers.on_behalf import OnBehalf, VehicleDemand
 from satcached.layers.order import AFTER_JOBS, QueueEntry
 from satcached.layers.origin import Origin
 from satcached.layers.peers import Peers
 from satcached.layers.scheduler import Scheduler
+from satcached.layers.vehicle_demand import VehicleDemand
 from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.media import media

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from msgspec import Struct
 
@@ -22,9 +22,6 @@ from satcached.media.tile_data import TileData
 from satcached.sources.source import Source
 from satcached.store.tiles.read_queue import Done, Read
 
-if TYPE_CHECKING:
-    from satcached.layers.on_behalf import OnBehalf
-
 TileStatus = Literal["hit", "stale", "fetched"]
 Found = tuple[TileData, TileStatus]
 LayerKind = Literal["store", "read-only", "unavailable"]
@@ -33,6 +30,13 @@ Centre = tuple[LonLat, int]  # a place and a zoom
 Apply = Callable[[], Awaitable[None]]
 
 CLOSED = "It was closed by a reload or a stop."
+
+
+class OnBehalf(NamedTuple):
+    """Whose work a fetch is. With no priority it is that vehicle's own miss, not its job."""
+
+    priority: int | None
+    vehicle: str
 
 
 class LayerSettings(NamedTuple):
@@ -122,9 +126,7 @@ class Layer(Protocol):
 
     # Its tiles
 
-    async def get(
-        self, tile: Tile, deadline_s: float, on_behalf: "OnBehalf | None" = None
-    ) -> Found:
+    async def get(self, tile: Tile, deadline_s: float, on_behalf: OnBehalf | None = None) -> Found:
         """The stored tile, or else a fetched one. Raises NoSuchTile, or an Unavailable.
 
         A vehicle's job waits like ours, or else raises JobDeferred.
@@ -139,7 +141,7 @@ class Layer(Protocol):
         return None
 
     async def get_missing(
-        self, tile: Tile, deadline_s: float, on_behalf: "OnBehalf | None" = None
+        self, tile: Tile, deadline_s: float, on_behalf: OnBehalf | None = None
     ) -> Found:
         """The rest of `get`, straight after `hit` has found nothing."""
         raise self.count_miss()

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import structlog
 
@@ -26,6 +25,7 @@ from satcached.layers.layer import (
     Found,
     Layer,
     LayerSettings,
+    OnBehalf,
     layer_unavailable,
 )
 from satcached.media.media import sniff
@@ -33,9 +33,6 @@ from satcached.media.tile_data import TileData
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.store.tiles.read_queue import Done, Read, ReadQueue
 from satcached.tilefiles.served_file import FileChanged, ServedFile
-
-if TYPE_CHECKING:
-    from satcached.layers.on_behalf import OnBehalf
 
 log = structlog.get_logger()
 
@@ -102,7 +99,7 @@ class ReadOnlyLayer(Layer):
         return self._archive
 
     async def get_missing(
-        self, tile: Tile, deadline_s: float, on_behalf: "OnBehalf | None" = None
+        self, tile: Tile, deadline_s: float, on_behalf: OnBehalf | None = None
     ) -> Found:
         if not self._archive and self._opening:
             await self._wait_for_opening(deadline_s)

@@ -6,10 +6,10 @@ import pytest
 
 from satcached.config import config_file
 from satcached.geo.tile import Tile
-from satcached.layers import on_behalf
 from satcached.layers.in_flight import Fetch
 from satcached.layers.order import AFTER_JOBS, QueueEntry
 from satcached.layers.scheduler import Demand
+from satcached.layers.vehicle_demand import VehicleDemand
 from satcached.links.link import Urgency
 from tests.support.node import until
 
@@ -86,7 +86,7 @@ async def test_a_demand_that_breaks_keeps_neither_its_turn_nor_its_permit(node):
 
 
 async def test_no_demand_of_a_removed_layer_is_left_waiting(start, upstream, monkeypatch):
-    monkeypatch.setattr(on_behalf.VehicleDemand, "recheck_s", 0.05)
+    monkeypatch.setattr(VehicleDemand, "recheck_s", 0.05)
     node = await start(
         layers={"chart": {"url": upstream.url}},
         link={"requests_per_second": 0.001},

@@ -5,7 +5,7 @@ import re
 
 from satcached.api.server.routing import Call
 from satcached.base.errors import Invalid, Unauthorized
-from satcached.layers.on_behalf import OnBehalf
+from satcached.layers.layer import OnBehalf
 from satcached.links.budget import UNNAMED
 from satcached.sources.response import PRIORITY_HEADER
 

@@ -26,8 +26,7 @@ from satcached.base.errors import (
 )
 from satcached.config.settings import RASTER_LAYER
 from satcached.geo.tile import Tile
-from satcached.layers.layer import Found, Layer
-from satcached.layers.on_behalf import OnBehalf
+from satcached.layers.layer import Found, Layer, OnBehalf
 from satcached.media.tile_data import TileData
 from satcached.render.fallback import stand_in_for
 from satcached.render.gather import Deadline

@@ -1,7 +1,6 @@
-"""Fetching for another node, which has this one as its upstream."""
+"""Fetching for the job of another node, which has this one as its upstream."""
 
 import asyncio
-from typing import NamedTuple
 
 from satcached.base.errors import JobDeferred, LinkChanged, Overdue
 from satcached.geo.tile import Tile
@@ -15,13 +14,6 @@ from satcached.store.tile_store import TileStore
 # When the vehicle should ask again. Someone may change a rule at any time, so it is never long.
 BUSY_RETRY_S = 1
 RULE_RETRY_S = 15
-
-
-class OnBehalf(NamedTuple):
-    """Whose work a fetch is. With no priority it is that vehicle's own miss, not its job."""
-
-    priority: int | None
-    vehicle: str
 
 
 class VehicleDemand(Demand):
