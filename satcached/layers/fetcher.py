@@ -17,7 +17,6 @@ from satcached.base.errors import (
 )
 from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches, MoreTiles
-from satcached.layers.layer import CLOSED
 from satcached.layers.origin import Origin
 from satcached.layers.peers import Offer, Peers
 from satcached.layers.source_monitor import SourceMonitor
@@ -282,7 +281,7 @@ class Fetcher:
 
     async def close(self) -> None:
         """For good. No permit is given after this, and clients that wait for one are refused."""
-        self.health.set_closed(Unreachable(CLOSED, 60, "layer-unavailable"))
+        self.health.set_closed(Unreachable("The layer is closed.", 60, "layer-unavailable"))
         self._links.remove_flow(self.flow)
         await self.abort()
         self.peers.leave_links()

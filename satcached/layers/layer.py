@@ -29,8 +29,6 @@ CellCounts = Mapping[tuple[int, int], int]  # tiles, by the x and y of their cel
 Centre = tuple[LonLat, int]  # a place and a zoom
 Apply = Callable[[], Awaitable[None]]
 
-CLOSED = "It was closed by a reload or a stop."
-
 
 class OnBehalf(NamedTuple):
     """Whose work a fetch is. With no priority it is that vehicle's own miss, not its job."""

@@ -19,7 +19,6 @@ from satcached.geo.keys import tile_of
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre, tile_at
 from satcached.layers.layer import (
-    CLOSED,
     CellCounts,
     Centre,
     Found,
@@ -81,7 +80,7 @@ class ReadOnlyLayer(Layer):
         self._drop()
         if self._opening:
             self._opening.add_done_callback(_close_when_open)
-        self._opening, self._is_closed, self._fault = None, True, CLOSED
+        self._opening, self._is_closed, self._fault = None, True, "It is closed."
 
     def archive(self) -> ServedFile | None:
         """The open file. It is opened anew when it has changed or come back."""
