@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from satcached.base.errors import JobDeferred, NoSuchTile, StoreError, Unavailable, Unreachable
 from satcached.base.tasks import working
+from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import LayerConfig
 from satcached.geo.extent import Extent
 from satcached.geo.keys import key_of, tile_of
@@ -36,6 +37,7 @@ from satcached.links.link import Urgency
 from satcached.links.links import Links
 from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, TileData
+from satcached.sources.encoding import encoding_of
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import area_queries, metadata
@@ -85,6 +87,10 @@ class CachedLayer(Layer):
 
     def prepare(self, settings: LayerSettings) -> Apply:
         change = self.origin.prepare(settings.config, settings.source)
+        with naming_layer(self.name):
+            encoding_of(
+                settings.config.encoding, self.origin.encoding_with(change.source)
+            ).checked()
 
         async def apply() -> None:
             self.config = settings.config
@@ -210,6 +216,9 @@ class CachedLayer(Layer):
 
         return await self.db.read(count)
 
+    def stated_encoding(self) -> str | None:
+        return self.origin.encoding
+
     def metadata(self) -> dict[str, str]:
         described = self.db.read_on_loop(metadata.read)
         if "maxzoom" not in described:
@@ -253,6 +262,7 @@ class CachedLayer(Layer):
         housekeeping = self.store.housekeeping
         found = [self._fault, self.db.damage or self.write_obstacle or self.db.write_fault]
         found += [housekeeping.overfull, housekeeping.wal_problem, self.origin.mismatch]
+        found.append(self.encoding_conflict)
         if count := self._corrupt_found:
             found.append(f"Tiles have failed their checksum ({count:,}); run `satcached check`.")
         return list(dict.fromkeys(str(problem) for problem in found if problem))

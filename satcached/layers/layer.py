@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from satcached.base.clock import Clock
 from satcached.base.errors import StoreError, Unavailable, Unreachable
+from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import LayerConfig, StoreConfig, for_layer
 from satcached.geo.extent import Extent
 from satcached.geo.keys import key_of
@@ -19,6 +20,7 @@ from satcached.geo.span import Span
 from satcached.geo.tile import LonLat, Tile
 from satcached.media import media
 from satcached.media.tile_data import TileData
+from satcached.sources.encoding import encoding_of
 from satcached.sources.source import Source
 from satcached.store.tiles.read_queue import Done, Read
 
@@ -112,6 +114,8 @@ class Layer(Protocol):
 
     def prepare(self, settings: LayerSettings) -> Apply:
         """Changes nothing, and may raise ConfigError. What it returns applies the settings."""
+        with naming_layer(self.name):
+            encoding_of(settings.config.encoding, self.stated_encoding()).checked()
 
         async def apply() -> None:
             self.config = settings.config
@@ -208,6 +212,26 @@ class Layer(Protocol):
         """The name under which peers share its tiles, if they do."""
         return None
 
+    def stated_encoding(self) -> str | None:
+        """The encoding of heights that its source or its file states."""
+        return None
+
+    @property
+    def encoding(self) -> str | None:
+        """How its tiles hold heights, if they do. To decode them, use `encoding_to_decode`."""
+        return encoding_of(self.config.encoding, self.stated_encoding()).name
+
+    @property
+    def encoding_conflict(self) -> str | None:
+        """Why it gives no heights, if its config contradicts its source."""
+        return encoding_of(self.config.encoding, self.stated_encoding()).conflict
+
+    def encoding_to_decode(self) -> str | None:
+        """Raises Unavailable on a conflict. Call it after a fetch, which may bring one to light."""
+        if conflict := self.encoding_conflict:
+            raise Unavailable(for_layer(self.name, conflict), 3600)
+        return self.encoding
+
     def metadata(self) -> dict[str, str]:
         """MBTiles metadata whose format, zooms and bounds are those of the stored tiles.
 
@@ -236,7 +260,7 @@ class Layer(Protocol):
             problems=[for_layer(self.name, problem) for problem in self.problems()],
             warnings=self.warnings(),
             tileset=self.tileset,
-            encoding=config.encoding,
+            encoding=self.encoding,
             overlay=config.overlay,
             hits=self.reads.hits,
             misses=self.reads.misses,

@@ -23,6 +23,7 @@ from satcached.layers.peers import Peers
 from satcached.layers.scheduler import Scheduler
 from satcached.links.link import Urgency
 from satcached.links.links import Links
+from satcached.sources.encoding import encoding_of
 from satcached.sources.factory import open_source
 from satcached.sources.source import Source
 from satcached.store.db import schema
@@ -217,6 +218,7 @@ class Layers(Mapping[str, Layer]):
         layer = ReadOnlyLayer(name, settings.config, path, self._memory, self._node.clock)
         self._open[name] = layer
         await layer.open()
+        layer.prepare(settings)  # raises if the config contradicts the file
         self._all = {**self._all, name: layer}
 
     async def _add_cached(self, name: str, settings: LayerSettings) -> None:
@@ -257,6 +259,7 @@ def _with_preset(name: str, config: LayerConfig) -> LayerConfig:
 
     try:
         preset = presets.find(config.preset)
+        encoding_of(config.encoding, preset.encoding).checked()
     except ConfigError as error:
         raise ConfigError(for_layer(name, str(error))) from None
     return replace(

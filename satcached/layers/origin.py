@@ -11,6 +11,7 @@ from satcached.base.errors import StoreDamaged, StoreError, Unreachable
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box
+from satcached.sources.encoding import stated_encoding
 from satcached.sources.source import Source
 from satcached.store.db import state
 from satcached.store.tile_store import TileStore
@@ -37,6 +38,7 @@ class Origin:
         self._description: str | None = None
         self.tileset: str | None = None
         self.mismatch: str | None = None
+        self.encoding: str | None = None  # of heights, as its source or an imported file stated
         self._store, self._db = store, store.db
 
     @property
@@ -70,6 +72,7 @@ class Origin:
         self.config, self.source, self.mismatch = config, source, mismatch
         self.tileset = held.name if held else None
         self._restore_description()
+        self._keep_encoding(self.encoding_with(source))
         self.extent = extent_of(config, source)
         if mismatch:
             log.error("the upstream has changed", reason=mismatch)
@@ -85,6 +88,8 @@ class Origin:
     def notice_description(self) -> None:
         """Call after a request: the source may have read its description, or a newer one."""
         source = self.source
+        if source and source.encoding not in (None, self.encoding):
+            self._keep_encoding(source.encoding)
         if source is None or source.description == self._description:
             return
         self._description, self.extent = source.description, extent_of(self.config, source)
@@ -97,6 +102,27 @@ class Origin:
             metadata.update(db, {"attribution": credit} if credit else {})
 
         self._db.write_soon("source_description", write)
+
+    def encoding_with(self, source: Source | None) -> str | None:
+        """The stated encoding, given that source. An empty store forgets that of another one."""
+        if source and source.encoding:
+            return source.encoding
+        with contextlib.suppress(StoreError):
+            held = self._db.read_on_loop(tileset.load)
+            is_same = source and held and held.origin == source.origin
+            if is_same or not self._db.read_on_loop(metadata.is_empty):
+                return self._stored_encoding() or self.encoding  # that may be unwritten yet
+        return None
+
+    def _stored_encoding(self) -> str | None:
+        return stated_encoding(self._db.read_on_loop(metadata.read))
+
+    def _keep_encoding(self, encoding: str | None) -> None:
+        """The store's metadata keeps it, for a start with no link, and for exports."""
+        former, self.encoding = self.encoding, encoding
+        with contextlib.suppress(StoreError):
+            if former not in (None, encoding) or encoding != self._stored_encoding():
+                self._db.write_soon("encoding", lambda db: metadata.set_encoding(db, encoding))
 
     def _restore_description(self) -> None:
         source = self.source
@@ -122,6 +148,7 @@ class Origin:
         """An import may have given an empty store its tile set."""
         if held := self._db.read_on_loop(tileset.load):
             self.tileset = held.name
+        self.encoding = self.encoding_with(self.source)
 
 
 def extent_of(config: UpstreamConfig, source: Source | None) -> Extent:

@@ -29,6 +29,7 @@ from satcached.layers.layer import (
 )
 from satcached.media.media import sniff
 from satcached.media.tile_data import TileData
+from satcached.sources.encoding import stated_encoding
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.store.tiles.read_queue import Done, Read, ReadQueue
 from satcached.tilefiles.served_file import FileChanged, ServedFile
@@ -57,6 +58,7 @@ class ReadOnlyLayer(Layer):
         super().__init__(name, config, "read-only", clock)
         self._path, self._memory = path, memory
         self._fault: str | None = None
+        self._stated_encoding: str | None = None  # by the file that was last open
         self._offset = next(memory.offsets)
         self._archive: ServedFile | None = None
         self._opening: futures.Future[ServedFile] | None = None
@@ -164,6 +166,10 @@ class ReadOnlyLayer(Layer):
                 return centre(found[0]), finest
         return None
 
+    def stated_encoding(self) -> str | None:
+        self.archive()
+        return self._stated_encoding
+
     def metadata(self) -> dict[str, str]:
         return archive.described if (archive := self.archive()) else {}
 
@@ -183,7 +189,7 @@ class ReadOnlyLayer(Layer):
         if self.archive() and self._unreadable is not None and not self._is_retrying:
             self._is_retrying = True
             self._reads.add(self._unreadable, self._end_retry)
-        return [self._fault] if self._fault else []
+        return list(filter(None, (self._fault, self.encoding_conflict)))
 
     def _tiles_in(self, span: Span, limit: int) -> list[Tile]:
         self._checked_at = -math.inf
@@ -256,6 +262,7 @@ class ReadOnlyLayer(Layer):
             self._fault = f"{self._path} cannot be read: {getattr(error, 'strerror', error)}"
             return
         self._archive, self._fault = opening.result(), None
+        self._stated_encoding = stated_encoding(self._archive.metadata)
         for warning in self._archive.warnings:
             if warning not in known:
                 log.warning("a read-only file has a flaw", layer=self.name, reason=warning)

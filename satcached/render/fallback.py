@@ -8,6 +8,7 @@ from typing import NamedTuple
 from satcached.geo.tile import Tile, box_within
 from satcached.layers.layer import Layer
 from satcached.media import media
+from satcached.media.tile_data import TileData
 from satcached.render.gather import nearest_ancestor
 
 _painter = ThreadPoolExecutor(1, "fallback")  # one picture's memory at a time
@@ -26,9 +27,11 @@ async def stand_in_for(layer: Layer, tile: Tile) -> StandIn | None:
     loop = asyncio.get_running_loop()
     side = await loop.run_in_executor(_painter, media.tile_size, stored.data)
     side = side or layer.tile_pixels()
-    if encoding := layer.config.encoding:
+    if layer.encoding_conflict:
+        return None
+    if encoding := layer.encoding:
         return await loop.run_in_executor(
-            _painter, _enlarge_heights, stored.data, source, tile, side, encoding
+            _painter, _enlarge_heights, stored, source, tile, side, encoding
         )
     return await loop.run_in_executor(_painter, _enlarge, stored.data, source, tile, side)
 
@@ -48,18 +51,17 @@ def _enlarge(data: bytes, source: Tile, tile: Tile, side: int) -> StandIn:
 
 
 def _enlarge_heights(
-    data: bytes, source: Tile, tile: Tile, side: int, encoding: str
+    stored: TileData, source: Tile, tile: Tile, side: int, encoding: str
 ) -> StandIn | None:
     """The metres are blended, and not the colours that encode them."""
     from PIL.Image import Resampling
 
-    from satcached.render.height_encoding import is_lossy, to_colours, to_metres
+    from satcached.render.decoded import DecodedTiles
+    from satcached.render.height_encoding import inner_side, to_colours
 
-    if is_lossy(data):
+    side, buffer = inner_side(side), io.BytesIO()
+    if (whole := DecodedTiles().get(stored, side, encoding)) is None:
         return None
-    buffer = io.BytesIO()
-    with media.open_image(data) as image:
-        box = box_within(tile, source.z, image.size)
-        metres = to_metres(image, encoding).resize((side, side), Resampling.BILINEAR, box)
+    metres = whole.resize(whole.size, Resampling.BILINEAR, box_within(tile, source.z, whole.size))
     to_colours(metres, encoding).save(buffer, "PNG", compress_level=1)
     return StandIn(buffer.getvalue(), media.PNG, source)

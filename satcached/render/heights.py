@@ -12,7 +12,7 @@ from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
-from satcached.base.errors import BadTile, Invalid
+from satcached.base.errors import BadTile, Invalid, Unavailable
 from satcached.geo.line_buffer import Piece, pieces_by_tile, rows_within, touched_pixels
 from satcached.geo.shapes import Path
 from satcached.geo.tile import (
@@ -31,7 +31,7 @@ from satcached.media import media
 from satcached.media.media import USUAL_PIXELS
 from satcached.media.tile_data import TileData
 from satcached.render.gather import Deadline, gather, missing_of, nearest_ancestor
-from satcached.render.height_encoding import is_lossy
+from satcached.render.height_encoding import inner_side, is_lossy
 from satcached.render.painter import Painter
 
 MAX_TILES = 256  # of 256 pixels; fewer if they are larger
@@ -69,7 +69,8 @@ async def choose_plan(
 ) -> HeightPlan:
     """The useful zoom of which most is on board, and of equals the finest."""
     layer.require_available()
-    side, (lowest, highest) = layer.tile_pixels(), zoom_range(layer)
+    layer.encoding_to_decode()
+    side, (lowest, highest) = inner_side(layer.tile_pixels()), zoom_range(layer)
     coarsest, to_fetch = (
         max(lowest, min(highest, usual - round(math.log2(side / USUAL_PIXELS))))
         for usual in (COARSEST_USEFUL_ZOOM, ZOOM_TO_FETCH)
@@ -130,7 +131,7 @@ class Reading:
 
     def __init__(self, painter: Painter, layer: Layer, question: Question, plan: HeightPlan):
         self._painter, self._layer, self._places, self._plan = painter, layer, question.places, plan
-        self.zoom, self.tile_pixels = plan.zoom, layer.tile_pixels()
+        self.zoom, self.tile_pixels = plan.zoom, inner_side(layer.tile_pixels())
         self.highest: Height | None = None
         self.gaps = Counter[str]()  # the buffer's tiles with unknown ground, by reason
         self._unread: dict[Tile, str] = {}
@@ -144,8 +145,10 @@ class Reading:
         for batch in (missing, *([tile] for tile in stored)):
             found, reasons = await gather(self._layer, batch, patience)
             self._unread |= reasons
+            if (encoding := self._layer.encoding_to_decode()) is None:
+                raise Unavailable(f"Layer {self._layer.name} has stopped holding heights.", 1)
             while found:
-                await self._painter.run(partial(self._read_tile, *found.popitem()))
+                await self._painter.run(partial(self._read_tile, *found.popitem(), encoding))
         self.gaps.update(why for tile, why in self._unread.items() if tile in self._plan.pieces)
 
     def heights(self) -> list[Height]:
@@ -181,15 +184,15 @@ class Reading:
             return Height(place, self._sums[index] / self._weights[index], zoom)
         return Height(place, None, zoom, self._unread.get(tile_at(place, zoom), "no-data"))
 
-    def _read_tile(self, tile: Tile, data: TileData) -> None:
+    def _read_tile(self, tile: Tile, data: TileData, encoding: str) -> None:
         if is_lossy(data.data):
             self._unread[tile] = "lossy"
             return
         try:  # at its own size, since shrinking would lower its peaks
-            side = media.tile_size(data.data) or self.tile_pixels
+            side = inner_side(media.tile_size(data.data) or self.tile_pixels)
         except BadTile:
             side = self.tile_pixels
-        image = self._painter.decoded.get(data, side, self._layer.config.encoding)
+        image = self._painter.decoded.get(data, side, encoding)
         if image is None:
             self._unread[tile] = "bad-tile"
             return

@@ -15,6 +15,7 @@ from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.render.draw import LayerTiles
 from satcached.render.gather import Deadline, gather, missing_of, nearest_ancestor, stored_of
+from satcached.render.height_encoding import inner_side
 from satcached.render.layout import PictureLayout, lay_out, zoom_for
 from satcached.store.tiles.replacement import is_filler
 
@@ -29,6 +30,8 @@ class PicturePlan:
         if described.get("format") == media.VECTOR.extension:
             raise _is_vector(layer)
         self.layer, self._grid, self._side = layer, grid, layer.tile_pixels()
+        if layer.encoding_to_decode():
+            self._side = inner_side(self._side)
         self._may_be_finer = zoom is None
         if zoom is None:
             lowest, highest = _zooms_of(layer, described)
@@ -75,7 +78,7 @@ class PicturePlan:
                 ancestors[tile] = found[0], sources.setdefault(*found)
             await asyncio.sleep(0)
         tiles |= await stored_of(layer, layout.border)
-        return LayerTiles(layout, layer.config.encoding, tiles, ancestors)
+        return LayerTiles(layout, layer.encoding_to_decode(), tiles, ancestors)
 
     async def _finer(self) -> "_Finer | None":
         if self._may_be_finer and self.layout.zoom < MAX_ZOOM:

@@ -79,6 +79,7 @@ class Source(ABC):
     origin: str  # the default name of its tile set: it tells the imagery apart, and holds no secret
     former_origin: str | None = None  # only where release 1.0.0 computed another origin
     attribution: str | None = None
+    encoding: str | None = None  # of heights, once the source has stated one
     extent = Extent()  # where it has tiles; the layer puts the config's own limits over these
     # For a source that must read a document before it knows its tiles, such as TileJSON.
     # The layer saves `description` whenever it changes, and gives it to `restore` at a start.

@@ -15,6 +15,18 @@ RELIEF = """async ([encoding, metres, metresPerPixel]) => {
     drawRelief(canvas, encoding, { z: 14, y: 8192 });
     return [...context.getImageData(128, 128, 1, 1).data.slice(0, 3)];
 }"""
+RELIEF_BESIDE_NO_DATA = """async () => {
+    const { drawRelief } = await import("./ui/relief.js");
+    const canvas = Object.assign(document.createElement("canvas"), { width: 260, height: 260 });
+    const context = canvas.getContext("2d");
+    for (const [colour, x] of [["#018a88", 0], ["#00000a", 130], ["#806400", 200]]) {
+        context.fillStyle = colour; // 100 m, -9999 m, and a height in the other encoding
+        context.fillRect(x, 0, 260, 260);
+    }
+    drawRelief(canvas, "mapbox", { z: 14, y: 8192 });
+    const at = (x) => [...context.getImageData(x, 128, 1, 1).data];
+    return [canvas.width, at(127), at(128)[3], at(250)[3]];
+}"""
 
 
 async def test_choose_layers_to_see_and_to_fetch(start, make_upstream, upstream, tmp_path):
@@ -63,3 +75,4 @@ async def test_one_layer_shows_no_choices_and_heights_become_relief(node):
         assert (max(sea), max(land)) == (sea[2], land[1])
         assert sum(lit) > sum(land) > sum(shaded)
         assert await page.evaluate(RELIEF, ["mapbox", 100, 3]) == lit
+        assert await page.evaluate(RELIEF_BESIDE_NO_DATA) == [256, [*land, 255], 0, 0]

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from satcached.base.errors import Invalid
 from satcached.geo.tile import MAX_ZOOM, Tile
+from satcached.layers.layer import Layer
 from satcached.media import media
 from satcached.media.tile_data import STALE_MAX_AGE_S, TileData
+from satcached.sources.encoding import ENCODING_HEADER
 from satcached.sources.response import BATCH_HEADER
 
 STATUS_HEADER = "X-Tile-Status"
@@ -43,11 +45,13 @@ def cache_control(max_age_s: float, *, stale: bool, needs_token: bool) -> str:
 
 
 def answer(
-    tile: TileData, status: str, control: str, request_headers: Mapping[str, str]
+    layer: Layer, tile: TileData, status: str, control: str, request_headers: Mapping[str, str]
 ) -> TileAnswer:
     """`request_headers` must take lower-case names."""
     kind, etag = tile.media, f'"{tile.etag}"'
     headers = {STATUS_HEADER: status, "Cache-Control": _within_limit(control, tile), **BATCH_OFFER}
+    if encoding := layer.encoding:
+        headers[ENCODING_HEADER] = encoding
     send_gzip = False
     if kind and kind.is_vector:
         send_gzip = _accepts_gzip(request_headers.get("accept-encoding", ""))

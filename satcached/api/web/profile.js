@@ -11,6 +11,8 @@ const REASONS = {
   "not-stored": "its heights are not on board",
   absent: "the source has no heights for it",
   "no-data": "the layer has no heights for it",
+  "bad-tile": "its tiles do not hold heights",
+  lossy: "its tiles are in a lossy format",
 };
 let latest = 0;
 

@@ -12,12 +12,13 @@ from satcached.cli.doctor.network import NetworkCheck
 from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.tile_order import Mistake
 from satcached.cli.doctor.tiles import TileCheck
-from satcached.config.settings import UpstreamConfig
+from satcached.config.settings import UpstreamConfig, for_layer
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box, LonLat, tile_at
 from satcached.http.client import HttpClient
 from satcached.layers.origin import extent_of
 from satcached.sources import presets
+from satcached.sources.encoding import configured_encoding, encoding_of
 from satcached.sources.factory import open_source
 from satcached.sources.kinds import placeholders
 from satcached.store.db import connections
@@ -35,13 +36,13 @@ async def examine(
 ) -> Mistake | None:
     """Fills in `report`. Returns what is wrong with the order of x and y, if anything."""
     try:
-        source = open_source(config)
+        source, encoding = open_source(config), configured_encoding(config)
         assert source is not None
         preset = presets.find(config.preset) if config.preset else None
         url = placeholders.unwrap(config.url or (preset.url if preset else "")).url
         servers = _servers(url, config)
     except ConfigError as error:
-        report.add("config", "failed", str(error))
+        report.add("config", "failed", for_layer(report.layer, str(error)))
         return None
     try:
         tiles = TileCheck(source, url, config, report)
@@ -50,6 +51,12 @@ async def examine(
             area = preset.detail[0] if preset and preset.detail and not config.bounds else None
             place = place or _stored_place(store, extent) or _middle(area or extent.bounds)
             await tiles.run(extent, place)
+        heights = encoding_of(encoding, source.encoding or _stored_metadata(store).get("encoding"))
+        if heights.conflict:
+            report.add("encoding", "failed", for_layer(report.layer, heights.conflict))
+            report.tiles_load = False
+        elif heights.name:
+            report.add("encoding", "ok", f"heights as {heights.name}")
         return tiles.mistake
     finally:
         await source.close()
@@ -77,14 +84,21 @@ def _servers(url: str, config: UpstreamConfig) -> list[URL]:
     return list(dict.fromkeys(origins))[:MAX_HOSTS]
 
 
+def _stored_metadata(store: Path | None) -> dict[str, str]:
+    if store and store.exists():
+        with (
+            contextlib.suppress(sqlite3.Error),
+            contextlib.closing(connections.connect_for_reading(store)) as db,
+        ):
+            return metadata.read(db)
+    return {}
+
+
 def _stored_place(store: Path | None, extent: Extent) -> LonLat | None:
     """The middle of the stored area, if the source covers it."""
-    if store is None or not store.exists():
-        return None
     try:
-        with contextlib.closing(connections.connect_for_reading(store)) as db:
-            lon, lat, _ = map(float, metadata.read(db)["center"].split(","))
-    except (sqlite3.Error, KeyError, ValueError):
+        lon, lat, _ = map(float, _stored_metadata(store)["center"].split(","))
+    except (KeyError, ValueError):
         return None
     place = LonLat(lon, lat)
     return place if (lon or lat) and extent.contains(tile_at(place, extent.max_zoom)) else None

@@ -119,6 +119,7 @@ class DescribedSource(Source):
             if values is None:
                 return Absent()
         answer = await self._server.get(tile, validators, meter, values)
+        self.encoding = self._server.encoding or self.encoding
         self._misses = self._misses + 1 if isinstance(answer, Absent) else 0
         return answer
 
@@ -220,6 +221,7 @@ class DescribedSource(Source):
                 own, self._config, self._client, self._credentials, self._is_own
             )
         self._described, self.needs_description = described, False
+        self.encoding = described.encoding
         if not self._config.preset:  # a preset's own are checked by hand
             self.extent, self.attribution = described.extent, described.attribution
 

@@ -9,6 +9,7 @@ import msgspec
 
 from satcached.geo.extent import Extent
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM, Box, Tile
+from satcached.sources.encoding import encoding_named
 
 MAX_ATTRIBUTION = 2000
 
@@ -34,12 +35,13 @@ class Matrix(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Description(msgspec.Struct, frozen=True):
-    """What a document says of a layer: its addresses, extent and attribution."""
+    """What a document says of a layer: its addresses, extent, attribution and encoding."""
 
     templates: tuple[str, ...]
     extent: Extent = Extent()
     attribution: str | None = None
     matrices: dict[int, Matrix] | None = None  # by zoom
+    encoding: str | None = None
 
 
 def extent_of(min_zoom: int, max_zoom: int, bounds: Sequence[float] = ()) -> Extent:
@@ -92,4 +94,6 @@ def read_tilejson(body: bytes) -> Description:
         )
     zooms = field("minzoom", int, 0), field("maxzoom", int, MAX_ZOOM)
     extent = extent_of(*zooms, field("bounds", list[float], ()))
-    return Description(templates, extent, field("attribution", str, "")[:MAX_ATTRIBUTION] or None)
+    attribution = field("attribution", str, "")[:MAX_ATTRIBUTION] or None
+    encoding = encoding_named(field("encoding", str, None))
+    return Description(templates, extent, attribution, encoding=encoding)

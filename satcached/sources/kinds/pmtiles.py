@@ -21,6 +21,7 @@ from satcached.http import urls
 from satcached.http.client import Reply
 from satcached.media.tile_data import Absent, Answer, TileData, Validators
 from satcached.sources import response
+from satcached.sources.encoding import stated_encoding
 from satcached.sources.kinds.pmtiles_archive import (
     Archive,
     ArchiveBatch,
@@ -39,9 +40,10 @@ from satcached.sources.source import (
     Wanted,
 )
 from satcached.tilefiles.pmtiles_index import DAMAGE, HEADER_BYTES, ByteRange, unpacked
+from satcached.tilefiles.tile_file import as_rows
 
 MAX_VERSIONS_TRIED = 3  # for one tile
-MAX_METADATA_BYTES = 64_000  # only the attribution is wanted from it
+MAX_METADATA_BYTES = 64_000  # only the attribution and the encoding are wanted from it
 MAX_ATTRIBUTION_LENGTH = 2000
 # After this long with no request, "absent" is not said before the version is confirmed.
 DIRECTORY_TRUSTED_S = 3600
@@ -229,24 +231,28 @@ class PmtilesSource(Source):
             except (Invalid, *DAMAGE) as error:
                 raise unusable(f"{error}.") from None
             with contextlib.suppress(Changed):  # the next request finds that too
-                attribution = await self._read_attribution(archive, meter)
-                described = replace(described, attribution=attribution)
+                described = await self._with_metadata(described, archive, meter)
             self._use(archive, described)
             return archive
 
-    async def _read_attribution(self, archive: Archive, meter: Meter) -> str | None:
+    async def _with_metadata(
+        self, described: ArchiveDescription, archive: Archive, meter: Meter
+    ) -> ArchiveDescription:
         place = ByteRange(archive.header["metadata_offset"], archive.header["metadata_length"])
         if not 0 < place.length <= MAX_METADATA_BYTES:
-            return None
+            return described
         packed = (await self._read(archive, place, meter)).body
         with contextlib.suppress(*DAMAGE, RecursionError):
-            match json.loads(unpacked(archive.header, packed)):
-                case {"attribution": str(text)}:
-                    return text[:MAX_ATTRIBUTION_LENGTH].encode(errors="replace").decode()
-        return None
+            document = json.loads(unpacked(archive.header, packed))
+            described = replace(described, encoding=stated_encoding(as_rows(document)))
+            if isinstance(text := document.get("attribution"), str):
+                text = text[:MAX_ATTRIBUTION_LENGTH].encode(errors="replace").decode()
+                described = replace(described, attribution=text)
+        return described
 
     def _use(self, archive: Archive, described: ArchiveDescription) -> None:
         self._archive, self.needs_description = archive, False
+        self.encoding = described.encoding
         self.description = msgspec.json.encode(described).decode()
         if not self._config.preset:  # a preset states its own
             self.extent, self.attribution = archive.extent, described.attribution

@@ -34,6 +34,7 @@ class ArchiveDescription(Struct):
     header: bytes
     version: Version
     attribution: str | None = None
+    encoding: str | None = None
 
 
 class Archive:

@@ -11,6 +11,7 @@ from satcached.http import urls
 from satcached.http.client import HttpClient, Reply
 from satcached.media.tile_data import Absent, Answer, Validators
 from satcached.sources import response
+from satcached.sources.encoding import ENCODING_HEADER, encoding_named
 from satcached.sources.kinds import placeholders
 from satcached.sources.kinds.mirrors import Mirrors
 from satcached.sources.secret import Credentials
@@ -45,6 +46,7 @@ class TileServer:
         self._config, self._client, self._credentials = config, client, credentials
         self._mirrors = Mirrors(len(templates), config.absent_statuses)
         self.offers_batches = False  # by its last answer; then it is a satcached
+        self.encoding: str | None = None  # of heights, if a satcached has stated one
 
     async def get(
         self,
@@ -76,6 +78,7 @@ class TileServer:
             url = _FALLBACK_PARAMETER.sub("", url)
             reply = await self._mirrors.ask(preferred, ask)
         self.offers_batches = response.offers_batches(reply) and _is_from(url, reply)
+        self.encoding = encoding_named(reply.headers.get(ENCODING_HEADER)) or self.encoding
         return await response.interpret(reply, conditional=bool(conditions), config=self._config)
 
     def url(self, tile: Tile, host: int = 0, given: Mapping[str, str] | None = None) -> str | None:
@@ -118,6 +121,7 @@ class TemplateSource(Source):
         self, tile: Tile, validators: Validators | None, meter: Meter, priority: int | None
     ) -> Answer:
         answer = await self.server.get(tile, validators, meter, priority=priority)
+        self.encoding = self.server.encoding
         if self.server.offers_batches:
             self._station = self._station or self._find_station()
         self.sends_batches = self.server.offers_batches and self._station is not None

@@ -39,6 +39,11 @@ def update(db: Connection, values: Mapping[str, str]) -> None:
     )
 
 
+def set_encoding(db: Connection, encoding: str | None) -> None:
+    db.execute("DELETE FROM metadata WHERE name = 'encoding'")
+    update(db, {"encoding": encoding} if encoding else {})
+
+
 def totals(db: Connection) -> list[ZoomTotals]:
     rows = db.execute("SELECT z, x0, x1, y0, y1, tiles, bytes, pinned_bytes FROM zooms ORDER BY z")
     return [ZoomTotals(Span(*row[:5]), *row[5:]) for row in rows]

@@ -5,7 +5,12 @@ from typing import Annotated, Literal
 from aiohttp import web
 from msgspec import Meta, field
 
-from satcached.api.routes.pictures.options import PictureOptions, TooLittleCovered, paint
+from satcached.api.routes.pictures.options import (
+    PictureOptions,
+    TooLittleCovered,
+    learn_encodings,
+    paint,
+)
 from satcached.api.server.access import Access
 from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
@@ -44,7 +49,9 @@ async def cutout(call: Call, query: CutoutQuery) -> web.Response:
     to_map = cutouts.place(centre, query.size_m, query.pixels, query.heading_deg)
     names = [name for given in query.layer or [DEFAULT_LAYER] for name in given.split(",")]
     layers = list(map(call.layers.named, names))
-    if query.format == "float32" and not (len(layers) == 1 and layers[0].config.encoding):
+    if query.format == "float32":
+        await learn_encodings(call, layers, query)
+    if query.format == "float32" and not (len(layers) == 1 and layers[0].encoding):
         raise Invalid.of({"format": "`format=float32` needs one layer, which has an `encoding`."})
     placement = cutouts.placement_headers(to_map, query.pixels)
     try:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from satcached.api.routes.pictures.options import TileOptions
+from satcached.api.routes.pictures.options import TileOptions, learn_encodings
 from satcached.api.server.access import Access
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
@@ -96,7 +96,7 @@ async def elevation(call: Call, query: PointQuery) -> Elevation:
     from satcached.render.heights import Question, zoom_range
 
     place = LonLat(query.lon, query.lat)
-    layer, painter = _layer(call, query.layer), call.services.painter
+    layer, painter = await _layer(call, query.layer, query), call.services.painter
     with painter.place_in_queue():
         reading, [height] = await _read(call, layer, Question([place]), query)
     return Elevation(
@@ -114,7 +114,7 @@ async def elevation_profile(call: Call, body: Line, query: HeightOptions) -> Pro
     """The heights along a line, and the highest ground within `buffer_m` of it."""
     from satcached.render.heights import Question, zoom_range
 
-    layer, painter = _layer(call, body.layer or query.layer), call.services.painter
+    layer, painter = await _layer(call, body.layer or query.layer, query), call.services.painter
     with painter.place_in_queue():
         lines = await painter.run(lambda: _lines(body))
         along = await painter.run(lambda: places_along(lines, body.samples))
@@ -157,15 +157,18 @@ async def _read(
     return reading, await reading.heights_with_fallback() if options.fallback else reading.heights()
 
 
-def _layer(call: Call, name: str | None) -> Layer:
-    if name is None:
-        name = next((each for each in call.layers if call.layers[each].config.encoding), None)
+async def _layer(call: Call, name: str | None, options: HeightOptions) -> Layer:
+    layers = list(call.layers.values()) if name is None else [call.layers.named(name)]
+    if not any(layer.encoding for layer in layers):
+        await learn_encodings(call, layers, options)
+    if found := next((layer for layer in layers if layer.encoding), None):
+        return found
+    for layer in layers:
+        layer.encoding_to_decode()  # raises if the source states one that cannot be decoded
     if name is None:
         raise NotFound("No layer holds heights. Add one with an `encoding` to the config.")
-    layer = call.layers.named(name)
-    if not layer.config.encoding:
-        raise Invalid.of({"layer": f"Layer {name} holds no heights: it has no `encoding`."})
-    return layer
+    layers[0].require_available()
+    raise Invalid.of({"layer": f"Layer {name} holds no heights: it has no `encoding`."})
 
 
 def _lines(line: Line) -> tuple[Path, ...]:

@@ -1,5 +1,7 @@
 """What the routes for pictures and heights share. Pillow is loaded at the first such request."""
 
+import asyncio
+import contextlib
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
@@ -44,6 +46,16 @@ class TileOptions(Struct, kw_only=True):
 
 class PictureOptions(TileOptions, kw_only=True):
     min_coverage: Annotated[float, Meta(ge=0, le=1)] = 0
+
+
+async def learn_encodings(call: Call, layers: list[Layer], options: TileOptions) -> None:
+    """For a request for heights: a source whose description is not read yet may state one."""
+    unknown = (call.layers.writable.get(layer.name) for layer in layers if not layer.encoding)
+    patience = options.patience(call.server_config.miss_deadline)
+    if patience.fetch:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(patience.wait_s):
+                await asyncio.gather(*map(call.layers.describe, filter(None, unknown)))
 
 
 async def paint(

@@ -55,7 +55,7 @@ async def tile(call: Call, query: TileOptions) -> web.Response:
     layer, address = call.named_layer(), _address(call)
     try:
         patience = query.patience(call.server_config.miss_deadline)
-        return _respond(call, *await _get(layer, address, patience, on_behalf_of(call)))
+        return _respond(call, layer, *await _get(layer, address, patience, on_behalf_of(call)))
     except (NoSuchTile, Unreachable, BadTile, Overdue) as error:
         if query.fallback and (stand_in := await stand_in_for(layer, address)):
             headers = {
@@ -83,7 +83,7 @@ async def raster_tile(call: Call, query: TileOptions) -> web.Response:
     if raster := _raster_layer(call):
         try:
             deadline_s = call.server_config.miss_deadline
-            return _respond(call, *await raster.get(_address(call), deadline_s))
+            return _respond(call, raster, *await raster.get(_address(call), deadline_s))
         except Unreachable as error:
             is_missing = error.reason == "no-upstream"
             raise NotFound("Tile not found") if is_missing else StoreError(str(error)) from None
@@ -122,13 +122,13 @@ def _require_raster_store(call: Call) -> None:
         raise NotFound("The store holds vector tiles, and store.raster_path is not set.")
 
 
-def _respond(call: Call, tile: TileData, status: str) -> web.Response:
+def _respond(call: Call, layer: Layer, tile: TileData, status: str) -> web.Response:
     control = tile_answers.cache_control(
         call.server_config.client_max_age,
         stale=status == "stale",
         needs_token=call.claims is not None,
     )
-    answer = tile_answers.answer(tile, status, control, call.request.headers)
+    answer = tile_answers.answer(layer, tile, status, control, call.request.headers)
     return web.Response(status=answer.status, headers=answer.headers, body=answer.body or None)
 
 

@@ -133,8 +133,8 @@ class FastPath:
         self.answered_at = now
         try:
             stale = layer.count_hit(key, tile, now, self._may_renew)
-            if stale or self._is_conditional or not (tile.head or _cache_hit_head(tile)):
-                return self._negotiate(tile, stale)
+            if stale or self._is_conditional or not (tile.head or _cache_hit_head(layer, tile)):
+                return self._negotiate(layer, tile, stale)
         except SatcachedError:
             return None
         return tile.head, self._hit_lines, tile.data
@@ -157,9 +157,9 @@ class FastPath:
             header_lines({"Cache-Control": self._cache_control(False)}) + self._common_lines
         )
 
-    def _negotiate(self, tile: TileData, stale: bool) -> Parts:
+    def _negotiate(self, layer: Layer, tile: TileData, stale: bool) -> Parts:
         status, headers, body = tile_answers.answer(
-            tile, "stale" if stale else "hit", self._cache_control(stale), self._headers
+            layer, tile, "stale" if stale else "hit", self._cache_control(stale), self._headers
         )
         if status == 200:
             headers["Content-Length"] = str(len(body))
@@ -199,10 +199,11 @@ def _options_of(query: bytes | None) -> tuple[str | None, bool] | None:
     return (values.get("token"), options.fetch) if len(values) == len(pairs) else None
 
 
-def _cache_hit_head(tile: TileData) -> bytes:
+def _cache_hit_head(layer: Layer, tile: TileData) -> bytes:
     """Caches a raster tile's headers on it. A vector tile's depend on Accept-Encoding."""
-    # A tile with its own expiry needs its own Cache-Control.
-    if tile.media and not tile.media.is_vector and tile.client_limit_s is None:
+    # A tile with its own expiry needs its own Cache-Control, and heights need their encoding.
+    is_plain = tile.client_limit_s is None and not layer.encoding
+    if tile.media and not tile.media.is_vector and is_plain:
         tile.head = (_HIT_HEAD % (tile.etag, tile.media.content_type, len(tile.data))).encode()
     return tile.head
 

@@ -42,7 +42,7 @@ def get_capabilities(call: Call, parameters: Parameters) -> web.Response:
     passed = urlencode(passed_on(call, parameters, *PictureOptions.__struct_fields__))
     link = _LINK.format(xml_text(f"{address}?{passed}&" if passed else f"{address}?"))
     where = f"<DCPType><HTTP><Get>{link}</Get></HTTP></DCPType>"
-    formats = [JPEG, PNG, *([TIFF] if any(layer.config.encoding for layer, _ in offered) else [])]
+    formats = [JPEG, PNG, *([TIFF] if any(layer.encoding for layer, _ in offered) else [])]
     if version == V1_3_0:
         root, name, system = "WMS_Capabilities", "WMS", "CRS"
         content_type, exceptions = "text/xml", "XML"
@@ -103,7 +103,7 @@ def _layer(layer: Layer, offering: Offering, version: str) -> str:
     config, described = layer.config, offering.described
     name = config.wms_name or layer.name
     lines = [f"<Name>{name}</Name>", f"<Title>{xml_text(described.get('name') or name)}</Title>"]
-    if config.encoding:
+    if layer.encoding:
         lines.append(f"<Abstract>{_HEIGHTS}</Abstract>")
     lines += _boxes(_on_map(offering.bounds), version)
     if credit := config.attribution or described.get("attribution"):

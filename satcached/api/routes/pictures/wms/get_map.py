@@ -7,7 +7,7 @@ from typing import cast
 from aiohttp import web
 from PIL.Image import Image
 
-from satcached.api.routes.pictures.options import PictureOptions, paint
+from satcached.api.routes.pictures.options import PictureOptions, learn_encodings, paint
 from satcached.api.routes.pictures.wms.protocol import (
     V1_1_1,
     V1_3_0,
@@ -36,9 +36,13 @@ async def get_map(call: Call, parameters: Parameters) -> web.Response:
     box = box_of(parameters, parameters.negotiated_version())
     width, height = _pixels(parameters, "width"), _pixels(parameters, "height")
     require_size(width, height)
-    content_type = _content_type(parameters, layers)
-    finish = _encoder(content_type, parameters, box)
     options = cast(PictureOptions, decode_query(parameters.items(), PictureOptions, None))
+    content_type = _content_type(parameters)
+    if content_type == TIFF:
+        await learn_encodings(call, layers, options)
+        if not (len(layers) == 1 and layers[0].encoding):
+            raise WmsError("InvalidFormat", f"{TIFF} is for one layer of heights alone.")
+    finish = _encoder(content_type, parameters, box)
     body, headers = await paint(call, box.grid(width, height), layers, options, finish)
     return web.Response(body=body, content_type=content_type, headers=headers)
 
@@ -63,12 +67,10 @@ def _pixels(parameters: Parameters, name: str) -> int:
     return int(match[1])
 
 
-def _content_type(parameters: Parameters, layers: list[Layer]) -> str:
+def _content_type(parameters: Parameters) -> str:
     asked = parameters.required("format").partition(";")[0].strip().lower()
     if asked not in _FORMATS:
         raise WmsError("InvalidFormat", f"FORMAT must be {JPEG}, {PNG} or, for heights, {TIFF}.")
-    if _FORMATS[asked] == TIFF and not (len(layers) == 1 and layers[0].config.encoding):
-        raise WmsError("InvalidFormat", f"{TIFF} is for one layer of heights alone.")
     return _FORMATS[asked]
 
 
