@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from sqlite3 import Connection
@@ -12,7 +13,7 @@ from weakref import WeakKeyDictionary
 from msgspec.structs import asdict, replace
 
 from satcached.base import disk
-from satcached.base.errors import StoreError
+from satcached.base.errors import StoreError, Unavailable
 from satcached.config.settings import for_layer
 from satcached.config.units import format_duration
 from satcached.geo.extent import Extent
@@ -23,12 +24,14 @@ from satcached.jobs.check.verdict import AreaCheck, JobCheck, LayerCheck, ZoomCo
 from satcached.jobs.parts import JobParts
 from satcached.jobs.running.queue import JobQueue
 from satcached.layers.cached import CachedLayer
+from satcached.layers.layer import Layer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job, Status
 from satcached.store.tiles import area_queries
 from satcached.store.tiles.area_queries import Presence
 
 MAX_GAPS = 2000  # rectangles in one outline
+COLUMNS_A_QUERY = 2000
 _GAPS: tuple[Presence, ...] = ("missing", "absent")
 # No log, or a medium that cannot be written: nothing waits to be flushed.
 _NOTHING_TO_FLUSH = (errno.ENOENT, errno.EROFS, errno.EINVAL)
@@ -45,13 +48,13 @@ class Tally(NamedTuple):
 
 
 class Spans(Protocol):
-    """The tiles that an area needs of one layer. Equal values share a cached count."""
+    """The tiles that an area needs of one layer."""
 
     def tally(self, db: Connection) -> Tally:
         """Counts them in the layer's file."""
 
     def columns(self, db: Connection, z: int) -> Iterable[Span]:
-        """Those of one zoom, as one-column spans in key order."""
+        """Those of one zoom, as one-column spans. A job's are in key order."""
 
 
 class JobSpans(NamedTuple):
@@ -72,6 +75,42 @@ class JobSpans(NamedTuple):
         return job_rows.spans(db, self.seq, z)
 
 
+class PlannedSpans(NamedTuple):
+    """The disjoint spans of an area that is no job, in order of zoom."""
+
+    spans: Sequence[Span]
+
+    def tally(self, db: Connection) -> Tally:
+        zooms, size, times = [], 0, []
+        for z, total in self._totals().items():
+            columns, present, absent = iter(self.columns(db, z)), 0, 0
+            while some := list(itertools.islice(columns, COLUMNS_A_QUERY)):
+                stored, stored_size, oldest, lacked = area_queries.measure_columns(db, some)
+                present, absent, size = present + stored, absent + lacked, size + stored_size
+                times += [] if oldest is None else [oldest]
+            zooms.append(ZoomCoverage(z, total, present, absent, total - present - absent))
+        return Tally(zooms, size, min(times, default=None))
+
+    def columns(self, db: Connection, z: int) -> Iterable[Span]:
+        return (column for span in self.spans if span.z == z for column in span.columns())
+
+    async def tally_served(self, layer: Layer) -> Tally:
+        """For a layer with no store. It can only list its tiles, and tells no size or age."""
+        layer.require_available()
+        present, zooms = Counter[int](), []
+        for span in self.spans:
+            for column in span.columns():
+                present[span.z] += len(await layer.count_by_cell([column], span.z))
+        for z, total in self._totals().items():
+            absent = total - present[z] if layer.config.overlay else 0
+            zooms.append(ZoomCoverage(z, total, present[z], absent, total - present[z] - absent))
+        return Tally(zooms)
+
+    def _totals(self) -> dict[int, int]:
+        by_zoom = itertools.groupby(self.spans, lambda span: span.z)
+        return {z: sum(span.size for span in spans) for z, spans in by_zoom}
+
+
 class WantedLayer(NamedTuple):
     """One layer of a `WantedArea`. With no `spans`, all of `tiles_total` are missing."""
 
@@ -88,6 +127,7 @@ class WantedArea(NamedTuple):
     max_zoom: int
     layers: list[WantedLayer]
     is_whole: bool = True
+    max_age_s: float | None = None  # if any tile is older, the area is `too-old`
 
 
 class Gap(NamedTuple):
@@ -118,18 +158,20 @@ class Checker:
             layers=layers,
         )
 
-    async def check_job(self, job: Job) -> JobCheck:
-        found = await self.check(self.area_of(job))
+    async def check_job(self, job: Job, max_age_s: float | None = None) -> JobCheck:
+        found = await self.check(self.area_of(job)._replace(max_age_s=max_age_s))
         if found.state == "missing":
             found = replace(found, reason=verdict.joined(found.reason, self._what_next(job)))
         return JobCheck(**asdict(found), id=job.id, name=job.name, status=job.status)
 
-    async def check_pinned(self, jobs: Iterable[Job]) -> list[JobCheck]:
+    async def check_pinned(
+        self, jobs: Iterable[Job], max_age_s: float | None = None
+    ) -> list[JobCheck]:
         """Those of the jobs that are pinned, the worst first."""
         checks = []
         for job in jobs:
             if job.pinned:
-                checks.append(await self.check_job(job))
+                checks.append(await self.check_job(job, max_age_s))
                 await asyncio.sleep(0)
         return sorted(checks, key=lambda check: verdict.WORST_FIRST.index(check.state))
 
@@ -159,7 +201,13 @@ class Checker:
 
     async def _check_layer(self, area: WantedArea, wanted: WantedLayer) -> LayerCheck:
         name, held, fault = wanted.name, Tally(), None
-        if (layer := self._layers.writable.get(name)) is None:
+        layer, served = self._layers.writable.get(name), self._layers.get(name)
+        if layer is None and served and isinstance(wanted.spans, PlannedSpans):
+            try:
+                held = await wanted.spans.tally_served(served)
+            except Unavailable as error:
+                fault = str(error)
+        elif layer is None:
             fault = self._layers.why_not_writable(name)
         else:
             try:
@@ -172,12 +220,13 @@ class Checker:
             verdict.assess(held.zooms, wanted.tiles_total),
             fault=fault,
             outside=verdict.outside_extent(name, wanted.extent, area.box, area.max_zoom),
-            is_overlay=bool(layer and layer.config.overlay),
+            is_overlay=bool(served and served.config.overlay),
             is_whole=area.is_whole,
         )
-        age_s = None if held.oldest is None else round(self._parts.node.time.age(held.oldest))
+        exact_age_s = None if held.oldest is None else self._parts.node.time.age(held.oldest)
+        age_s = None if exact_age_s is None else round(exact_age_s)
         return LayerCheck(
-            **asdict(found),
+            **asdict(verdict.within_age(name, found, exact_age_s, area.max_age_s)),
             name=name,
             bytes=held.bytes,
             age_s=age_s,
@@ -186,7 +235,10 @@ class Checker:
         )
 
     async def _tally(self, layer: CachedLayer, spans: Spans) -> Tally:
-        """A count is used again until anything, in any process, commits to the layer's file."""
+        """A job's count is used again until anything, in any process, commits to the file."""
+        if isinstance(spans, PlannedSpans):  # they may be large, and any number may be asked about
+            async with self._counting:
+                return await _count(layer, spans)
         version = layer.db.read_on_loop(_version)
         if self._tallies.get(layer, (None,))[0] != version:
             self._tallies[layer] = version, {}
@@ -194,8 +246,7 @@ class Checker:
         if spans not in known:
             async with self._counting:
                 if spans not in known:  # else it was counted while this one waited
-                    with layer.db.treating_errors_as_damage():
-                        known[spans] = await layer.db.read(_tally_on_disk, spans, layer.db.path)
+                    known[spans] = await _count(layer, spans)
         return known[spans]
 
     def _what_next(self, job: Job) -> str:
@@ -235,6 +286,11 @@ def require_sound(layer: CachedLayer) -> None:
 def _version(db: Connection) -> object:
     """SQLite's number means something only within one connection."""
     return db, db.execute("PRAGMA data_version").fetchall()
+
+
+async def _count(layer: CachedLayer, spans: Spans) -> Tally:
+    with layer.db.treating_errors_as_damage():
+        return await layer.db.read(_tally_on_disk, spans, layer.db.path)
 
 
 def _tally_on_disk(db: Connection, spans: Spans, store: Path) -> Tally:

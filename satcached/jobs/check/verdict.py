@@ -11,12 +11,12 @@ from msgspec import Meta, Struct
 from msgspec.structs import astuple, replace
 
 from satcached.config.settings import MAX_LAYERS, for_layer
-from satcached.config.units import format_count
+from satcached.config.units import format_count, format_duration
 from satcached.geo.extent import Extent
 from satcached.geo.tile import MAX_ZOOM, Box
 
-State = Literal["on-board", "gaps", "missing", "unknown"]
-WORST_FIRST: tuple[State, ...] = ("unknown", "missing", "gaps", "on-board")
+State = Literal["on-board", "gaps", "too-old", "missing", "unknown"]
+WORST_FIRST: tuple[State, ...] = ("unknown", "missing", "too-old", "gaps", "on-board")
 
 # Another node's words. It may have a few sentences about each of its layers.
 Text = Annotated[str, Meta(max_length=1000 * (MAX_LAYERS + 1))]
@@ -144,6 +144,16 @@ def of_layer(
     if counted.tiles_total and not counted.tiles_present:
         return _judged(counted, "missing", warning, warning)
     return _judged(counted, "gaps" if warning else "on-board", warning, warning)
+
+
+def within_age(name: str, found: Verdict, age_s: float | None, max_age_s: float | None) -> Verdict:
+    """A layer's verdict, if no tile may be older than `max_age_s`. An unknown age may be any."""
+    if max_age_s is None or not found.tiles_present or (age_s is not None and age_s <= max_age_s):
+        return found
+    age = "of unknown age" if age_s is None else f"up to {format_duration(age_s)} old"
+    reason = for_layer(name, f"Its tiles are {age}; the limit is {format_duration(max_age_s)}.")
+    state = "too-old" if found.complete else found.state
+    return _judged(found, state, joined(found.reason, reason), found.warning)
 
 
 def of_layers(layers: Sequence[Verdict]) -> Verdict:

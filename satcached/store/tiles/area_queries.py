@@ -31,6 +31,7 @@ class Count(NamedTuple):
     stored: int = 0
     bytes: int = 0
     pinned_bytes: int = 0
+    pinned: int = 0
 
 
 def count(db: Connection, spans: Iterable[Span]) -> dict[int, Count]:
@@ -46,7 +47,7 @@ def count(db: Connection, spans: Iterable[Span]) -> dict[int, Count]:
         for part in inside.columns() if narrow else [inside]:
             seeks += 1
             found = db.execute(
-                f"""SELECT count(*), total(size), total(size * pinned) FROM ledger
+                f"""SELECT count(*), total(size), total(size * pinned), total(pinned) FROM ledger
                     WHERE key BETWEEN ? AND ? AND key & {ROW_MASK} BETWEEN ? AND ?""",
                 (*key_range(part), part.y0, part.y1),
             ).fetchone()
@@ -83,12 +84,24 @@ def count_job(db: Connection, job: int, cutoffs: Cutoffs, z: int | None = None) 
 
 def measure_job(db: Connection, job: int, z: int) -> tuple[int, int, float | None, int]:
     """At one zoom: the stored tiles, their bytes, the time of the oldest, and the absent tiles."""
-    within = "ON key BETWEEN first AND last WHERE job = ?1 AND first BETWEEN ?2 AND ?3"
+    columns = "SELECT first, last FROM job_spans WHERE job = ?1 AND first BETWEEN ?2 AND ?3"
+    return _measure(db, columns, job, *zoom_range(z))
+
+
+def measure_columns(db: Connection, columns: Iterable[Span]) -> tuple[int, int, float | None, int]:
+    """As `measure_job`, for disjoint one-column spans."""
+    listed = """SELECT json_extract(value, '$[0]') AS first, json_extract(value, '$[1]') AS last
+                FROM json_each(?1)"""
+    return _measure(db, listed, json.dumps([key_range(column) for column in columns]))
+
+
+def _measure(db: Connection, columns: str, *values: object) -> tuple[int, int, float | None, int]:
+    within = "ON key BETWEEN first AND last"
     stored, size, oldest, absent = db.execute(
         f"""SELECT count(*), total(size), min(checked_at),
-                (SELECT count(*) FROM job_spans CROSS JOIN absent {within})
-            FROM job_spans CROSS JOIN ledger {within}""",
-        (job, *zoom_range(z)),
+                (SELECT count(*) FROM ({columns}) CROSS JOIN absent {within})
+            FROM ({columns}) CROSS JOIN ledger {within}""",
+        values,
     ).fetchone()
     return stored, int(size), oldest, absent
 
