@@ -36,10 +36,29 @@ class Extent(NamedTuple):
         parts = (s.intersection(edge) for s in spans for edge in _spans_of(self.bounds, s.z))
         return [part for part in parts if part]
 
+    def widened(self, other: "Extent") -> "Extent":
+        """An extent that contains both."""
+        bounds = None
+        if self.bounds and other.bounds:
+            wests, souths, easts, norths = zip(self.bounds, other.bounds, strict=True)
+            bounds = Box(min(wests), min(souths), max(easts), max(norths))
+            if (wests[0] > easts[0]) != (wests[1] > easts[1]):  # one crosses the antimeridian
+                outer, inner = sorted((self.bounds, other.bounds), key=lambda b: b.west <= b.east)
+                is_within = inner.west >= outer.west or inner.east <= outer.east
+                west, east = (outer.west, outer.east) if is_within else (-180, 180)
+                bounds = bounds._replace(west=west, east=east)
+            elif wests[0] > easts[0] and bounds.west <= bounds.east:  # they go round the world
+                bounds = bounds._replace(west=-180, east=180)
+        zooms = min(self.min_zoom, other.min_zoom), max(self.max_zoom, other.max_zoom)
+        return Extent(*zooms, bounds)
+
+    def tiles_within(self, box: Box, z: int) -> int:
+        """How many tiles of the box at zoom `z` lie within the bounds."""
+        return sum(span.size for span in self.clip(_spans_of(box, z)))
+
     def holds(self, box: Box, z: int) -> bool:
         """Whether the bounds hold every tile of the box at zoom `z`."""
-        spans = _spans_of(box, z)
-        return sum(span.size for span in self.clip(spans)) == sum(span.size for span in spans)
+        return self.tiles_within(box, z) == Extent().tiles_within(box, z)
 
 
 @functools.lru_cache(maxsize=128)

@@ -25,6 +25,7 @@ from satcached.store.jobs import job_rows
 from satcached.store.maintenance import space
 from satcached.store.maintenance.housekeeping import Housekeeping
 from satcached.store.maintenance.space import Space
+from satcached.store.maintenance.verifier import Verifier
 from satcached.store.tiles import absent, batch_write, expiry, metadata, tile_rows
 from satcached.store.tiles.batch_write import PendingWrite, WriteResult
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -56,6 +57,7 @@ class TileStore:
         self.reader = TileReader(db, memory, offset)
         self.write_queue = WriteQueue(self._write_batch)
         self.housekeeping = Housekeeping(db, config, node)
+        self.verifier = Verifier(db, self.reader, node.clock)
         self.recent = self.housekeeping.recent
         # Counting on from the time in microseconds stays above every count of an earlier run.
         self.uses = itertools.count(int(node.time.now() * 1e6))
@@ -85,6 +87,7 @@ class TileStore:
             store = cls(db, config, node or NodeState(db, clock), memory, offset)
             stack.callback(store.reader.queue.close, wait=True)
             stack.push_async_callback(store._finish_writing)
+            stack.push_async_callback(store.verifier.aclose)
             yield store
 
     @property
@@ -174,6 +177,9 @@ class TileStore:
         while not (await asyncio.wait([self._writing], timeout=TICK_S))[0]:
             try:
                 with self.db.treating_errors_as_damage():
+                    self.verifier.notice_outside_writes()
+                    if self.db.watch.look() and self.db.wal_size():
+                        await self.db.shrink_wal()  # it would spoil the next file at that path
                     await self.housekeeping.tick()
                     await self._free_memory_if_idle()
             except StoreError as error:

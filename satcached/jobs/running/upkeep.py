@@ -60,9 +60,11 @@ async def replace_corrupt_tiles(layer: CachedLayer, parts: JobParts, queue: JobQ
                 # A runner that was stopped just now may have completed its job first.
                 for job in await node.db.write(requeue, ids):
                     queue.follow(job, afresh=True)
+        layer.store.reader.corrupt_keys.task_done()
 
 
 def _is_corrupt(db: Connection, key: int) -> bool:
+    db.execute("PRAGMA shrink_memory")  # this connection may still have the good pages in memory
     try:
         tile_rows.read(db, key)
     except tile_rows.ChecksumError:

@@ -25,6 +25,7 @@ from satcached.store.db.connections import (
     is_unwritable,
     transaction,
 )
+from satcached.store.db.file_watch import FileWatch
 from satcached.store.db.queries import Query, QueryPool
 from satcached.store.db.structure import StructureScan
 
@@ -79,6 +80,7 @@ class Database:
         self.wal_bytes = wal_bytes
         self.damage: str | None = None
         self.write_fault: str | None = None
+        self.watch = FileWatch(path)
         self.tile_changes = 0
         self.deferred: dict[str, Write] = {}
         self._on_tiles_changed = on_tiles_changed
@@ -92,6 +94,16 @@ class Database:
         self._direct: Connection | None = None
         self._queries = QueryPool(path)
         self._is_closed = False
+
+    def fault(self) -> str | None:
+        """Why the file's rows say nothing of what will be served: it is damaged, gone or replaced.
+
+        Nothing is written while there is a fault.
+        """
+        moved = self.watch.look()
+        if self.watch.was_emptied and not self.damage:
+            self.explain(damaged("it was emptied"))
+        return self.damage or moved
 
     async def write(self, work: Work[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Commits and flushes to disk. Use it for anything that is confirmed to a client."""
@@ -122,7 +134,7 @@ class Database:
 
     async def query(self, query: Query[T]) -> list[T]:
         """Cancelling the caller interrupts the statement."""
-        self._refuse_if_closed()
+        self._refuse_if_moved()
         with self.explaining_errors():
             return await self._queries.fetch(query)
 
@@ -143,7 +155,7 @@ class Database:
         """Runs on the event loop: only for index look-ups, cheaper than a thread switch."""
         try:
             if self._direct is None:
-                self._refuse_if_closed()
+                self._refuse_if_moved()
                 self._direct = connect_for_reading(self.path, wait_s=DIRECT_WAIT_S)
             return work(self._direct, *args, **kwargs)
         except sqlite3.Error as error:
@@ -153,7 +165,7 @@ class Database:
         """Empties the log, unless a reader still needs it. True if it did."""
 
         def run() -> bool:
-            with self.explaining_errors():
+            with self.explaining_errors(), self.watch.own_write():
                 db = self._open_writer()
                 db.execute(f"PRAGMA busy_timeout = {SHORT_READ_S * 1000:.0f}")
                 try:
@@ -163,20 +175,35 @@ class Database:
 
         return await self._run_on(self._writer_thread, run)
 
+    async def scan_structure(self) -> None:
+        """A whole round of the scan, now. Pages in memory are dropped, since they hide damage."""
+
+        def restart() -> None:
+            self._scan.restart()
+            if self._writer:
+                self._writer.execute("PRAGMA shrink_memory")
+
+        self.read_on_loop(lambda db: db.execute("PRAGMA shrink_memory").close())
+        await self._run_on(self._writer_thread, restart)
+        while self._scan.is_due and not self._scan.is_held_up and not self.fault():
+            await self.look_for_damage()
+
     async def look_for_damage(self) -> None:
         """One step of the scan. Damage stops all writing, as when SQLite finds it."""
 
         def checkpoint() -> bool:
             if not self.wal_size():
                 return True
-            busy, logged, copied = self._open_writer().execute("PRAGMA wal_checkpoint").fetchone()
+            with self.watch.own_write():
+                db = self._open_writer()
+                busy, logged, copied = db.execute("PRAGMA wal_checkpoint").fetchone()
             return bool(not busy and logged == copied)
 
         def run() -> None:
             with contextlib.suppress(StoreError), self.explaining_errors():
                 self._scan.step(checkpoint)
 
-        if self._scan.is_due and not self.damage:
+        if self._scan.is_due and not self.fault():
             await self._run_on(self._writer_thread, run)
 
     def wal_size(self) -> int:
@@ -248,6 +275,12 @@ class Database:
         if self._is_closed:
             raise self._closed_error()
 
+    def _refuse_if_moved(self) -> None:
+        """A file that has taken this one's place shares its log, and would be spoiled by it."""
+        self._refuse_if_closed()
+        if moved := self.watch.look():
+            raise StoreError(moved)
+
     async def _run_on(self, threads: ThreadPoolExecutor, run: Callable[[], T]) -> T:
         self._refuse_if_closed()
         return await self._loop.run_in_executor(threads, run)
@@ -255,7 +288,14 @@ class Database:
     async def _transact(self, work: Callable[[Connection], T], synchronous: str) -> T:
         def run() -> T:
             try:
-                return self._commit(work, synchronous)
+                if not self.damage:
+                    self._refuse_if_moved()
+                if self._writer is None:
+                    with self.watch.own_write():
+                        self._open_writer()
+                # SQLite copies the log to the file once it has this size.
+                with self.watch.own_write(lambda: self.wal_size() >= self.wal_bytes):
+                    return self._commit(work, synchronous)
             except sqlite3.Error as error:
                 explained = self.explain(error)
                 if isinstance(explained, StoreError):
@@ -282,7 +322,8 @@ class Database:
     def _reset_connections(self) -> None:
         """Connections opened on a read-only disk stay read-only, as does their shared memory."""
         if self._writer:
-            self._writer.close()
+            with self.watch.own_write():
+                self._writer.close()
             self._writer = None
         self._loop.call_soon_threadsafe(self._close_readers)
 
@@ -291,6 +332,7 @@ class Database:
         if self.damage:
             raise StoreDamaged(self.damage, retry_after=3600)  # writing would spread the damage
         if self._writer is None:
+            self._refuse_if_moved()
             db = connect(self.path, "rwc")
             try:
                 self._set_up_writer(db)
@@ -319,6 +361,7 @@ class Database:
         try:
             db = pool.pop()
         except IndexError:
+            self._refuse_if_moved()
             db = connect_for_reading(self.path)
         self._busy_readers.add(db)
         try:
@@ -344,6 +387,8 @@ class Database:
         if self._writer:
             with contextlib.suppress(sqlite3.Error):
                 self._writer.execute("SELECT 1")  # clears the interruption, which would stop that
+                if self.watch.look():  # SQLite would leave the log, to spoil the next file there
+                    self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             self._writer.close()
         self._scan.close()
 

@@ -130,6 +130,10 @@ class StructureScan:
         self._current: Check | None = None
         self._worked_s = 0.0
         self._due_at = monotonic()
+        self.is_held_up = False  # a page looks bad, but the log cannot be copied to make sure
+
+    def restart(self) -> None:
+        self._current, self._due_at, self.is_held_up = None, self._monotonic(), False
 
     @property
     def is_due(self) -> bool:
@@ -142,7 +146,9 @@ class StructureScan:
             try:
                 self._advance(began + STEP_S)
             except BadPage:
+                self.is_held_up = True
                 if checkpoint():  # until then, the log may hold a good version of the page
+                    self.is_held_up = False
                     self._advance(began + STEP_S)
         except BadPage as error:
             raise damaged(f"page {error} is unreadable") from None

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import sqlite3
+from collections import deque
 from collections.abc import Iterator
 from sqlite3 import Connection
 
@@ -10,11 +11,13 @@ from satcached.base.errors import StoreDamaged, StoreError
 from satcached.geo.keys import tile_of
 from satcached.media.tile_data import TileData
 from satcached.store.db.database import Database
-from satcached.store.tiles import expiry, tile_rows
+from satcached.store.tiles import expiry, fillers, tile_rows
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.store.tiles.read_queue import Read, ReadQueue
+from satcached.store.tiles.replacement import is_filler
 
 MAX_CORRUPT_QUEUED = 64
+MAX_FILLERS_QUEUED = 256
 
 
 class TileReader:
@@ -24,6 +27,7 @@ class TileReader:
         self.queue = ReadQueue(self._read_all, self._keep, lambda: db.tile_changes)
         self.corrupt_keys: asyncio.Queue[int] = asyncio.Queue(MAX_CORRUPT_QUEUED)
         self.obeys_headers = False
+        self._fillers: deque[int] = deque(maxlen=MAX_FILLERS_QUEUED)
         self._db, self._memory, self._tiles, self._offset = db, memory, memory.tiles, offset
 
     def obey_headers(self, obeys: bool) -> None:
@@ -82,6 +86,11 @@ class TileReader:
 
     def _keep(self, key: int, found: Read, is_current: bool) -> Read:
         if type(found) is TileData:
+            if is_filler(found):
+                self._fillers.append(key)
+                keys = set(self._fillers)
+                self._db.write_soon("fillers", lambda db: fillers.mark_absent(db, keys))
+                return None
             if is_current:
                 self._memory.offer(key + self._offset, found)
         elif isinstance(found, tile_rows.ChecksumError):
