@@ -171,3 +171,15 @@ async def test_a_border_is_cut_off(start, tmp_path, side, border):
     pixels = np.array(Image.open(io.BytesIO(stand_in.body)))[0, :, :3]
     assert len(pixels) == side
     assert pixels[9] @ [256, 1, 1 / 256] - 32768 == pytest.approx(1000 + 9.5 * 1280 / side)
+
+
+async def test_a_station_also_states_the_encoding_of_a_tile_that_it_lacks(start, make_upstream):
+    """That may be the only single request of a job, since the other tiles come in batches."""
+    server = make_upstream()
+    serve(server, json.dumps({"tiles": [server.url], "encoding": "mapbox"}))
+    server.answers = {TILE: Reply(200, LEVEL[TILE]), (ZOOM, 8, 1400): Reply(404)}
+    station = await start(layers={"dem": {"url": server.base + "/tiles.json"}})
+    await height(station)
+    node = await start(layers={"dem": {"url": station.url + "/layers/dem/tiles/{z}/{x}/{y}"}})
+    assert (await node.layer_tile("dem", ZOOM, 8, 1400)).status == 404
+    assert (await node.layers())["dem"]["encoding"] == "mapbox"

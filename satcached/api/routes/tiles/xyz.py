@@ -30,6 +30,7 @@ from satcached.layers.layer import Found, Layer, OnBehalf
 from satcached.media.tile_data import TileData
 from satcached.render.fallback import stand_in_for
 from satcached.render.gather import Deadline
+from satcached.sources.encoding import ENCODING_HEADER
 from satcached.sources.response import PRIORITY_HEADER
 from satcached.store.tiles import metadata
 
@@ -65,7 +66,7 @@ async def tile(call: Call, query: TileOptions) -> web.Response:
             }
             kind = stand_in.media.content_type
             return web.Response(body=stand_in.data, content_type=kind, headers=headers)
-        return _miss(error)
+        return _miss(layer, error)
 
 
 @routes.add("GET", "/raster-tiles/metadata/info")
@@ -132,11 +133,13 @@ def _respond(call: Call, layer: Layer, tile: TileData, status: str) -> web.Respo
     return web.Response(status=answer.status, headers=answer.headers, body=answer.body or None)
 
 
-def _miss(error: NoSuchTile | Unreachable | BadTile | Overdue) -> web.Response:
+def _miss(layer: Layer, error: NoSuchTile | Unreachable | BadTile | Overdue) -> web.Response:
     """The header lets a client, or a satcached downstream, tell "none" from "not now"."""
     reason = miss_reason(error)
     status = 504 if isinstance(error, Overdue) else 502 if isinstance(error, BadTile) else 404
     headers = {STATUS_HEADER: reason, **tile_answers.BATCH_OFFER}
+    if encoding := layer.encoding:
+        headers[ENCODING_HEADER] = encoding
     if not isinstance(error, NoSuchTile):
         headers["Retry-After"] = str(math.ceil(max(1, error.retry_after)))
     if isinstance(error, JobDeferred):
