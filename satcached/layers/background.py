@@ -14,12 +14,13 @@ from satcached.layers.origin import Origin
 from satcached.layers.scheduler import Demand
 from satcached.links.link import Urgency
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import replacement, tile_rows
+from satcached.store.tiles import replacement, tile_rows, unconfirmed
 
 MAX_QUEUED = 1024
 MAX_REMEMBERED = 4096
 # A tile that cannot be renewed is not asked for on every read.
 REST_S = 600
+UNCONFIRMED_REST_S = 86400  # after an answer that left it stale, or its lifetime if that is less
 PROBE_FOR_S = 600  # after the last miss; then an idle daemon sends nothing
 
 
@@ -87,8 +88,11 @@ class RenewalDemand(QueuedDemand):
         try:
             info = store.db.read_on_loop(tile_rows.info, tile)
             age_s = store.node.time.age(info.checked_at) if info else 0
-            is_old = age_s > (store.reader.lifetime_s(key) or self._origin.config.max_age)
-            return is_old and store.db.read_on_loop(replacement.may_renew, key)
+            lifetime_s = store.reader.lifetime_s(key) or self._origin.config.max_age
+            asked_at, _ = store.db.read_on_loop(unconfirmed.last_answer, key)
+            if asked_at and store.node.time.age(asked_at) < min(lifetime_s, UNCONFIRMED_REST_S):
+                return False
+            return age_s > lifetime_s and store.db.read_on_loop(replacement.may_renew, key)
         except (StoreError, TypeError):  # a damaged row may hold anything
             return False
 

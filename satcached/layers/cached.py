@@ -40,7 +40,7 @@ from satcached.media.tile_data import Absent, Answer, TileData
 from satcached.sources.encoding import encoding_of
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import area_queries, metadata
+from satcached.store.tiles import area_queries, metadata, unconfirmed
 
 RECHECK_AGE_S = 5  # a reload may shorten max_age
 # The extension of an address's path, or a parameter such as FORMAT=image/png.
@@ -246,6 +246,12 @@ class CachedLayer(Layer):
         return self.db.read_on_loop(metadata.tile_pixels)
 
     def warnings(self) -> list[str]:
+        kept = None
+        with contextlib.suppress(StoreError):
+            kept = self.db.read_on_loop(unconfirmed.warning)
+        return self._no_store_warnings() + ([kept] if kept else [])
+
+    def _no_store_warnings(self) -> list[str]:
         if not self.store.was_told_no_store:
             return []
         if self.store.obeys_headers:

@@ -10,11 +10,13 @@ from satcached.base.errors import (
     BadTile,
     JobDeferred,
     LinkChanged,
+    NotStorable,
     Overdue,
     StoreError,
     Unavailable,
     Unreachable,
 )
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches, MoreTiles
 from satcached.layers.origin import Origin
@@ -25,10 +27,12 @@ from satcached.links.choice import literal_addresses
 from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.links import Links
+from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, TileData, Validators
 from satcached.sources.source import Source, SourceBatch, Wanted
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import tile_rows
+from satcached.store.tiles import tile_rows, unconfirmed
+from satcached.store.tiles.batch_write import WriteResult
 
 MAX_IN_FLIGHT = 1024
 # A client normally finds its tile stored, but is never kept waiting for a slow disk.
@@ -141,7 +145,11 @@ class Fetcher:
             raise await monitor.explain(tile, error, permit) from None
         finally:
             self._origin.notice_description()
-        if not (source.lists_its_tiles and isinstance(answer, Absent)):
+        # The store refuses a blank in place of a tile that it holds, so that needs no check.
+        is_sure = isinstance(answer, Absent) and (
+            source.lists_its_tiles or (answer.is_blank and validators and not permit.is_probe)
+        )
+        if not is_sure:
             await monitor.accept(tile, answer, permit)
         return self._with_age(fetch, answer)
 
@@ -162,11 +170,23 @@ class Fetcher:
 
     async def _put(self, fetch: Fetch, answer: Answer) -> None:
         """A client waits STORE_GRACE_S longer than the answer, so it still sees a refusal."""
+        if isinstance(answer, TileData) and answer.from_peer and media.is_filler(answer.data):
+            answer = Absent(is_blank=True)  # an older release stores these
         fetch.set_answer(answer)
         try:
             fetch.set_result(await self._store.put(fetch.tile, answer, fetch.job))
         except BadTile as refusal:
             fetch.set_error(refusal)
+        if fetch.result is WriteResult.REFUSED:
+            fetch.set_error(self._refusal_by_store(fetch.tile))
+
+    def _refusal_by_store(self, tile: Tile) -> NotStorable:
+        what = None
+        with contextlib.suppress(StoreError):
+            _, what = self._store.db.read_on_loop(unconfirmed.last_answer, key_of(tile))
+        message = f"The upstream sent {what or 'a worse tile'}, so the stored tile is kept."
+        self.health.note_error(f"{tile}: {message}")
+        return NotStorable(message)
 
     def start(
         self, fetch: Fetch, permit: Permit, more_tiles: Callable[[], MoreTiles | None]

@@ -1,8 +1,10 @@
 """What a tile's bytes are, and whether they are whole. No header or file name is trusted."""
 
+import contextlib
 import functools
 import gzip
 import io
+import struct
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from zlib_ng import zlib_ng
@@ -160,6 +162,22 @@ def pixel_width(data: bytes) -> int | None:
         return None
     with open_image(data) as image:
         return image.width
+
+
+def is_filler(data: bytes) -> bool:
+    """Whether it is a picture too small to be a tile. The usual formats need no Pillow for this."""
+    kind, size = sniff(data), None
+    with contextlib.suppress(BadTile, struct.error):
+        if kind is JPEG:
+            size = plain_pictures.jpeg_size(data)
+        elif kind is PNG:
+            size = struct.unpack_from(">II", data, 16)
+        elif kind is GIF:
+            size = struct.unpack_from("<HH", data, 6)
+        elif kind and not kind.is_vector:
+            with open_image(data) as image:
+                size = image.size
+    return size is not None and min(size) < MIN_TILE_PIXELS
 
 
 def tile_size(data: bytes) -> int | None:

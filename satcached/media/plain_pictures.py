@@ -19,6 +19,7 @@ JPEG_END = b"\xff\xd9"
 _JPEG_HUFFMAN, _JPEG_SCAN, _JPEG_COMMENT = 0xC4, 0xDA, 0xFE
 # And the baseline frame, quantization tables, the restart interval, and application data.
 _JPEG_SEGMENTS = {_JPEG_HUFFMAN, _JPEG_SCAN, _JPEG_COMMENT, 0xC0, 0xDB, 0xDD, *range(0xE0, 0xF0)}
+_JPEG_FRAMES = {0xC0, 0xC1, 0xC2, 0xC9, 0xCA}
 _JPEG_MAX_HEADER_BYTES = 8192
 _JPEG_SCAN_END = re.compile(rb"\xff[^\x00\xd0-\xd7]")  # any marker but a restart
 _AC_TABLE, _LAST_DC_SYMBOL, _CODE_SHIFTS = 0x10, 15, range(15, -1, -1)
@@ -34,6 +35,16 @@ _PNG_MAX_ROWS_BYTES = 1_100_000  # 512 pixels a side, with alpha
 _PNG_LAST_FILTER = 4
 
 _GIF_EXTENSION, _GIF_FRAME, _GIF_TRAILER = b"!", b",", b";"
+
+
+def jpeg_size(data: bytes) -> tuple[int, int] | None:
+    """The width and height that its frame states; None if no frame is found."""
+    at = 2
+    while at + 9 <= len(data) and data[at] == 0xFF:
+        if data[at + 1] in _JPEG_FRAMES:
+            return data[at + 7] << 8 | data[at + 8], data[at + 5] << 8 | data[at + 6]
+        at += 1 if data[at + 1] == 0xFF else 2 + (data[at + 2] << 8 | data[at + 3])
+    return None
 
 
 def whole_jpeg_header(data: bytes) -> bytes | None:

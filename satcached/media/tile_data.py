@@ -31,6 +31,12 @@ class CacheRules(NamedTuple):
     no_store: bool = False
 
 
+class Relayed(NamedTuple):
+    """The mark of an answer from a station, whose age counts from the real source's last word."""
+
+    tileset_id: str | None = None
+
+
 class TileData(Struct, eq=False, gc=False):
     """A whole tile."""
 
@@ -42,6 +48,7 @@ class TileData(Struct, eq=False, gc=False):
     validators: Validators = _NO_VALIDATORS
     vector_layers: tuple[str, ...] = ()
     from_peer: bool = False
+    relayed: Relayed | None = None
     crc32: int | None = None  # of the bytes alone, as they were checked
     fresh_until: float = -math.inf  # by the monotonic clock; then its age is looked at again
     head: bytes = b""  # the fast path keeps the tile's HTTP headers here
@@ -89,6 +96,8 @@ class Absent(Struct, frozen=True):
     # What was said, if refused credentials or a broken server could say it too. It is believed
     # only from a source that is seen to send other tiles.
     refusal: str | None = None
+    is_blank: bool = False  # it sent a filler or a known blank, which a login page does not
+    relayed: Relayed | None = None
 
 
 class Unchanged(Struct, frozen=True):
@@ -96,6 +105,7 @@ class Unchanged(Struct, frozen=True):
 
     age_s: float = 0
     rules: CacheRules | None = None
+    relayed: Relayed | None = None
 
 
 Answer = TileData | Absent | Unchanged

@@ -112,14 +112,15 @@ def _meaning(reply: Reply, config: UpstreamConfig) -> Answer:
     try:
         stored, plain = _unwrapped(reply)
         if config.blank_sha256 and _is_listed({reply.body, stored, plain}, config.blank_sha256):
-            return Absent()
+            return Absent(is_blank=True)
         if not stored:
             is_vector = any(kind in _content_type(reply) for kind in ("protobuf", "vector-tile"))
             if is_vector:  # how vector servers send a tile with no features
                 return Absent()
             return Absent(is_doubtful=reply.is_other_page, refusal="200 with an empty body")
         if (report := error_report.read(plain)) is None:
-            return _tile_data(reply, stored)
+            tile = _tile_data(reply, stored)
+            return Absent(is_blank=True) if media.is_filler(tile.data) else tile
     except BadTile as error:
         raise BadTile(f"The upstream sent {error}.") from None
     return _absence_or_error(reply, report, config)

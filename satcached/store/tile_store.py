@@ -10,7 +10,7 @@ from typing import ParamSpec, Self, TypeVar
 import structlog
 
 from satcached.base.bounded import BoundedDict
-from satcached.base.clock import Clock
+from satcached.base.clock import EARLIEST_PLAUSIBLE, Clock
 from satcached.base.errors import NoRoom, NotStorable, StoreDamaged, StoreError
 from satcached.base.heap import trim_heap
 from satcached.config.settings import StoreConfig
@@ -29,6 +29,7 @@ from satcached.store.maintenance.verifier import Verifier
 from satcached.store.tiles import absent, batch_write, expiry, metadata, tile_rows
 from satcached.store.tiles.batch_write import PendingWrite, WriteResult
 from satcached.store.tiles.memory_cache import MemoryCache
+from satcached.store.tiles.placeholder_watch import PlaceholderWatch
 from satcached.store.tiles.tile_reader import TileReader
 from satcached.store.tiles.write_queue import WriteQueue
 
@@ -64,6 +65,7 @@ class TileStore:
         self.was_told_no_store = False  # since the start
         self._memory, self._offset = memory, offset
         self._unstored_absent = BoundedDict[Tile, float](MAX_UNSTORED_ABSENT)
+        self._placeholders = PlaceholderWatch()
         self._changes_at_tick = self._changes_at_freeing = 0
         self._writing = asyncio.create_task(self.write_queue.run())
 
@@ -113,8 +115,11 @@ class TileStore:
         checked_at, expires_at = now - answer.age_s, None
         from_peer = isinstance(answer, TileData) and answer.from_peer
         if self.obeys_headers and (life := expiry.life_of(rules, from_peer=from_peer)):
-            checked_at, expires_at = max(checked_at, now - life[0]), now + life[1]
+            expires_at = now + life[1]
+            checked_at = checked_at if answer.relayed else max(checked_at, now - life[0])
         if isinstance(answer, TileData):
+            if now >= EARLIEST_PLAUSIBLE:  # an earlier date would be taken for an unset clock's
+                checked_at = max(checked_at, EARLIEST_PLAUSIBLE)
             answer.checked_at = checked_at
             answer.lifetime_s = None if expires_at is None else expires_at - checked_at
             if rules and rules.no_store:
@@ -123,7 +128,7 @@ class TileStore:
                     raise NotStorable('The upstream says no-store, and cache_headers is "obey".')
                 if self.obeys_headers:
                     return WriteResult.NOT_ALLOWED
-        pending = PendingWrite(tile, answer, checked_at, next(self.uses), job, expires_at)
+        pending = PendingWrite(tile, answer, checked_at, now, next(self.uses), job, expires_at)
         result = await self.write_queue.add(pending)
         if result is WriteResult.NO_ROOM:  # kept in memory, so that it is not paid for again
             if isinstance(answer, TileData):
@@ -204,7 +209,7 @@ class TileStore:
             room = self.space(db)
             for other_write in deferred:
                 other_write(db)
-            return batch_write.write(db, batch, room, now), room.why_full()
+            return batch_write.write(db, batch, room, now, self._placeholders), room.why_full()
 
         with self.db.treating_errors_as_damage():
             return await self.db.write_lazily(write)

@@ -133,13 +133,23 @@ class Importer:
         replacement.refuse_other_kind(db, {new.extension == metadata.VECTOR for _, new in batch})
         first = {key_of(row[0]): row for row in reversed(batch)}
         keys = imports.add_keys(db, job.seq, first)
-        decided = replacement.decide(db, [NewTile(k, first[k][1], Cause.IMPORT) for k in keys])
+        offered = [NewTile(key, first[key][1], Cause.IMPORT) for key in keys]
+        decided = replacement.decide(db, offered)
         fresh = [first[k] for k, d in zip(keys, decided, strict=True) if d is Decision.WRITE]
         if fresh:
             tile_format = metadata.tile_format(db) or batch[0][1].extension
             self._put(db, fresh, now)
             metadata.update(db, {"format": tile_format})
-        imports.mark_imported(db, keys)
+        surveyed = []
+        for (key, _, cause), decision in zip(offered, decided, strict=True):
+            tile, new = first[key]
+            if decision is Decision.MARK_ABSENT:
+                tile_rows.mark_absent(db, tile, new.checked_at)
+            elif decision is Decision.SAME and cause is Cause.COPY:
+                tile_rows.confirm(db, tile, new.checked_at)
+            elif decision in (Decision.WRITE, Decision.SAME) and cause.is_survey:
+                surveyed.append(key)
+        imports.mark_imported(db, surveyed)
         size = sum(len(new.data) for _, new in fresh)
         job_rows.credit(db, job.seq, "tiles_downloaded", len(fresh), size, now)
         job_rows.credit(db, job.seq, "tiles_reused", len(keys) - len(fresh), 0, now)

@@ -32,6 +32,10 @@ def store(db, state):
     metadata.update(db, {"format": "jpg"})
     if state == "imported":
         imports.mark_imported(db, [KEY])
+    if state == "pinned":
+        db.execute("UPDATE ledger SET pinned = 1")
+    if state == "younger":
+        tile_rows.confirm(db, TILE, 100.0)
     if state == "damaged":
         db.execute("UPDATE tiles SET crc32 = crc32 + 1")
 
@@ -39,17 +43,20 @@ def store(db, state):
 @pytest.mark.parametrize(
     ("state", "data", "kept_from"),
     [
-        ("fetched", NEW, []),
-        ("fetched", OLD, [Cause.IMPORT]),
+        ("fetched", NEW, [Cause.UNDATED_COPY]),
+        ("fetched", OLD, [cause for cause in Cause if not cause.is_fetch]),
         ("damaged", OLD, []),
-        ("imported", NEW, [Cause.USE]),
+        ("imported", NEW, [Cause.USE, Cause.COPY, Cause.UNDATED_COPY]),
+        ("pinned", NEW, [Cause.OTHER_TILESET, Cause.UNDATED_COPY]),
+        ("younger", NEW, [cause for cause in Cause if not cause.is_survey]),
     ],
-    ids=["other bytes", "same bytes", "damaged", "imported"],
+    ids=["other bytes", "same bytes", "damaged", "imported", "pinned", "younger"],
 )
 def test_a_stored_tile_is_kept_or_replaced(db, state, data, kept_from):
     store(db, state)
     decided = replacement.decide(db, [NewTile(KEY, TileData.checked(data), c) for c in Cause])
-    assert decided == [Decision.KEEP_STORED if c in kept_from else Decision.WRITE for c in Cause]
+    kept = Decision.SAME if data == OLD else Decision.KEEP_STORED
+    assert decided == [kept if c in kept_from else Decision.WRITE for c in Cause]
 
 
 def test_the_first_tile_sets_the_kind_of_the_store(db):

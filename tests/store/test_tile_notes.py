@@ -45,7 +45,7 @@ async def test_the_migration_marks_imported_tiles_unless_they_were_replaced(old)
     later = "UPDATE tiles SET updated_at = updated_at + 1e6"
     old.sql(f"{later} WHERE id = (SELECT tile_id FROM ledger WHERE key = ?)", replaced)
     await old.start()
-    assert (old.sql("PRAGMA user_version"), marked(old)) == ([(2,)], old.imported[1:])
+    assert (old.sql("PRAGMA user_version"), marked(old)) == ([(3,)], old.imported[1:])
     [(job_id,)] = old.sql("SELECT id FROM jobs WHERE kind = 'import'")
     await old.ask("DELETE", f"/api/v1/jobs/{job_id}?discard=true")
     assert old.sql("SELECT * FROM tile_notes") == []

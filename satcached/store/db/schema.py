@@ -17,6 +17,7 @@ MBTILES_APPLICATION_ID = 0x4D504258
 PAGE_SIZE = 4096  # wastes 4% on 16 kB tiles, where 16 KiB pages waste 20%
 OLDEST_READABLE = 1
 FIRST_WITH_NOTES = FIRST_WITH_LAYERS = 2
+FIRST_WITH_UNCONFIRMED = 3
 
 
 def scripts(folder: Path) -> dict[int, Path]:

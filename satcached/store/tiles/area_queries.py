@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from satcached.geo.keys import ROW_MASK, column_of, key_of, key_range, tile_of, zoom_range
 from satcached.geo.span import Span
 from satcached.geo.tile import Tile
-from satcached.store.tiles import metadata
+from satcached.store.tiles import metadata, replacement, unconfirmed
 
 Presence = Literal["stored", "absent", "missing"]
 
@@ -71,13 +71,14 @@ def count_by_cell(db: Connection, cells: Span, z: int) -> dict[tuple[int, int], 
 
 def count_job(db: Connection, job: int, cutoffs: Cutoffs, z: int | None = None) -> tuple[int, int]:
     """How many of a job's tiles are stored, and how many absent."""
+    counts = {"ledger": _counts_as_stored(db, cutoffs), "absent": "checked_at >= ?2"}
     stored, absent = (
         db.execute(
             f"""SELECT count(*) FROM job_spans CROSS JOIN {table} ON key BETWEEN first AND last
-                WHERE job = ? AND first BETWEEN ? AND ? AND checked_at >= ?""",
-            (job, *zoom_range(z), cutoff),
+                WHERE job = ?1 AND first BETWEEN ?3 AND ?4 AND {condition}""",
+            (job, cutoff, *zoom_range(z)),
         ).fetchone()[0]
-        for table, cutoff in zip(("ledger", "absent"), cutoffs, strict=True)
+        for (table, condition), cutoff in zip(counts.items(), cutoffs, strict=True)
     )
     return stored, absent
 
@@ -112,8 +113,9 @@ def lacking(db: Connection, tiles: Sequence[Tile], cutoffs: Cutoffs) -> list[Til
 
 
 def lacking_keys(db: Connection, keys: list[int], cutoffs: Cutoffs) -> list[int]:
+    lacks = _lacks(db, "t.value", cutoffs)
     rows = db.execute(
-        f"SELECT value FROM json_each(?1) AS t WHERE {_lacks('t.value')} ORDER BY t.key",
+        f"SELECT value FROM json_each(?1) AS t WHERE {lacks} ORDER BY t.key",
         (json.dumps(keys), *cutoffs),
     )
     return [key for (key,) in rows]
@@ -124,11 +126,24 @@ def is_stored(db: Connection, tile: Tile) -> bool:
 
 
 def is_lacking(db: Connection, tile: Tile, cutoffs: Cutoffs) -> bool:
-    return bool(db.execute(f"SELECT {_lacks('?1')}", (key_of(tile), *cutoffs)).fetchall()[0][0])
+    query = f"SELECT {_lacks(db, '?1', cutoffs)}"
+    return bool(db.execute(query, (key_of(tile), *cutoffs)).fetchall()[0][0])
 
 
-def _lacks(key: str) -> str:
-    return f"""NOT EXISTS (SELECT 1 FROM ledger WHERE key = {key} AND checked_at >= ?2)
+def _counts_as_stored(db: Connection, cutoffs: Cutoffs) -> str:
+    """SQL about a row of `ledger`, with the cutoff as ?2.
+
+    A refresh is also done with a tile that a station holds an older copy of, and with a survey.
+    """
+    if cutoffs.stored == ANY_TIME or not unconfirmed.exists(db):
+        return "checked_at >= ?2"
+    return f"""(checked_at >= ?2 OR {unconfirmed.answered_since("ledger.key", "?2")}
+        OR {replacement.is_kept_survey("ledger.key")})"""
+
+
+def _lacks(db: Connection, key: str, cutoffs: Cutoffs) -> str:
+    counts = _counts_as_stored(db, cutoffs)
+    return f"""NOT EXISTS (SELECT 1 FROM ledger WHERE key = {key} AND {counts})
            AND NOT EXISTS (SELECT 1 FROM absent WHERE key = {key} AND checked_at >= ?3)"""
 
 

@@ -1,11 +1,11 @@
-"""May this tile replace that one? Fetched and imported tiles pass `decide` on their way in.
+"""May this tile replace that one? Every answer and every imported tile passes `decide`.
 
-- A store holds either vector or raster tiles.
-- Only a job or another import replaces an imported tile, which may be the better one.
-- An import leaves a tile alone that has the same bytes, unless the stored copy is damaged.
-- Otherwise the new tile is written. So is a filler, which pictures then treat as absent.
-
-A source's word that it has no such tile never removes one: see `tile_rows.mark_absent`.
+- A store holds either vector or raster tiles. A filler is an absent tile.
+- Anything else may fill a gap, or replace a damaged copy.
+- A survey, which is an imported tile, gives way only to an import, or to its own job's refresh.
+- A copy that the real source confirmed earlier never replaces one that it confirmed later.
+- A source's answer is refused if it is worse: no tile, a smaller or blank picture, another format,
+  or a placeholder. The stored tile then stays as old as it was.
 """
 
 import contextlib
@@ -15,11 +15,14 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 from satcached.base.errors import BadTile, Conflict
+from satcached.geo.keys import ROW_MASK
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.store.tiles import metadata, tile_rows
+from satcached.store.tiles.placeholder_watch import PlaceholderWatch
 
-MAX_FILLER_BYTES = 1000  # a larger one is found out when it is decoded
+MAX_FILLER_BYTES = 1000  # of a stored tile that is looked at on each read
+AGE_ERROR_S = 2  # ages pass between nodes in whole seconds
 
 
 class Cause(Enum):
@@ -27,47 +30,118 @@ class Cause(Enum):
 
     USE = auto()  # a client's miss, a renewal, or following the vehicle
     JOB = auto()
-    IMPORT = auto()
+    IMPORT = auto()  # a survey, or a file that the user has told us to prefer
+    OTHER_TILESET = auto()  # any other file that names another tile set
+    COPY = auto()  # a file of the store's own tile set, which tells each tile's age
+    UNDATED_COPY = auto()
+
+    @property
+    def is_fetch(self) -> bool:
+        return self in (Cause.USE, Cause.JOB)
+
+    @property
+    def is_survey(self) -> bool:
+        return self in (Cause.IMPORT, Cause.OTHER_TILESET)
 
 
 class NewTile(NamedTuple):
-    """A tile that is about to be stored."""
+    """A tile that is about to be stored. With no `tile`, the source says that it has none."""
 
     key: int
-    tile: TileData
+    tile: TileData | None
     cause: Cause
 
 
 class Decision(Enum):
     WRITE = auto()
+    MARK_ABSENT = auto()
+    SAME = auto()  # a file has the stored bytes
     KEEP_STORED = auto()
     WRONG_KIND = auto()
 
 
-def decide(db: Connection, new_tiles: Sequence[NewTile]) -> list[Decision]:
+class Refusal(NamedTuple):
+    """The decision to keep the stored tile, because the source has turned bad."""
+
+    what_came: str
+
+
+def decide(
+    db: Connection, new_tiles: Sequence[NewTile], watch: PlaceholderWatch | None = None
+) -> list[Decision | Refusal]:
     """Call it in the transaction that writes them. In an empty store, the first sets the kind."""
-    if not new_tiles:
-        return []
-    holds_vector = (metadata.tile_format(db) or new_tiles[0].tile.extension) == metadata.VECTOR
+    new_tiles = [n._replace(tile=None) if _brings_filler(n) else n for n in new_tiles]
+    kind = metadata.tile_format(db) or next((n.tile.extension for n in new_tiles if n.tile), None)
     # One statement for the batch, because each competes for the GIL.
-    imported = [key for key, _, cause in new_tiles if cause is Cause.IMPORT]
-    stored = set(tile_rows.stored_keys(db, imported) if imported else ())
+    stored = set(tile_rows.stored_keys(db, [new.key for new in new_tiles]))
+    watched: dict[int, TileData] = {}
 
-    def decision(key: int, tile: TileData, cause: Cause) -> Decision:
-        if (tile.extension == metadata.VECTOR) != holds_vector:
+    def decision(index: int, new: NewTile) -> Decision | Refusal:
+        key, tile, _ = new
+        if tile and (tile.extension == metadata.VECTOR) != (kind == metadata.VECTOR):
             return Decision.WRONG_KIND
-        if cause is Cause.USE and not may_renew(db, key):  # imported while this was on its way
-            return Decision.KEEP_STORED
-        if cause is Cause.IMPORT and key in stored and _has_same_bytes(db, key, tile):
-            return Decision.KEEP_STORED
-        return Decision.WRITE
+        old = _good_tile(db, key) if key in stored else None
+        if old is None:
+            return Decision.WRITE if tile else Decision.MARK_ABSENT
+        decided = _against_good_tile(db, new, old)
+        if watch and tile and decided is Decision.WRITE and _may_be_placeholder(tile, old):
+            watch.note(db, key, old, tile)
+            watched[index] = tile
+        return decided
 
-    return [decision(*new) for new in new_tiles]
+    decisions = [decision(*each) for each in enumerate(new_tiles)]
+    for index, tile in watched.items():
+        if watch and watch.is_placeholder(tile):
+            what = f"the same picture as for other tiles (SHA-256 {tile.sha256.hex()})"
+            decisions[index] = Refusal(what)
+    return decisions
+
+
+def _against_good_tile(db: Connection, new: NewTile, old: TileData) -> Decision | Refusal:
+    key, tile, cause = new
+    is_survey = tile_rows.is_imported(db, key)
+    if tile is None:
+        is_fault = cause.is_fetch and not is_survey
+        return Refusal("no tile, or a blank one") if is_fault else Decision.KEEP_STORED
+    is_same = tile.data == old.data
+    if is_same and not cause.is_fetch:
+        return Decision.SAME
+    if cause.is_survey:
+        is_kept = cause is Cause.OTHER_TILESET and _is_true(db, key, "pinned")
+        return Decision.KEEP_STORED if is_kept else Decision.WRITE
+    if cause is Cause.UNDATED_COPY:
+        return Decision.KEEP_STORED
+    if is_survey and (cause is not Cause.JOB or _is_true(db, key, is_kept_survey("ledger.key"))):
+        return Decision.KEEP_STORED
+    if is_same:
+        return Decision.WRITE
+    if not is_survey and tile.checked_at < old.checked_at - AGE_ERROR_S * cause.is_fetch:
+        return Decision.KEEP_STORED
+    if tile.extension != metadata.VECTOR:
+        from satcached.media import comparison
+
+        with contextlib.suppress(BadTile):  # the stored one is no picture that we can read
+            if what := comparison.why_worse(tile.data, old.data, keeps_format=not is_survey):
+                return Refusal(what) if cause.is_fetch else Decision.KEEP_STORED
+    return Decision.WRITE
 
 
 def may_renew(db: Connection, key: int) -> bool:
     """Ask before a renewal, so that no tile is fetched that would not be written."""
     return not tile_rows.is_imported(db, key)
+
+
+def is_kept_survey(key: str) -> str:
+    """SQL for whether no refresh may replace the tile whose key is the SQL expression `key`.
+
+    That is so while an import covers it that is not itself being refreshed.
+    """
+    return f"""(EXISTS (SELECT 1 FROM tile_notes WHERE tile_notes.key = {key} AND imported)
+        AND EXISTS (SELECT 1 FROM job_spans AS its INDEXED BY spans_by_key
+            CROSS JOIN jobs ON seq = its.job
+            WHERE its.first BETWEEN {key} & ~{ROW_MASK} AND {key} AND its.last >= {key}
+            AND kind = 'import'
+            AND (refresh_since IS NULL OR status NOT IN ('queued', 'processing'))))"""
 
 
 def refuse_other_kind(db: Connection, are_vector: Collection[bool]) -> None:
@@ -81,15 +155,31 @@ def refuse_other_kind(db: Connection, are_vector: Collection[bool]) -> None:
 
 
 def is_filler(tile: TileData) -> bool:
-    """Whether it is a tiny picture, such as servers send for a place of which they have none."""
-    with contextlib.suppress(BadTile):
-        if tile.media and not tile.media.is_vector and len(tile.data) <= MAX_FILLER_BYTES:
-            return media.tile_size(tile.data) is None
-    return False
+    """Whether a stored tile is a tiny picture, such as servers send where they have none."""
+    return len(tile.data) <= MAX_FILLER_BYTES and media.is_filler(tile.data)
 
 
-def _has_same_bytes(db: Connection, key: int, new: TileData) -> bool:
+def _brings_filler(new: NewTile) -> bool:
+    return new.tile is not None and media.is_filler(new.tile.data)
+
+
+def _good_tile(db: Connection, key: int) -> TileData | None:
     with contextlib.suppress(tile_rows.ChecksumError):
         held = tile_rows.read(db, key)
-        return held is not None and held.data == new.data
+        return None if held is None or media.is_filler(held.data) else held
+    return None
+
+
+def _may_be_placeholder(new: TileData, old: TileData) -> bool:
+    if new.data == old.data or new.extension == metadata.VECTOR:
+        return new.data != old.data
+    from satcached.media import comparison
+
+    with contextlib.suppress(BadTile):
+        return not comparison.is_see_through(old.data)
     return False
+
+
+def _is_true(db: Connection, key: int, condition: str) -> bool:
+    query = f"SELECT 1 FROM ledger WHERE ledger.key = ? AND {condition}"
+    return bool(db.execute(query, (key,)).fetchall())

@@ -32,8 +32,9 @@ _FIXED_ROW_BYTES = 76  # at most: a row's header, numbers and SHA-256
 _LARGEST_32_BIT_PRIME = 4_294_967_291
 _JOINED = "ledger JOIN tiles ON tiles.id = ledger.tile_id"
 # The address is compared too, so that a corrupt pointer cannot get a good tile discarded.
-_READ = f"""SELECT tile_data, sha256, checked_at, crc32 FROM {_JOINED} WHERE key = ?
+_AT_KEY = f"""{_JOINED} WHERE key = ?
     AND key = (zoom_level << 48) | (tile_column << 24) | ((1 << zoom_level) - 1 - tile_row)"""
+_READ = f"SELECT tile_data, sha256, checked_at, crc32 FROM {_AT_KEY}"
 # For when the ledger is damaged.
 READ_BY_ADDRESS = """SELECT tile_data, sha256, updated_at, crc32 FROM tiles
     WHERE zoom_level = ?1 >> 48 AND tile_column = ?1 >> 24 & 0xffffff
@@ -190,17 +191,22 @@ def _insert(
 
 
 def _replace(db: Connection, key: int, new: TileData, now: float) -> None:
-    """The version rises only if the bytes differ. SQLite writes only the pages that do."""
+    """The version rises only if the bytes differ. SQLite writes only the pages that do.
+
+    The same bytes keep the later of their two confirmations.
+    """
+    db.execute(
+        """UPDATE ledger SET size = ?1, checked_at = iif(
+               (SELECT sha256 FROM tiles WHERE id = tile_id) = ?4, max(checked_at + 0.0, ?2), ?2)
+           WHERE key = ?3""",
+        (len(new.data), new.checked_at, key, new.sha256),
+    )
     db.execute(
         """UPDATE tiles SET version = version + (sha256 != ?4),
            updated_at = iif(sha256 = ?4, updated_at, ?6),
            upstream_etag = ?1, upstream_date = ?2, crc32 = ?3, sha256 = ?4, tile_data = ?5
            WHERE id = (SELECT tile_id FROM ledger WHERE key = ?7)""",
         (*_content(key, new), now, key),
-    )
-    db.execute(
-        "UPDATE ledger SET size = ?, checked_at = ? WHERE key = ?",
-        (len(new.data), new.checked_at, key),
     )
 
 
@@ -211,19 +217,24 @@ def _content(key: int, new: TileData) -> tuple[object, ...]:
     return *new.validators, crc, new.sha256, new.data
 
 
-def confirm(db: Connection, tile: Tile, checked_at: float) -> bool:
-    """Makes a stored tile fresh again; False if there is none."""
-    expiry.restart(db, key_of(tile), checked_at)
-    update = "UPDATE ledger SET checked_at = ? WHERE key = ?"
-    return db.execute(update, (checked_at, key_of(tile))).rowcount > 0
+def confirm(db: Connection, tile: Tile, checked_at: float) -> None:
+    """Notes that the real source had the stored bytes at that time. A later time stays."""
+    key = key_of(tile)
+    query = "SELECT max(checked_at + 0.0, ?) FROM ledger WHERE key = ?"
+    for (latest,) in db.execute(query, (checked_at, key)).fetchall():
+        expiry.restart(db, key, latest)
+        db.execute("UPDATE ledger SET checked_at = ? WHERE key = ?", (latest, key))
 
 
-def mark_absent(db: Connection, tile: Tile, checked_at: float) -> bool:
-    """False if we hold the tile: old imagery is better than none, so it stays."""
-    if confirm(db, tile, checked_at):
-        return False
-    db.execute("INSERT OR REPLACE INTO absent VALUES (?, ?)", (key_of(tile), checked_at))
-    return True
+def mark_absent(db: Connection, tile: Tile, checked_at: float) -> None:
+    """Only as `replacement.decide` says. A stored filler or a damaged copy goes."""
+    key = key_of(tile)
+    db.execute(f"DELETE FROM tiles WHERE id = (SELECT id FROM {_AT_KEY})", (key,))
+    db.execute(
+        """INSERT OR REPLACE INTO absent SELECT ?1, ?2
+           WHERE NOT EXISTS (SELECT 1 FROM ledger WHERE key = ?1)""",
+        (key, checked_at),
+    )
 
 
 def forget_absent(db: Connection, before: float) -> None:
@@ -238,6 +249,7 @@ def clamp_times(db: Connection, now: float) -> None:
     for table, column in (
         ("ledger", "checked_at"),
         ("absent", "checked_at"),
+        ("unconfirmed", "asked_at"),
         ("jobs", "refresh_since"),
     ):
         db.execute(f"UPDATE {table} SET {column} = ?1 WHERE {column} > ?1", (now,))
