@@ -135,7 +135,15 @@ def test_geojson_in_web_mercator_with_its_crs_last():
         read(source.replace("3857", "27700"))
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("表", "cp932"), ("功", "big5"), ("é", "cp1252")])
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *[(name, "cp932") for name in ("表", "ソ", "航路ソ", "東京の地図の表")],
+        *[(name, "big5") for name in ("功", "許蓋功")],
+        *[(name, "cp1252") for name in ("é", 'é"', "Côté\\")],
+        ("運河淺", "gbk"),
+    ],
+)
 def test_geojson_properties_do_not_matter(name, encoding):
     shape = feature({"type": "Polygon", "coordinates": BOX}, depth=float("nan"), fileType=name)
     found = read(json.dumps(shape, ensure_ascii=False).encode(encoding))

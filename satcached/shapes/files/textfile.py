@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import IO
 
 import charset_normalizer
@@ -27,18 +27,15 @@ _NULS = re.compile("\0+")
 
 
 class TextFile:
-    """A file's text, in whichever of `encodings` suits it best."""
+    """A file's text, in whichever of ENCODINGS suits it best."""
 
-    def __init__(self, file: IO[bytes], size: int, encodings: Sequence[str] = ENCODINGS) -> None:
+    def __init__(self, file: IO[bytes], size: int) -> None:
         self._file, self.size = file, size
         self.head = next(self._bytes())
         self.has_gap = False  # NULs were met with text on both sides.
-        self.encoding = _encoding_of(self._sample(), encodings)
+        self.encoding = _encoding_of(self._sample())
+        self.is_unicode = self.encoding.startswith("utf")
         self.start = next(filter(None, map(str.lstrip, self.chunks("\n"))), "")[:START_LENGTH]
-
-    def among(self, encodings: Sequence[str]) -> "TextFile":
-        """The same file, with another choice of encodings."""
-        return TextFile(self._file, self.size, encodings)
 
     def count(self, *words: str) -> Counter[str]:
         """How often each occurs, or slightly less. It is quick enough to come before reading."""
@@ -47,9 +44,9 @@ class TextFile:
             counts.update({word: chunk.count(word) for word in words})
         return counts
 
-    def chunks(self, for_nuls: str = "") -> Iterator[str]:
+    def chunks(self, for_nuls: str = "", encoding: str | None = None) -> Iterator[str]:
         """With "\\n" line ends. A logger that loses power leaves a run of NULs in its file."""
-        decoder = codecs.getincrementaldecoder(self.encoding)("replace")
+        decoder = codecs.getincrementaldecoder(encoding or self.encoding)("replace")
         lines = io.IncrementalNewlineDecoder(decoder, translate=True)
         after_text = after_nuls = False
         for data in self._bytes():
@@ -76,9 +73,7 @@ class TextFile:
 
     def whole(self, max_bytes: int) -> str:
         if self.size > max_bytes:
-            raise TooLarge(
-                f"The file is too large. The limit for its kind is {format_size(max_bytes)}."
-            )
+            raise _too_large(max_bytes)
         return "".join(self.chunks())
 
     def _sample(self) -> bytes:
@@ -99,10 +94,10 @@ class TextFile:
         yield b""
 
 
-def _encoding_of(sample: bytes, encodings: Sequence[str]) -> str:
+def _encoding_of(sample: bytes) -> str:
     matches = charset_normalizer.from_bytes(
         sample,
-        cp_isolation=list(encodings),
+        cp_isolation=list(ENCODINGS),
         # Any short text passes as Chinese in UTF-16, but each digit in UTF-16 has a NUL.
         cp_exclusion=[] if sample.count(0) > len(sample) / 5 else ["utf_16_le", "utf_16_be"],
         threshold=math.inf,  # it would take a table of numbers for noise
@@ -116,9 +111,11 @@ def _encoding_of(sample: bytes, encodings: Sequence[str]) -> str:
 def read_whole(file: IO[bytes], max_bytes: int) -> bytes:
     file.seek(0)
     if len(data := file.read(max_bytes + 1)) > max_bytes:
-        raise TooLarge(
-            f"The file is too large. The limit for its kind is {format_size(max_bytes)}."
-        )
+        raise _too_large(max_bytes)
     if not data:
         raise Invalid("The file is empty.")
     return data
+
+
+def _too_large(max_bytes: int) -> TooLarge:
+    return TooLarge(f"The file is too large. The limit for its kind is {format_size(max_bytes)}.")

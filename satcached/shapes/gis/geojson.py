@@ -14,11 +14,12 @@ from satcached.shapes.collector import (
     too_many_paths,
     too_many_points,
 )
-from satcached.shapes.files.jsonstream import LARGE, JsonStream
-from satcached.shapes.files.textfile import ENCODINGS, TextFile
+from satcached.shapes.files.jsonstream import LARGE, BrokenJson, JsonStream
+from satcached.shapes.files.textfile import TextFile
 
 # In these, a character's second byte may be a backslash, which would escape a name's last quote.
-DOUBLE_BYTE_ENCODINGS = ("gb18030", "big5", "cp932")
+# A short name fits them all, so only the JSON itself shows which one is right.
+DOUBLE_BYTE_ENCODINGS = ("cp932", "gb18030")
 MAX_ARRAYS = 4 * MAX_PATHS
 
 _KINDS = {"Point", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon"}
@@ -30,13 +31,19 @@ Projection = Callable[[float, float], Position]
 
 def read(file: TextFile, collector: ShapeCollector) -> str:
     """Also reads a list of objects, or one on each line."""
-    file = file.among((*ENCODINGS, *DOUBLE_BYTE_ENCODINGS))
-    stream = JsonStream(chunk.replace("\x1e", "") for chunk in file.chunks())
-    reader = _Reader()
-    while stream.peek():
-        reader.take(reader.load(stream, "$"), "$")
-    reader.draw(collector)
-    return "GeoJSON"
+    errors = []
+    for encoding in (file.encoding, *(() if file.is_unicode else DOUBLE_BYTE_ENCODINGS)):
+        stream = JsonStream(chunk.replace("\x1e", "") for chunk in file.chunks("", encoding))
+        reader = _Reader()
+        try:
+            while stream.peek():
+                reader.take(reader.load(stream, "$"), "$")
+        except BrokenJson as error:
+            errors.append(error)
+        else:
+            reader.draw(collector)
+            return "GeoJSON"
+    raise errors[0]
 
 
 class _Reader:
