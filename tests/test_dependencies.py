@@ -15,7 +15,7 @@ NEEDED = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["fleet"]]
 ALLOWED = {need.name: need.specifier for need in map(Requirement, NEEDED)}
 REVIEW = """This version of aiohttp is not the one that its private parts were checked against.
 Read its changes against api/server/transport/connection.py, http/repeated_get.py, http/connector.py
-and daemon/libraries.py, and run `make test soak`. Then change pyproject.toml and this test."""
+and cli/support/service.py, and run `make test soak`. Then change pyproject.toml and this test."""
 
 
 def test_every_dependency_has_a_floor():

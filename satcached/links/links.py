@@ -2,20 +2,21 @@
 
 import asyncio
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import msgspec
 import structlog
 from msgspec.structs import replace
 
 from satcached.base.errors import Invalid, LinkChanged, NotFound
 from satcached.config.settings import DEFAULT_LINK, Config, LinkConfig
+from satcached.config.units import Rate, Size
 from satcached.links.budget import Budget, Purpose
 from satcached.links.choice import Choice, choose
 from satcached.links.flow import CloseConnections, Flow
 from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
-from satcached.links.overrides import Overrides, Value
-from satcached.store.db.node_state import NodeState
+from satcached.store.db.node_state import NodeState, link_key
 
 if TYPE_CHECKING:
     from satcached.links.routes import NetworkRoute, RouteWatcher
@@ -24,6 +25,10 @@ log = structlog.get_logger()
 
 MAX_ADDRESSES = 16  # remembered for each source
 _USE_KEY = "link.use"
+
+Value = float | bool | None
+
+_TYPES = {"rate": Rate, "daily_budget": Size, "monthly_budget": Size, "offline": bool}
 
 
 class Links(Mapping[str, Link]):
@@ -239,3 +244,58 @@ class Links(Mapping[str, Link]):
     async def _finish_closing(self) -> None:
         if self._closing:
             await asyncio.wait(self._closing)
+
+
+class _Override(msgspec.Struct, frozen=True):
+    value: Value
+    replaces: Value
+
+
+class Overrides:
+    """One link's limits that were set at run time, on top of those of the config file.
+
+    Each stands until the config file's own value changes.
+    """
+
+    def __init__(self, node: NodeState, link: str, configured: LinkConfig) -> None:
+        self._node, self._key, self._configured = node, link_key("overrides", link), configured
+        self._overrides = node.load(self._key, dict[str, _Override]) or {}
+
+    @property
+    def limits(self) -> LinkConfig:
+        values: dict[str, Any] = {
+            name: None if override.value is None else _TYPES[name](override.value)
+            for name, override in self._overrides.items()
+        }
+        return msgspec.structs.replace(self._configured, **values)
+
+    def configure(self, limits: LinkConfig) -> None:
+        """At start and on reload."""
+        standing = {
+            name: override
+            for name, override in self._overrides.items()
+            if name in _TYPES and override.replaces == getattr(limits, name)
+        }
+        if standing != self._overrides:
+            self._node.save_soon(self._key, standing)
+        self._configured, self._overrides = limits, standing
+
+    def set_soon(self, changes: Mapping[str, Value]) -> None:
+        """Holds at once, and is saved as soon as the store allows."""
+        self._overrides = self._with(changes)
+        self._node.save_soon(self._key, self._overrides)
+
+    async def change(self, changes: Mapping[str, Value]) -> None:
+        """Holds only if it could be saved."""
+        await self._node.save(self._key, self._with(changes))
+        self.set_soon(changes)  # another change may have come meanwhile
+
+    def _with(self, changes: Mapping[str, Value]) -> dict[str, _Override]:
+        return self._overrides | {
+            name: _Override(value, _plain(getattr(self._configured, name)))
+            for name, value in changes.items()
+        }
+
+
+def _plain(value: Value) -> Value:
+    return float(value) if isinstance(value, float) else value

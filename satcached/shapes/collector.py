@@ -3,12 +3,13 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
 
 from satcached.base import text
 from satcached.base.errors import Invalid, TooLarge
-from satcached.geo.antimeridian import unwrapped_ring
+from satcached.geo.antimeridian import Line, cut_line, cut_polygon, unwrapped_ring
+from satcached.geo.envelopes import Thinned, thin
 from satcached.geo.legs import (
     BEND_M_PER_SQUARE_DEGREE,
     destination,
@@ -16,9 +17,9 @@ from satcached.geo.legs import (
     positions_between,
     rhumb_line,
 )
+from satcached.geo.shapes import MAX_POSITIONS
 from satcached.geo.tile import EQUATOR_M, LonLat
 from satcached.geo.track import Position, Track
-from satcached.shapes.geometry import Shape, to_geojson
 
 MAX_FILE_BYTES = 256_000_000
 MAX_POINTS = 4_000_000
@@ -43,6 +44,15 @@ ENVELOPE_FOR_ANY_JOB_M = 6
 Legs = Literal["both", "rhumb", "great-circle", "straight"]
 
 _DECIMAL = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,3})?")
+
+# The rest of a job's positions are left for the cuts at longitude 180.
+MAX_KEPT_POSITIONS = MAX_POSITIONS * 9 // 10
+MAX_SINGLE_GEOMETRIES = 1000  # More are written as Multi geometries, which take fewer bytes.
+
+
+class Shape(NamedTuple):
+    kind: Literal["Point", "LineString", "Polygon"]
+    tracks: list[Track]  # With unwrapped longitudes. Only a polygon has several.
 
 
 def number(value: object, where: str) -> float:
@@ -276,3 +286,42 @@ def too_many_points() -> TooLarge:
 
 def too_many_paths() -> TooLarge:
     return TooLarge(f"The file has over {MAX_PATHS:,} lines and outlines. Split it.")
+
+
+def to_geojson(
+    shapes: Sequence[Shape], points: Track, width_m: float
+) -> tuple[list[dict[str, Any]], float]:
+    """Thins only if it must, to envelopes of `width_m`. Also returns any width that is over that.
+
+    `points` is the track of the one shape of kind Point, which holds all the separate points.
+    """
+    tracks = [track for shape in shapes for track in shape.tracks]
+    if sum(map(len, tracks)) > MAX_KEPT_POSITIONS:
+        thinned, widest_m = thin(tracks, MAX_KEPT_POSITIONS, width_m, loose=points)
+    else:
+        thinned, widest_m = [Thinned(list(track), []) for track in tracks], 0
+    kept = (each.kept for each in thinned)
+    parts = [
+        part for shape in shapes for part in _parts(shape.kind, [next(kept) for _ in shape.tracks])
+    ]
+    for each in thinned:
+        for envelope in each.envelopes:
+            parts += _parts("Polygon", [envelope])
+    if len(parts) <= MAX_SINGLE_GEOMETRIES:
+        return [{"type": kind, "coordinates": part} for kind, part in parts], widest_m
+    by_kind: dict[str, list[object]] = {}
+    for kind, part in parts:
+        by_kind.setdefault(f"Multi{kind}", []).append(part)
+    return [{"type": kind, "coordinates": many} for kind, many in by_kind.items()], widest_m
+
+
+def _parts(kind: str, lines: list[Line]) -> Iterator[tuple[str, object]]:
+    if kind == "Polygon":
+        for polygon in cut_polygon(lines):
+            yield kind, [list(map(list, ring)) for ring in polygon]
+    elif kind == "LineString" and len(lines[0]) > 1:
+        for line in cut_line(lines[0]):
+            yield kind, list(map(list, line))
+    else:
+        for lon, lat in lines[0]:
+            yield "Point", [math.remainder(lon, 360), lat]

@@ -19,8 +19,7 @@ from satcached.geo.thinning import thinned
 from satcached.geo.tile import LonLat
 from satcached.geo.track import Position, Track
 from satcached.shapes.collector import Legs, ShapeCollector
-from satcached.shapes.dispatch import FileReader, prj_beside
-from satcached.shapes.reading import MAX_FILE_BYTES, MAX_PIPED_BYTES
+from satcached.shapes.reading import MAX_FILE_BYTES, MAX_PIPED_BYTES, FileReader, prj_beside
 
 TOLERANCE_M = 2
 NOTABLE_BEND_M = 200

@@ -4,13 +4,13 @@ import contextlib
 import sqlite3
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from sqlite3 import Connection
 
 from satcached.base.errors import Invalid
 from satcached.geo.keys import flip
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import MAX_ZOOM, Tile
-from satcached.tilefiles import database, mbtiles_index, placement
-from satcached.tilefiles.mbtiles_index import ADDRESS
+from satcached.tilefiles import database, placement
 from satcached.tilefiles.tile_file import (
     FileContents,
     FileDescription,
@@ -38,6 +38,13 @@ _LAYOUTS = {
     ("map", "images"): "map LEFT JOIN images USING (tile_id)",
     ("tiles_shallow", "tiles_data"): "tiles_shallow LEFT JOIN tiles_data USING (tile_data_id)",
 }
+
+INDEX_TABLE = "temp.places"
+ADDRESS = "zoom_level, tile_column, tile_row"
+
+_AT = "zoom_level = ?1 AND tile_column = ?2 AND tile_row = ?3"
+# The tables of addresses and of data, and the column that joins them.
+_SPLIT_LAYOUTS = (("map", "images", "tile_id"), ("tiles_shallow", "tiles_data", "tile_data_id"))
 
 
 class _TooSlow(sqlite3.OperationalError):
@@ -133,8 +140,8 @@ class MbtilesFile(IndexedFile):
         return not scans and any(step.count("=?") >= 2 for step in plan)
 
     def _use_temporary_index(self, flaw: str) -> None:
-        self._select, still_scans = mbtiles_index.build(self._db, self._tables)
-        self._tables, self._has_data, self._is_live = mbtiles_index.TABLE, "1", False
+        self._select, still_scans = _build_index(self._db, self._tables)
+        self._tables, self._has_data, self._is_live = INDEX_TABLE, "1", False
         cost = (
             "each read searches the whole file"
             if still_scans
@@ -267,3 +274,55 @@ class MbtilesWriter:
 
     def close(self) -> None:
         self._db.close()
+
+
+def _build_index(db: Connection, tables: str) -> tuple[str, bool]:
+    """A temporary index, for a file that has none that serves. The file is not written.
+
+    It fills INDEX_TABLE, on disk in SQLite's temporary folder, with about 20 bytes for each tile.
+    Returns the query for a tile's data, and whether that query still has to search the file.
+    """
+    db.execute("PRAGMA temp_store = FILE")
+    db.execute("PRAGMA temp.cache_size = -256")
+    # INTEGER turns numbers that are stored as text into numbers.
+    db.execute(
+        f"""CREATE TABLE {INDEX_TABLE} (
+            zoom_level INTEGER, tile_column INTEGER, tile_row INTEGER, ref,
+            PRIMARY KEY ({ADDRESS})) WITHOUT ROWID"""
+    )
+    holder, rows = _rows_with_rowids(db, tables)
+    db.execute(
+        f"""INSERT OR REPLACE INTO {INDEX_TABLE} SELECT * FROM ({rows})
+            WHERE zoom_level NOT NULL AND tile_column NOT NULL AND tile_row NOT NULL"""
+    )
+    db.execute("DROP TABLE IF EXISTS temp.ids")
+    db.commit()
+    ref = f"(SELECT ref FROM {INDEX_TABLE} WHERE {_AT})"
+    if holder:
+        return f"SELECT CAST(tile_data AS BLOB) FROM main.{holder} WHERE rowid = {ref}", False
+    at = "zoom_level + 0 = ?1 AND tile_column + 0 = ?2 AND tile_row + 0 = ?3"
+    found = f"{ref} AND {at} AND length(tile_data) > 0"
+    return f"SELECT CAST(tile_data AS BLOB) FROM {tables} WHERE {found}", True
+
+
+def _rows_with_rowids(db: Connection, tables: str) -> tuple[str | None, str]:
+    """The table that holds the data, if one is known, and a query for each address and rowid."""
+    plain = {
+        name
+        for (name,) in db.execute(
+            """SELECT lower(name) FROM main.sqlite_master
+               WHERE type = 'table' AND sql NOT LIKE '%WITHOUT%ROWID%'"""
+        )
+    }
+    if "tiles" in plain:
+        return "tiles", f"SELECT {ADDRESS}, rowid FROM tiles WHERE length(tile_data) > 0"
+    for places, data, link in _SPLIT_LAYOUTS:
+        if data in plain and database.column_names(db, places) >= {link, *ADDRESS.split(", ")}:
+            # SQLite's own automatic index for this join would copy every tile.
+            db.execute(
+                f"""CREATE TABLE temp.ids AS
+                    SELECT {link}, rowid AS ref FROM {data} WHERE length(tile_data) > 0"""
+            )
+            db.execute(f"CREATE INDEX temp.ids_by_link ON ids ({link})")
+            return data, f"SELECT {ADDRESS}, ref FROM {places} CROSS JOIN temp.ids USING ({link})"
+    return None, f"SELECT {ADDRESS}, 1 FROM {tables} WHERE length(tile_data) > 0"

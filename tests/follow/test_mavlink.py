@@ -10,7 +10,7 @@ import pytest
 
 from satcached.config.settings import FollowConfig
 from satcached.follow.fix import Fix
-from satcached.follow.readers import mavlink_frames, mavlink_mission, mavlink_route
+from satcached.follow.readers import mavlink_frames, mavlink_mission
 from satcached.follow.readers.mavlink import MAX_SENDERS, MavlinkSession
 from satcached.follow.readers.transport import Trouble
 from satcached.shapes.missions import mission_items
@@ -199,7 +199,7 @@ def test_commands_mean_the_same_as_in_files():
         "JUMP_TAG",
         "DO_JUMP_TAG",
     ):
-        assert getattr(mavlink_route, name) == getattr(mission_items, name)
+        assert getattr(mavlink_mission, name) == getattr(mission_items, name)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,6 @@ from satcached.geo.area import Area
 from satcached.geo.cover import cover, covers
 from satcached.geo.envelopes import thin
 from satcached.geo.track import Track
-from satcached.shapes import geometry
 from satcached.shapes.collector import ShapeCollector
 from satcached.shapes.reading import read_shapes
 from tests.support.geometry import area_of, degrees, seeded, tiles_of
@@ -44,7 +43,7 @@ def test_every_step_lies_in_an_envelope_so_no_zoom_loses_a_tile(seed, lat, wande
 @pytest.mark.parametrize("kind", ["LineString", "MultiPoint", "Polygon"])
 @pytest.mark.parametrize(("z", "buffer_m"), [(22, 0), (17, 0), (19, 50)])
 def test_a_thinned_file_has_all_its_tiles_and_few_more(monkeypatch, kind, z, buffer_m):
-    monkeypatch.setattr(geometry, "MAX_KEPT_POSITIONS", 400)
+    monkeypatch.setattr("satcached.shapes.collector.MAX_KEPT_POSITIONS", 400)
     path = [list(position) for position in recording(3, 2000)]
     shape = {"type": kind, "coordinates": [[*path, [-5.5, 50.01]]] if kind == "Polygon" else path}
     file = json.dumps(shape).encode()
@@ -56,7 +55,7 @@ def test_a_thinned_file_has_all_its_tiles_and_few_more(monkeypatch, kind, z, buf
 
 
 def test_a_track_is_thinned_across_longitude_180(monkeypatch):
-    monkeypatch.setattr(geometry, "MAX_KEPT_POSITIONS", 200)
+    monkeypatch.setattr("satcached.shapes.collector.MAX_KEPT_POSITIONS", 200)
     path = [(math.remainder(lon, 360), lat) for lon, lat in recording(1, 1000, lon=179.995)]
     collector = ShapeCollector()
     collector.add_line(path)

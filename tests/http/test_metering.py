@@ -13,7 +13,7 @@ import uvloop
 from satcached.base.errors import BadTile, LinkChanged, NoAnswer, Unreachable
 from satcached.base.meter import RoutedMeter
 from satcached.config.settings import UpstreamConfig
-from satcached.http import tcp_counters
+from satcached.http import metered_socket
 from satcached.http.client import HandshakeFailed, HttpClient
 from satcached.links.health import SourceHealth
 from satcached.sources.kinds.mirrors import Mirrors
@@ -82,7 +82,7 @@ async def test_an_oversized_answer_costs_what_the_kernel_took(client, upstream):
 
 
 async def test_a_system_without_counters_gets_an_estimate(client, upstream, monkeypatch):
-    monkeypatch.setattr(tcp_counters, "read", lambda sock: None)
+    monkeypatch.setattr(metered_socket, "read_counters", lambda sock: None)
     upstream.tile_size, meter = 16_000, Meter()
     await client.ask(upstream.base + "/1/0/0", {}, meter)
     assert 1.05 < meter.cost / upstream.wire_bytes < 1.1

@@ -11,7 +11,7 @@ import uvloop
 from satcached.base.errors import BadTile, Unreachable
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import Duration, Size
-from satcached.http import tcp_counters
+from satcached.http import metered_socket
 from satcached.http.client import HttpClient
 from satcached.http.exchange import Exchange
 from satcached.http.repeated_get import RepeatedResponse
@@ -111,7 +111,7 @@ async def test_it_is_metered_on_one_connection(make_client, upstream, repeats, t
 
 
 async def test_it_is_estimated_with_no_counters(make_client, upstream, monkeypatch):
-    monkeypatch.setattr(tcp_counters, "read", lambda sock: None)
+    monkeypatch.setattr(metered_socket, "read_counters", lambda sock: None)
     client, spent = make_client(), []
     await outcome(client, upstream)
     upstream.tile_size, upstream.wire_bytes = 16_000, 0

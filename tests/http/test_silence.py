@@ -10,7 +10,7 @@ import pytest
 from satcached.base.errors import Unreachable
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import Duration
-from satcached.http import metered_socket, silence
+from satcached.http import connector, metered_socket
 from satcached.http.client import HttpClient
 from tests.support.upstream import Reply
 
@@ -25,10 +25,10 @@ def go_deaf(sock):
 
 @pytest.fixture
 async def ask(monkeypatch):
-    monkeypatch.setattr(silence, "CHECK_EVERY_S", 0.05)
-    monkeypatch.setattr(silence, "START_PROBES_AFTER_S", 0.1)
-    monkeypatch.setattr(silence, "SILENT_AFTER_S", 0.3)
-    monkeypatch.setattr(silence, "PROBE_EVERY_S", 0)
+    monkeypatch.setattr(connector, "CHECK_EVERY_S", 0.05)
+    monkeypatch.setattr(connector, "START_PROBES_AFTER_S", 0.1)
+    monkeypatch.setattr(connector, "SILENT_AFTER_S", 0.3)
+    monkeypatch.setattr(connector, "PROBE_EVERY_S", 0)
     monkeypatch.setattr(metered_socket, "PROBE_EVERY_S", 1)
     client = HttpClient(UpstreamConfig(timeout=Duration(4)))
     yield lambda url, meter=lambda size: None: client.ask(url, {}, meter)
@@ -69,7 +69,7 @@ async def test_silence_in_the_middle_of_an_answer(ask, upstream):
 async def test_a_server_that_thinks_is_not_silent_and_is_not_probed_afterwards(
     ask, upstream, monkeypatch
 ):
-    monkeypatch.setattr(silence, "SILENT_AFTER_S", 1.5)
+    monkeypatch.setattr(connector, "SILENT_AFTER_S", 1.5)
     upstream.hold()
     asyncio.get_running_loop().call_later(2.2, upstream.release)
     spent = []

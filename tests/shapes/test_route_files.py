@@ -12,7 +12,7 @@ import pytest
 import shapely
 
 from satcached.base.errors import Invalid, TooLarge
-from satcached.shapes import dispatch
+from satcached.shapes import reading
 from satcached.shapes.files import jsonstream, textfile
 from satcached.shapes.reading import read_shapes
 from satcached.shapes.routes import kml
@@ -265,7 +265,7 @@ def test_a_refusal_names_the_cause(source, cause):
     ids=["csv", "gpx", "kml", "geojson"],
 )
 def test_too_many_positions_are_refused_before_any_is_read(monkeypatch, source):
-    monkeypatch.setattr(dispatch, "MAX_POINTS", 10)
+    monkeypatch.setattr(reading, "MAX_POINTS", 10)
     with pytest.raises(TooLarge, match="positions"):
         read(source)
 

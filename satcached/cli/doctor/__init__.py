@@ -1,7 +1,9 @@
 """satcached doctor"""
 
 import asyncio
+import json
 import math
+import re
 import sys
 from pathlib import Path
 
@@ -10,7 +12,7 @@ from msgspec.structs import replace
 
 from satcached.base.clock import Clock
 from satcached.base.errors import Conflict, NotFound, SatcachedError
-from satcached.cli.doctor import pasted
+from satcached.cli.doctor import secrets
 from satcached.cli.doctor.examine import examine
 from satcached.cli.doctor.report import SourceReport
 from satcached.cli.doctor.secrets import secrets_of
@@ -20,11 +22,14 @@ from satcached.cli.support import display, settings
 from satcached.cli.support.options import PositionType, config_option, json_option, layers_option
 from satcached.config.settings import DEFAULT_LAYER, Config, UpstreamConfig
 from satcached.config.units import format_count, format_size
-from satcached.geo.tile import LonLat
+from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre
+from satcached.sources.kinds import placeholders
 
 MAX_BYTES = 1_000_000  # for each source; the request that passes it is the last
 
 _FILE = click.Path(dir_okay=False, resolve_path=True, path_type=Path)
+
+_ONE_TILE = re.compile(r"/(\d{1,2})/(\d{1,8})/(\d{1,8})(?=(@2x)?(\.\w+)?(\?|$))")
 
 
 @click.command("doctor")
@@ -57,7 +62,7 @@ def command(
         raise click.UsageError("--key-file and --ca-file need an address to try.")
     config, clock = settings.load(config_path), Clock()
     if urls:
-        source, tile_place = pasted.read(urls[0])
+        source, tile_place = _read_pasted(urls[0])
         place, own = place or tile_place, config.upstream or UpstreamConfig()
         source = replace(
             source,
@@ -84,7 +89,7 @@ def command(
             if urls and source.url and (mistake or report.tiles_load):
                 cured = mistake.corrected(source.url) if mistake else source.url
                 if cured:
-                    report.suggest(pasted.config_text(cured, source))
+                    report.suggest(config_text(cured, source))
     finally:  # also after Ctrl-C
         not_counted = _count(usage, sum(report.bytes for report in reports))
     _print(reports, not_counted, is_pasted=bool(urls), as_json=as_json)
@@ -139,3 +144,41 @@ def _print(
     display.say(f"The limit for each upstream is {MAX_TILES} tiles or {format_size(MAX_BYTES)}.")
     if reports[0].config:
         click.echo(f"\n{reports[0].config}")
+
+
+def _read_pasted(text: str) -> tuple[UpstreamConfig, LonLat | None]:
+    """The address of one tile, as a browser shows it, gives the template and a place."""
+    # QGIS encodes the address that it wraps, and a key in it would not be recognised.
+    url, _, extent = placeholders.unwrap(text.strip().strip("\"'<>"))
+    match, place = _ONE_TILE.search(url), None
+    if match and (tile := Tile(*map(int, match.group(1, 2, 3)))).is_valid:
+        url, place = _ONE_TILE.sub("/{z}/{x}/{y}", url, count=1), centre(tile)
+    max_zoom = None if extent.max_zoom == MAX_ZOOM else extent.max_zoom
+    return UpstreamConfig(url=url, min_zoom=extent.min_zoom or None, max_zoom=max_zoom), place
+
+
+def config_text(url: str, config: UpstreamConfig) -> str:
+    parts = secrets.split(url, has_key_file=config.key_file is not None)
+    lines = ["[upstream]", f"url = {_quoted(parts.url)}"]
+    for key in ("layer", "key_file", "ca_file"):
+        if value := getattr(config, key):
+            lines.append(f"{key} = {_quoted(str(value))}")
+    for key in ("min_zoom", "max_zoom"):
+        if (zoom := getattr(config, key)) is not None:
+            lines.append(f"{key} = {zoom}")
+    if parts.user:
+        lines.append('headers = { Authorization = "Basic {key}" }')
+        lines.append("# Make the file with: printf %s 'USER:PASSWORD' | base64 -w0 > upstream.key")
+        lines.append('key_file = "upstream.key"')
+    elif parts.keys and not config.key_file:
+        where, value = parts.keys[0]
+        decoded = ", with its % codes decoded," if "%" in value else ""
+        lines.append(f"# Put {where} of your address{decoded} in this file, beside the config.")
+        lines.append('key_file = "upstream.key"')
+    if "HIDDEN" in parts.url:
+        lines.append("# Only one secret fits in key_file. Replace each HIDDEN from your address.")
+    return "\n".join(lines)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)  # a JSON string is also a TOML string

@@ -10,8 +10,7 @@ from satcached.base.clock import Clock
 from satcached.base.errors import ConfigError
 from satcached.cli.doctor.network import NetworkCheck
 from satcached.cli.doctor.report import SourceReport
-from satcached.cli.doctor.tile_order import Mistake
-from satcached.cli.doctor.tiles import TileCheck
+from satcached.cli.doctor.tiles import Mistake, TileCheck
 from satcached.config.settings import UpstreamConfig, for_layer
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box, LonLat, tile_at

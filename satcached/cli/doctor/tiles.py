@@ -1,6 +1,10 @@
-"""Asks a source for a few tiles, in the daemon's own way, and says what the answers mean."""
+"""Asks a source for a few tiles, in the daemon's own way, and says what the answers mean.
+
+It also tells in which way an address has its columns and rows wrong.
+"""
 
 import re
+from typing import NamedTuple
 
 from satcached.base.errors import (
     BadStatus,
@@ -10,9 +14,7 @@ from satcached.base.errors import (
     SatcachedError,
     Throttled,
 )
-from satcached.cli.doctor import tile_order
 from satcached.cli.doctor.report import SourceReport
-from satcached.cli.doctor.tile_order import Mistake
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import format_size
 from satcached.geo.extent import Extent
@@ -28,6 +30,72 @@ OTHER_ZOOMS = (16, 4, 0)
 DEFAULT_PLACE = LonLat(2.35, 48.86)
 
 Outcome = TileData | Absent | SatcachedError
+
+SAMPLE_PIXELS = 16
+# A quarter matches when every other one differs this many times more, and by this many levels.
+MATCH_RATIO = 2.5
+MATCH_LEVELS = 4
+
+_COLUMN = re.compile(r"\$?(?:\{|%7B)(?:x|col|tilecol)(?:\}|%7D)", re.I)
+_ROW = re.compile(r"\$?(?:\{|%7B)(?:y|row|tilerow)(?:\}|%7D)", re.I)
+_TMS_ROW = re.compile(r"\$?(?:\{|%7B)(?:-y|ty|!y)(?:\}|%7D)", re.I)
+
+
+class Mistake(NamedTuple):
+    """One way in which an address can have x and y wrong."""
+
+    is_swapped: bool
+    is_flipped: bool
+    text: str
+
+    def tile_to_ask(self, tile: Tile) -> Tile:
+        """What to put into the wrong address so that the server sends `tile`."""
+        z, x, y = tile
+        y = (1 << z) - 1 - y if self.is_flipped else y
+        return Tile(z, y, x) if self.is_swapped else Tile(z, x, y)
+
+    def corrected(self, url: str) -> str | None:
+        """None if no placeholder can say it."""
+        if _TMS_ROW.search(url):
+            return None if self.is_swapped else _TMS_ROW.sub("{y}", url)
+        row = "{-y}" if self.is_flipped else "{y}"
+        for_column, for_row = (row, "{x}") if self.is_swapped else ("{x}", row)
+        return for_column.join(_ROW.sub(for_row, part) for part in _COLUMN.split(url))
+
+
+FLIPPED = Mistake(False, True, "The server seems to count rows from the other end (TMS or XYZ)")
+SWAPPED = Mistake(True, False, "The address seems to have x and y swapped")
+BOTH = Mistake(True, True, "The address seems to have x and y swapped, with TMS rows")
+MISTAKES = (FLIPPED, SWAPPED, BOTH)
+# Where the tile that was asked for as the north-east quarter shows up in its parent.
+BY_QUARTER = {(1, 0): None, (1, 1): FLIPPED, (0, 1): SWAPPED, (0, 0): BOTH}
+
+
+def has_column_and_row(url: str) -> bool:
+    return bool(_COLUMN.search(url) and (_ROW.search(url) or _TMS_ROW.search(url)))
+
+
+def north_east_child(tile: Tile) -> Tile:
+    return Tile(tile.z + 1, 2 * tile.x + 1, 2 * tile.y)
+
+
+def matching_quarter(parent: bytes, child: bytes) -> tuple[int, int] | None:
+    """The column and row of the quarter of `parent` that `child` shows, if that is plain."""
+    from PIL import Image, ImageChops, ImageStat
+
+    def shrunk(data: bytes, side: int) -> Image.Image:
+        with media.open_image(data) as image:
+            return image.convert("RGB").resize((side, side), Image.Resampling.BOX)
+
+    n = SAMPLE_PIXELS
+    whole, part = shrunk(parent, 2 * n), shrunk(child, n)
+
+    def difference(x: int, y: int) -> float:
+        quarter = whole.crop((x * n, y * n, (x + 1) * n, (y + 1) * n))
+        return sum(ImageStat.Stat(ImageChops.difference(quarter, part)).mean) / 3
+
+    (least, best), (second, _), *_ = sorted((difference(*at), at) for at in BY_QUARTER)
+    return best if second > max(least * MATCH_RATIO, least + MATCH_LEVELS) else None
 
 
 class _Stopped(Exception):
@@ -113,9 +181,9 @@ class TileCheck:
 
     async def _find_mistake(self, at: LonLat, extent: Extent) -> bool:
         """For a regional source: the tile is missing, but is there under another address."""
-        if tile_order.has_column_and_row(self._url):
+        if has_column_and_row(self._url):
             for tile in _tiles_at(at, extent, LIKELY_ZOOMS):
-                for mistake in tile_order.MISTAKES:
+                for mistake in MISTAKES:
                     if await self._get(other := mistake.tile_to_ask(tile)):
                         self._blame(mistake, f"{tile} is missing, but {other} loads")
                         return True
@@ -123,19 +191,19 @@ class TileCheck:
 
     async def _compare_with_child(self, tile: Tile, extent: Extent) -> None:
         """For a source that has a tile at every address: its pictures must fit together."""
-        if not (self._report.tile_pixels and tile_order.has_column_and_row(self._url)):
+        if not (self._report.tile_pixels and has_column_and_row(self._url)):
             return
         if tile.z == extent.max_zoom > extent.min_zoom:
             tile = Tile(tile.z - 1, tile.x // 2, tile.y // 2)
-        finer, quarter = tile_order.north_east_child(tile), None
+        finer, quarter = north_east_child(tile), None
         parent = await self._get(tile)
         child = await self._get(finer) if parent and finer.z <= extent.max_zoom else None
         if parent and child and media.pixel_width(parent.data) and media.pixel_width(child.data):
-            quarter = tile_order.matching_quarter(parent.data, child.data)
+            quarter = matching_quarter(parent.data, child.data)
         if quarter is None:
             detail = "These tiles do not show whether the order is right."
             self._report.add("x and y", "warning", detail, "Check it on the map.")
-        elif mistake := tile_order.BY_QUARTER[quarter]:
+        elif mistake := BY_QUARTER[quarter]:
             self._blame(mistake, f"{finer} shows the wrong quarter of {tile}")
         else:
             self._report.add("x and y", "ok", "the pictures of two zooms fit together")

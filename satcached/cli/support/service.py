@@ -1,5 +1,6 @@
-"""Runs the daemon in this process."""
+"""Runs the daemon in this process, and keeps libraries from loading what it never uses."""
 
+import mimetypes
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -7,10 +8,17 @@ from typing import TYPE_CHECKING, NoReturn
 
 from satcached.base.errors import ConfigError
 from satcached.config.settings import Config
-from satcached.daemon import libraries
 
 if TYPE_CHECKING:
     from satcached.daemon.process import OnReady
+
+# A library imports each of these if it is installed, and works without it.
+UNUSED_MODULES = (
+    "cryptography",  # PyJWT, for algorithms that are refused here: 9 MB
+    "rich",  # structlog, for tracebacks that are never shown: 4 MB
+    "greenlet",  # structlog. This and the next bring the C++ library: 1 MB
+    "frozenlist._frozenlist",  # aiohttp, for lists of a few callbacks
+)
 
 
 def serve(
@@ -20,7 +28,7 @@ def serve(
     adapt: Callable[[Config], Config] = lambda config: config,
     on_ready: "OnReady" = lambda running: None,
 ) -> NoReturn:
-    libraries.load_less()
+    load_less()
     from satcached.daemon import process, systemd
     from satcached.daemon.config_files import ConfigFiles
 
@@ -31,3 +39,10 @@ def serve(
         if config_path is None or str(error).startswith(f"{config_path}:"):
             raise
         raise ConfigError(f"{config_path}: {error}") from None
+
+
+def load_less() -> None:
+    """Call it before aiohttp and structlog are imported. It affects the whole process."""
+    for name in UNUSED_MODULES:
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    mimetypes.knownfiles.clear()  # aiohttp would load them, though every answer names its type

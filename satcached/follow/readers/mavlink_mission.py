@@ -5,13 +5,13 @@ It has no timer: the autopilot's own messages drive it, so a silent autopilot is
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import structlog
 
 from satcached.follow.fix import FixReceiver
 from satcached.follow.readers import mavlink_frames as mav
-from satcached.follow.readers import mavlink_route as route
 from satcached.follow.readers.mavlink_position import place
 from satcached.geo import legs
 from satcached.geo.tile import LonLat
@@ -59,9 +59,9 @@ class MissionReader:
         # The download under way.
         self._tries = 0  # 0 while there is none
         self._count: int | None = None
-        self._arrived: list[route.MavlinkItem] = []
+        self._arrived: list[MavlinkItem] = []
         # The last whole mission, and what the receiver was given.
-        self._items: list[route.MavlinkItem] = []
+        self._items: list[MavlinkItem] = []
         self._home: LonLat | None = None
         self._given: tuple[list[LonLat], LonLat | None] = [], None
 
@@ -121,9 +121,9 @@ class MissionReader:
             elif message.kind == mav.MISSION_ITEM_INT and self._count:
                 first, second, x, y, index, command, _, _, frame, _ = message.fields
                 if index == len(self._arrived):
-                    is_placed = command in route.DESTINATIONS and frame in route.GLOBAL_FRAMES
-                    jump_to = first if second or command == route.JUMP_TAG else None
-                    item = route.MavlinkItem(command, place(x, y) if is_placed else None, jump_to)
+                    is_placed = command in DESTINATIONS and frame in GLOBAL_FRAMES
+                    jump_to = first if second or command == JUMP_TAG else None
+                    item = MavlinkItem(command, place(x, y) if is_placed else None, jump_to)
                     self._arrived.append(item)
                     self._go_on(self._count)
 
@@ -197,7 +197,7 @@ class MissionReader:
         return True
 
     def _give_route(self) -> None:
-        points = route.flown(self._items, self._home, is_ardupilot=self._is_ardupilot)
+        points = flown(self._items, self._home, is_ardupilot=self._is_ardupilot)
         if sum(itertools.starmap(legs.distance_m, itertools.pairwise(points))) > MAX_LENGTH_M:
             log.warning("the mission is not followed", reason="it is too long")
             points = []
@@ -208,3 +208,43 @@ class MissionReader:
 
 def _target(message: mav.Message) -> tuple[int, ...]:
     return message.fields[-4:-2] if message.kind == mav.MISSION_ITEM_INT else message.fields[-3:-1]
+
+
+# As in shapes/missions/mission_items.py. Importing that loads much of what reads files.
+DESTINATIONS = {16, 17, 18, 19, 21, 22, 23, 24, 31, 34, 35, 36, 82, 84, 85, 94, 192, 4001}
+TAKEOFFS = {22, 24, 84}
+RETURN_TO_LAUNCH, DO_JUMP, JUMP_TAG, DO_JUMP_TAG = 20, 177, 600, 601
+GLOBAL_FRAMES = {0, 3, 5, 6, 10, 11}
+MOST_PASSES = 3  # jumps are no longer taken after this many times the mission's items
+
+
+class MavlinkItem(NamedTuple):
+    command: int
+    place: LonLat | None
+    jump_to: float | None  # an index, or a tag; for JUMP_TAG, the tag itself
+
+
+def flown(items: Sequence[MavlinkItem], home: LonLat | None, *, is_ardupilot: bool) -> list[LonLat]:
+    """From home on. Each jump is taken once, which covers the leg that closes a loop."""
+    tags = {
+        item.jump_to: index
+        for index, item in reversed(list(enumerate(items)))
+        if item.command == JUMP_TAG
+    }
+    first = int(is_ardupilot)  # its item 0 is home
+    points, index, steps, jumped = [home] if home else [], first, 0, set()
+    while index < len(items):
+        command, place, jump_to = items[index]
+        index, steps = index + 1, steps + 1
+        if command in (DO_JUMP, DO_JUMP_TAG) and jump_to is not None and index not in jumped:
+            jumped.add(index)
+            target = jump_to if command == DO_JUMP else tags.get(jump_to, -1)
+            if first <= target < len(items) and steps < MOST_PASSES * len(items):
+                index = int(target)
+        elif command == RETURN_TO_LAUNCH:
+            place = home
+        elif is_ardupilot and command in TAKEOFFS:  # it takes off from where it is
+            place = None
+        if place and [place] != points[-1:]:
+            points.append(place)
+    return [] if points == [home] else points

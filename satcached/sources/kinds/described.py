@@ -5,8 +5,8 @@ import codecs
 import contextlib
 import re
 import time
-from collections.abc import Callable
-from urllib.parse import quote, unquote_plus, urlsplit
+from collections.abc import Callable, Iterable
+from urllib.parse import quote, unquote, unquote_plus, urlsplit
 
 import msgspec
 from msgspec.structs import replace
@@ -27,7 +27,7 @@ from satcached.http.client import HttpClient, Reply
 from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, Validators
 from satcached.sources import response
-from satcached.sources.kinds import placeholders, saved_addresses
+from satcached.sources.kinds import placeholders
 from satcached.sources.kinds.description import Description, Unusable, read_tilejson
 from satcached.sources.kinds.template import TileServer
 from satcached.sources.secret import Credentials
@@ -43,6 +43,12 @@ REREADING_BYTES_PER_S = 10
 # The same, after one that could not be used.
 UNUSABLE_WAIT_S = 5.0
 UNUSABLE_BYTES_PER_S = 1000
+
+# A shorter secret is looked for only as a whole value, since it may occur by chance.
+DISTINCT_LENGTH = 8
+_MARK = re.compile(r"\{saved:([^{}]*)\}")
+_VALUE = re.compile(r"(?<=[/=])[^/?&]+")
+_OTHER_SECRET = re.compile(r"token|secret|signature|credential|passw|policy|hmac|^tk$", re.I)
 
 
 class _Saved(msgspec.Struct):
@@ -104,7 +110,7 @@ class DescribedSource(Source):
         templates: tuple[str, ...] = ()
         with contextlib.suppress(KeyError):  # then the first request reads the document
             kept = saved.description.templates
-            templates = tuple(saved_addresses.with_secrets(each, self._url) for each in kept)
+            templates = tuple(with_secrets(each, self._url) for each in kept)
         self._use(replace(saved.description, templates=templates))
         self.description = description
 
@@ -229,8 +235,7 @@ class DescribedSource(Source):
         """Addresses that cannot be saved are left out. The extent is what a start needs."""
         key = self._credentials.fill("{key}")
         clean = [
-            saved_addresses.without_secrets(template, self._url, key, secrets)
-            for template in described.templates
+            without_secrets(template, self._url, key, secrets) for template in described.templates
         ]
         templates = tuple(filter(None, clean)) if all(clean) else ()
         saved = _Saved(self._settings, replace(described, templates=templates))
@@ -245,3 +250,37 @@ class DescribedSource(Source):
 
 def _with_user(url: str, user: str) -> str:
     return re.sub(r"//([^/?]*@)?", lambda _: f"//{user}@" if user else "//", url, count=1)
+
+
+def without_secrets(template: str, url: str, key: str, others: Iterable[str]) -> str | None:
+    """None if a secret would remain: one of `others`, or one that the server has issued.
+
+    `url` is the configured address, and `key` the encoded value of {key}.
+    """
+    marks = {value: f"{{saved:{name}}}" for name, value in _parts(url).items()} | {key: "{key}"}
+    marks = {unquote(value): mark for value, mark in marks.items() if value}
+    start = re.match(r"[^/]*//[^/?]*", template)
+    site, rest = (start[0], template[start.end() :]) if start else ("", template)
+    rest = _VALUE.sub(lambda found: marks.get(unquote(found[0]), found[0]), rest)
+    plain = unquote(site + _MARK.sub("", rest))
+    words = [*marks, *(word for other in others for word in other.split())]
+    if "@" in site or any(len(word) >= DISTINCT_LENGTH and word in plain for word in words):
+        return None
+    for name, value in urls.parameters(rest).items():
+        is_secret = urls.is_key(name) or _OTHER_SECRET.search(name)
+        if is_secret and value and value != "{key}" and not _MARK.fullmatch(value):
+            return None
+    return site + rest
+
+
+def with_secrets(saved: str, url: str) -> str:
+    """Raises KeyError if `url` no longer has one of them."""
+    parts = _parts(url)
+    return _MARK.sub(lambda found: parts[found[1]], saved)
+
+
+def _parts(url: str) -> dict[str, str]:
+    """Whatever may be a key. Only some are known by their name, so long values count too."""
+    parts = {f"/{n}": part for n, part in enumerate(urlsplit(url).path.split("/"))}
+    parts |= {quote(name): value for name, value in urls.parameters(url).items()}
+    return {n: v for n, v in parts.items() if urls.is_key(n) or len(v) >= DISTINCT_LENGTH}
