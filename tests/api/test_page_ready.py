@@ -1,6 +1,10 @@
 """The departure check and the jobs' actions, in a real browser."""
 
+import json
+
 from satcached.config.units import format_size
+from tests.follow.test_follow import at, line
+from tests.support import tile_files
 from tests.support.browser import PHONE, button, expect, signed_in
 
 NAME = "<img src=x onerror=boom()> 7"
@@ -64,3 +68,38 @@ async def test_by_keyboard_rename_export_delete_and_import_again(node, tmp_path)
         await button(dialog, "Import").press("Enter")
         await expect(dialog).to_contain_text(f"Imported 21 tiles as {NAME}.")
         await expect(page.locator("#departure")).to_contain_text("2 pinned jobs are on board.")
+
+
+async def test_a_trip_and_a_limit_on_age(start, tmp_path):
+    chart = tile_files.mbtiles(tmp_path / "chart.mbtiles")
+    node = await start(**{"layers.chart": {"path": str(chart), "read_only": True}})
+    job = await node.prefetch((12, 13), bbox=[*at(-1000, -1000), *at(9000, 1000)])
+    await node.prefetch(12, bbox=job["bbox"], pinned=False, name=NAME)
+    node.clock.advance(3 * 86400)
+    (route := tmp_path / "trip.geojson").write_text(json.dumps(line((0, 0), (20_000, 0))))
+    async with signed_in(node) as page:
+        verdict, dialog = page.locator("#verdict"), page.get_by_role("dialog")
+        await expect(verdict).to_have_text("Ready")
+        await page.locator("#file").set_input_files(route)
+        await page.get_by_label("From zoom").fill("12")
+        await page.get_by_label("To zoom").fill("13")
+        await button(page, "Check trip").click()
+        await expect(dialog.get_by_label("chart")).to_be_enabled()
+        await button(dialog, "Check").click()
+        await expect(dialog).to_contain_text("Not ready. This trip is not on board.")
+        await expect(dialog).to_contain_text("km from the start, at 0.0100° N")
+        await button(dialog, "Show the gap").click()
+        await expect(page.locator("#overlay-zoom")).to_have_value("13")
+
+        await verdict.click()
+        await page.get_by_label("Oldest tile allowed").fill("2")
+        await page.keyboard.press("Enter")
+        await expect(page.locator("#departure")).to_contain_text("Tiles are too old in 1 of 1")
+        await page.get_by_label("Oldest tile allowed").fill("4")
+        await page.keyboard.press("Enter")
+        await expect(verdict).to_have_text("Ready")
+
+        card = page.locator(f"#job-{job['id']}")
+        await card.locator(".title").click()
+        await button(card, "Delete").click()
+        await expect(dialog).to_contain_text(f"({NAME}). Pin a job to keep its tiles.")

@@ -1,6 +1,6 @@
 """All the routes that every daemon serves, in the order of their description."""
 
-from satcached.api.routes.jobs import planning, prefetch, ready
+from satcached.api.routes.jobs import planning, prefetch, ready, trip
 from satcached.api.routes.peers import batch, claims
 from satcached.api.routes.pictures import cutout, elevation, wms_route
 from satcached.api.routes.system import health, link, metrics, node, pages, status
@@ -24,6 +24,7 @@ _MODULES = (
     link,
     status,
     ready,
+    trip,
     metrics,
     health,
     node,

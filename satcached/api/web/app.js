@@ -9,6 +9,7 @@ import { forgetLayers, showLayers } from "./layers.js";
 import { followStore, forgetStore, startMap } from "./map.js";
 import { refreshPanels, refreshSlowPanels } from "./panels.js";
 import { followLink, forgetEstimate, startPlanning } from "./plan.js";
+import "./trip.js";
 
 const REFRESH_MS = 1000;
 const SLOW_REFRESH_MS = 4000; // for the links and the features

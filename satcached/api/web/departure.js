@@ -6,7 +6,7 @@ import { absent, age, count, jobName, joined, size, tiles } from "./format.js";
 import { SOURCE_STATES, layerLines } from "./layers.js";
 import { CHECK_STATES, warningNote } from "./readiness.js";
 
-const VERDICTS = {
+export const VERDICTS = {
   ready: ["Ready", "good", "✓"],
   gaps: ["Not ready: gaps", "warn", "!"],
   "not-ready": ["Not ready", "bad", "✕"],
@@ -19,12 +19,19 @@ const PATIENCE_MS = 120_000;
 // A slow count is repeated seldom, so that the page takes little of the daemon's time.
 const REST_FACTOR = 10;
 const LONGEST_REST_MS = 30_000;
+const MAX_AGE_KEY = "satcached-max-age-days";
+
+export const maxAgeInput = () =>
+  el("input", { type: "number", min: 0, max: 100_000, step: "any", placeholder: "Any age", value: localStorage.getItem(MAX_AGE_KEY) ?? "" });
+export const readyPath = ({ value }) => `api/v1/ready${value && `?max_age=${Number(value).toFixed(6)}d`}`;
 
 const mark = el("i", { ariaHidden: "true" });
 const [verdict, sentence] = [el("b", { id: "verdict" }), el("span")];
 const [list, facts] = [el("ol", { className: "cards" }), el("div")];
 const headline = el("summary", {}, mark, el("span", { role: "status" }, el("small", {}, "Departure check "), verdict, " ", sentence));
-const panel = el("details", { id: "departure", ariaLabel: "Departure check" }, headline, list, facts);
+const maxAge = maxAgeInput();
+const ageLimit = el("label", { className: "line" }, span("muted", "Oldest tile allowed, days"), maxAge);
+const panel = el("details", { id: "departure", ariaLabel: "Departure check" }, headline, list, facts, ageLimit);
 
 let checks = new Map(); // by job id
 let asking = null;
@@ -34,6 +41,11 @@ let dueAt = 0;
 $("aside").prepend(panel);
 panel.ontoggle = () => panel.open && panel.scrollIntoView(); // closed, it stays in view; open, it is at the top
 forget("checking", "");
+maxAge.onchange = () => {
+  localStorage.setItem(MAX_AGE_KEY, maxAge.value);
+  forget("checking", "");
+  dispatchEvent(new Event("acted"));
+};
 addEventListener("daemon-lost", () => forget("unknown", `Nothing is known until ${$("#sign-in").open ? "you sign in" : "the daemon answers"}.`));
 // A hidden page is not refreshed, and must not come back with an old verdict.
 document.addEventListener("visibilitychange", () => document.hidden && forget("checking", ""));
@@ -50,7 +62,7 @@ export async function refreshDeparture(about) {
 
 async function ask(about) {
   const began = performance.now();
-  const asked = (asking = get("api/v1/ready", PATIENCE_MS));
+  const asked = (asking = get(readyPath(maxAge), PATIENCE_MS));
   askedAbout = about;
   const check = await asked.catch((error) => error);
   if (asking !== asked) return;
@@ -90,20 +102,25 @@ function show({ verdict: kind, summary, jobs, problems, warnings, disk, link, un
   ];
   checks = new Map(jobs.map((job) => [job.id, job]));
   showVerdict(kind, warnings.length ? `${summary} ${warnings.length} warning${warnings[1] ? "s" : ""}.` : summary);
-  update(list, jobs.slice(0, JOBS_SHOWN).map(card));
+  update(list, jobs.slice(0, JOBS_SHOWN).map(jobCard));
   update(facts, rows.filter(Boolean));
 }
 
-function card(job) {
-  const [state, tone] = CHECK_STATES[job.state];
+function jobCard(job) {
   const choose = () => dispatchEvent(new CustomEvent("job-wanted", { detail: job.id }));
+  return card(job, button(jobName(job), choose, { className: "title", ariaLabel: `Show ${jobName(job)}` }));
+}
+
+/** The verdict on a job or a trip. */
+export function card(held, title) {
+  const [state, tone] = CHECK_STATES[held.state];
   return el(
     "li",
-    { id: `check-${job.id}` },
-    line(button(jobName(job), choose, { className: "title", ariaLabel: `Show ${jobName(job)}` }), span(`state ${tone}`, state)),
-    note("muted", joined([tiles(job.tiles_present, job.tiles_total), absent(job), size(job.bytes), age(job.age_s)])),
-    layerLines(job.layers, describeLayer),
-    note(tone, job.reason),
+    { id: `check-${held.id ?? "trip-result"}` },
+    line(title, span(`state ${tone}`, state)),
+    note("muted", joined([tiles(held.tiles_present, held.tiles_total), absent(held), size(held.bytes), age(held.age_s)])),
+    layerLines(held.layers, describeLayer),
+    note(tone, held.reason),
   );
 }
 

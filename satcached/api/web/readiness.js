@@ -7,6 +7,7 @@ export const finestZoom = ({ finest_full_zoom: zoom }) => (zoom === null ? "no z
 export const CHECK_STATES = {
   "on-board": ["On board", "good"],
   gaps: ["On board, with gaps", "warn"],
+  "too-old": ["Too old", "bad"],
   missing: ["Not on board", "bad"],
   unknown: ["Unknown", "bad"],
 };

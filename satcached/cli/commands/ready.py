@@ -3,55 +3,87 @@
 import sys
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import urlencode
 
 import click
 
 from satcached.base.errors import SatcachedError
 from satcached.cli.support import display
+from satcached.cli.support.area import FILE_HELP, FileNotes, with_trip
 from satcached.cli.support.client import Client, UnknownRoute, with_client
-from satcached.config.units import format_count, format_duration, format_size
+from satcached.cli.support.options import Amount
+from satcached.config.units import Duration, format_count, format_duration, format_size
 
-STATES = {"on-board": "on board", "gaps": "GAPS", "missing": "NOT ON BOARD", "unknown": "UNKNOWN"}
+STATES = {
+    "on-board": "on board",
+    "gaps": "GAPS",
+    "too-old": "TOO OLD",
+    "missing": "NOT ON BOARD",
+    "unknown": "UNKNOWN",
+}
 
 
-@click.command("ready")
+@click.command("ready", epilog=FILE_HELP)
+@with_trip
 @click.option("--allow-gaps", is_flag=True, help="Accept tiles that the upstream does not have.")
+@click.option("--max-age", type=Amount(Duration), help="Fail if a tile is older, such as 30d.")
 @with_client
-def command(client: Client, as_json: bool, allow_gaps: bool) -> None:
-    """Check before leaving that every pinned job is on board. Exits with 0 only if so."""
-    check = _ask(client, allow_gaps)
+def command(
+    client: Client,
+    as_json: bool,
+    trip: dict[str, Any] | None,
+    file_notes: FileNotes,
+    allow_gaps: bool,
+    max_age: float | None,
+) -> None:
+    """Check before leaving that every pinned job is on board. Exits with 0 only if so.
+
+    With an area and --zoom, it checks that trip instead, whatever the jobs are. It fetches nothing.
+    """
+    query = {"allow_gaps": "true"} if allow_gaps else {}
+    if max_age is not None:
+        query["max_age"] = f"{max_age:.3f}s"
+    check = _ask(client, trip, query)
+    if check["verdict"] != "unknown":
+        check["warnings"] = [*file_notes.warnings, *check["warnings"]]
     if as_json:
         display.print_json(check)
     else:
         if check["verdict"] != "unknown":
-            _show_details(check)
+            _show_details(check, file_notes)
         display.say(f"{'READY' if check['ready'] else 'NOT READY'}: {check['summary']}")
         if check["verdict"] == "gaps" and not allow_gaps:
             display.say("If you can do without those tiles, give --allow-gaps.")
     sys.exit(0 if check["ready"] is True else 1)
 
 
-def _ask(client: Client, allow_gaps: bool) -> Any:
+def _ask(client: Client, trip: dict[str, Any] | None, query: dict[str, str]) -> Any:
     try:
-        check = client.get("/api/v1/ready" + "?allow_gaps=true" * allow_gaps)
+        if trip and "location_ids" in trip:
+            client.require("locations")
+        check = client.ask("POST" if trip else "GET", f"/api/v1/ready?{urlencode(query)}", trip)
         if isinstance(check, dict) and check.keys() >= {"ready", "verdict", "jobs"}:
             return check
         why = f"What answers at {client.url} is not satcached."
-    except UnknownRoute:
-        why = "The daemon is too old for this check; upgrade it."
     except SatcachedError as error:
-        why = str(error)
+        # Release 1.1.0 has the route, but takes neither a trip nor an age.
+        is_old = isinstance(error, UnknownRoute) or "`max_age` is unknown" in str(error)
+        why = "The daemon is too old for this check; upgrade it." if is_old else str(error)
     return {"ready": False, "verdict": "unknown", "summary": why}
 
 
-def _show_details(check: Any) -> None:
-    if check["jobs"]:
-        header = ("Job", "Layer", "State", "On board", "Tiles", "Size", "Age")
-        display.table(header, (row for job in check["jobs"] for row in _job_rows(job)))
+def _show_details(check: Any, notes: FileNotes) -> None:
+    trip = check.get("trip")
+    areas = [trip | {"name": "This trip"}] if trip else check["jobs"]
+    if areas:
+        header = ("" if trip else "Job", "Layer", "State", "On board", "Tiles", "Size", "Age")
+        display.table(header, (row for area in areas for row in _job_rows(area)))
         click.echo()
     disk, link, unpinned = check["disk"], check["link"], check["unpinned_jobs"]
     stored = display.share(disk["file_bytes"], disk["max_size"])
     rows = [
+        ("Read", notes.summary and f"{notes.summary} ({notes.format})"),
+        ("Where", trip and trip["place"]),
         ("Node", check["name"]),
         ("Disk", f"{format_size(disk['free_bytes'])} free; the store holds {stored}"),
         ("Link", ": ".join(filter(None, (link["state"], link["reason"])))),
@@ -61,9 +93,11 @@ def _show_details(check: Any) -> None:
     ]
     display.table(None, (row for row in rows if row[1]))
     click.echo()
-    for job in check["jobs"]:
-        if job["reason"]:
-            display.say(f"{_name(job)}: {job['reason']}")
+    for area in areas:
+        if area["reason"]:
+            display.say(f"{_name(area)}: {area['reason']}")
+    if trip and trip["first_gap"]:
+        display.say(trip["first_gap"]["summary"])
 
 
 def _job_rows(job: Any) -> Iterator[tuple[object, ...]]:

@@ -1,4 +1,4 @@
-"""The options that describe a job, and the report of how they were read."""
+"""The options that describe a job or a trip, and the report of how they were read."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
+from click.core import ParameterSource
 
 from satcached.base.errors import Invalid
 from satcached.cli.support.options import (
@@ -23,29 +24,43 @@ FILE_HELP = """FILE is a route, track, area or mission: GPX, KML, KMZ, GeoJSON, 
 log, WKT, a shapefile, a GeoPackage, a QGroundControl plan, a DJI mission, Mission Planner's
 .waypoints, .poly, .fen or .ral, or a zip of any of them."""
 
-_OPTIONS = (
-    click.argument("file", required=False, type=click.Path(dir_okay=False, path_type=Path)),
-    click.option(
-        "--center",
-        type=PositionType(),
-        help="The centre of a square, such as 45.28,13.73 or '45 16.8 N 13 43.8 E'; see --size.",
-    ),
-    click.option("--size", type=Amount(Distance), help="The square's side, such as 2km."),
-    click.option("--bbox", type=DegreesType("W,S,E,N"), help="A box, in degrees."),
-    click.option("--location", multiple=True, metavar="NAME", help="A saved location; repeatable."),
-    click.option("--zoom", type=ZoomRange(), required=True, help="Such as 12-18, or 16."),
-    layers_option("A layer to fetch; repeatable. Without it, the default layer."),
-    click.option("--buffer", type=Amount(Distance), default="0", help="Added to each side: 500m."),
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+_JOB_OPTIONS: list[Decorator] = [
     click.option("--priority", type=click.IntRange(0, 100), default=50, help="Higher goes first."),
     click.option("--name", help="By default, the file's name."),
-    click.option(
-        "--rows",
-        type=click.Choice(["route", "points", "polygon"]),
-        default="route",
-        show_default=True,
-        help="What the rows of a CSV file make.",
-    ),
-)
+]
+
+
+def _area_options(layer_help: str, *, is_required: bool) -> list[Decorator]:
+    return [
+        click.argument("file", required=False, type=click.Path(dir_okay=False, path_type=Path)),
+        click.option(
+            "--center",
+            type=PositionType(),
+            help="The centre of a square, such as 45.28,13.73 or '45 16.8 N 13 43.8 E'; "
+            "see --size.",
+        ),
+        click.option("--size", type=Amount(Distance), help="The square's side, such as 2km."),
+        click.option("--bbox", type=DegreesType("W,S,E,N"), help="A box, in degrees."),
+        click.option(
+            "--location", multiple=True, metavar="NAME", help="A saved location; repeatable."
+        ),
+        click.option(
+            "--zoom", type=ZoomRange(), required=is_required, help="Such as 12-18, or 16."
+        ),
+        layers_option(f"{layer_help}; repeatable. Without it, the default layer."),
+        click.option(
+            "--buffer", type=Amount(Distance), default="0", help="Added to each side: 500m."
+        ),
+        click.option(
+            "--rows",
+            type=click.Choice(["route", "points", "polygon"]),
+            default="route",
+            show_default=True,
+            help="What the rows of a CSV file make.",
+        ),
+    ]
 
 
 class FileNotes(NamedTuple):
@@ -59,20 +74,52 @@ class FileNotes(NamedTuple):
 def with_job(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the options, and passes `job`, the body of a job request, and `file_notes`."""
 
+    @_adding(_area_options("A layer to fetch", is_required=True) + _JOB_OPTIONS)
     @functools.wraps(command)
-    def run(zoom: tuple[int, int], buffer: float, priority: int, **rest: Any) -> None:
-        file, name, rows = rest.pop("file"), rest.pop("name"), rest.pop("rows")
-        job = _typed_area(file, *(rest.pop(key) for key in ("center", "size", "bbox", "location")))
-        job |= {"min_zoom": zoom[0], "max_zoom": zoom[1], "buffer_m": float(buffer)}
-        if layers := rest.pop("layers"):  # release 1.0.0 refuses the field
-            job["layers"] = list(layers)
-        notes = FileNotes()
-        if file:
-            job["geometry"], notes = _read(file, rows, zoom[1], float(buffer))
+    def run(priority: int, name: str | None, **rest: Any) -> None:
+        file = rest["file"]
+        job, notes = _take_area(rest)
         name = name or (file and file.name.encode(errors="replace").decode()[:200])
         command(job=job | {"priority": priority, "name": name}, file_notes=notes, **rest)
 
-    return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), run)
+    return run
+
+
+def with_trip(command: Callable[..., None]) -> Callable[..., None]:
+    """As `with_job`, but it passes `trip`, which is None if no option of an area is given."""
+    names = ("file", "center", "size", "bbox", "location", "zoom", "layers", "buffer", "rows")
+
+    @_adding(_area_options("A layer that the trip needs", is_required=False))
+    @functools.wraps(command)
+    def run(**rest: Any) -> None:
+        source_of = click.get_current_context().get_parameter_source
+        if all(source_of(name) is ParameterSource.DEFAULT for name in names):
+            others = {name: value for name, value in rest.items() if name not in names}
+            command(trip=None, file_notes=FileNotes(), **others)
+        elif rest["zoom"] is None:
+            raise click.UsageError("To check a trip, give its area and --zoom, such as 13-16.")
+        else:
+            trip, notes = _take_area(rest)
+            command(trip=trip, file_notes=notes, **rest)
+
+    return run
+
+
+def _adding(options: list[Decorator]) -> Decorator:
+    return lambda run: functools.reduce(lambda inner, add: add(inner), reversed(options), run)
+
+
+def _take_area(given: dict[str, Any]) -> tuple[dict[str, Any], FileNotes]:
+    """Removes the area's options from `given`."""
+    file, rows, zoom, buffer = (given.pop(key) for key in ("file", "rows", "zoom", "buffer"))
+    area = _typed_area(file, *(given.pop(key) for key in ("center", "size", "bbox", "location")))
+    area |= {"min_zoom": zoom[0], "max_zoom": zoom[1], "buffer_m": float(buffer)}
+    if layers := given.pop("layers"):  # release 1.0.0 refuses the field
+        area["layers"] = list(layers)
+    notes = FileNotes()
+    if file:
+        area["geometry"], notes = _read(file, rows, zoom[1], float(buffer))
+    return area, notes
 
 
 def _typed_area(

@@ -30,11 +30,11 @@ def describe(box: Box) -> str:
     centre = _centre(box)
     nearest = min(_cities(), key=lambda city: distance_m(city[0], centre), default=None)
     if nearest is None:
-        return _written(centre)
+        return written(centre)
     city, name = nearest
     if (away := distance_m(city, centre)) < NEAR_CITY_M:
-        return f"{_written(centre)}, near {name}"
-    return f"{_written(centre)}, {away / 1000:,.0f} km {_direction(city, centre)} of {name}"
+        return f"{written(centre)}, near {name}"
+    return f"{written(centre)}, {away / 1000:,.0f} km {_direction(city, centre)} of {name}"
 
 
 def warnings(box: Box, earlier: Sequence[Box]) -> list[str]:
@@ -49,7 +49,7 @@ def warnings(box: Box, earlier: Sequence[Box]) -> list[str]:
         ):
             found.append(
                 f"Are latitude and longitude swapped? This area is {away / 1000:,.0f} km from "
-                f"the nearest earlier job, but {_written(swapped)} is close to one."
+                f"the nearest earlier job, but {written(swapped)} is close to one."
             )
     if box.south > MAX_LATITUDE or box.north < -MAX_LATITUDE:
         found.append("The map ends at 85° north and south, and this area lies beyond that.")
@@ -58,7 +58,7 @@ def warnings(box: Box, earlier: Sequence[Box]) -> list[str]:
     return found
 
 
-def _written(point: LonLat) -> str:
+def written(point: LonLat) -> str:
     lon, lat = point
     return f"{abs(lat):.4f}° {'NS'[lat < 0]}, {abs(lon):.4f}° {'EW'[lon < 0]}"
 

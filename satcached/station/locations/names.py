@@ -14,8 +14,9 @@ from aiohttp import web
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from satcached.api.routes.jobs import prefetch
+from satcached.api.routes.jobs import prefetch, trip
 from satcached.api.routes.jobs.prefetch import JobRequest
+from satcached.api.routes.jobs.ready import Departure, Leniency
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.base.errors import Conflict, Invalid
@@ -92,6 +93,11 @@ async def estimate_job(call: Call, body: JobAtLocations) -> Estimate:
     return await prefetch.estimate_job(call, await _with_geometry(call, body))
 
 
+async def check_trip(call: Call, body: JobAtLocations, query: Leniency) -> Departure:
+    """Whether the area of a job request is on board now. It makes no job, and fetches nothing."""
+    return await trip.check_trip(call, await _with_geometry(call, body), query)
+
+
 async def _with_geometry(call: Call, body: JobAtLocations) -> JobRequest:
     if body.location_ids is None:
         return body
@@ -106,10 +112,11 @@ async def _with_geometry(call: Call, body: JobAtLocations) -> JobRequest:
     return replace(body, name=name, geometry={"type": "MultiPoint", "coordinates": points})
 
 
-# These replace the two routes that accept a job.
+# These replace the routes that accept a job.
 job_routes = [
     prefetch.routes.handled_by(prefetch.create_job, create_job),
     prefetch.routes.handled_by(prefetch.estimate_job, estimate_job),
+    trip.routes.handled_by(trip.check_trip, check_trip),
 ]
 
 

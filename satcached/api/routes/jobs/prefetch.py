@@ -158,13 +158,16 @@ def view(call: Call, job: Job) -> JobView:
     )
 
 
-async def plan_of(call: Call, body: JobRequest) -> JobPlan:
+def spec_of(body: JobRequest) -> AreaSpec:
     if (body.bbox is None) == (body.geometry is None):
         raise Invalid.of({"bbox": "Give either `bbox` or `geometry`."})
     if body.min_zoom > body.max_zoom:
         raise Invalid.of({"min_zoom": "`min_zoom` must not be above `max_zoom`."})
-    spec = AreaSpec(body.bbox, body.geometry, body.buffer_m)
-    return await call.jobs.plan(spec, body.min_zoom, body.max_zoom, body.layers)
+    return AreaSpec(body.bbox, body.geometry, body.buffer_m)
+
+
+async def plan_of(call: Call, body: JobRequest) -> JobPlan:
+    return await call.jobs.plan(spec_of(body), body.min_zoom, body.max_zoom, body.layers)
 
 
 @routes.add(
@@ -228,7 +231,7 @@ async def change_job(call: Call, body: JobChange) -> JobView:
 
 @routes.add("DELETE", "/api/v1/jobs/{id}")
 async def cancel_job(call: Call, query: Cancelling) -> JobView:
-    """Stop and unpin a job. Its tiles stay, unless `discard` is set and no job pins them."""
+    """Stop and unpin a job. Its tiles stay; `discard` removes them as a delete does."""
     return view(call, await call.jobs.cancel(call.uuid(), discard=query.discard))
 
 
@@ -240,7 +243,7 @@ async def job_size(call: Call) -> JobSize:
 
 @routes.add("POST", "/api/v1/jobs/{id}/delete")
 async def delete_job(call: Call) -> JobSize:
-    """Delete a job, and those of its tiles that no other job pins."""
+    """Delete a job, and its tiles that no other job pins and no followed vehicle needs."""
     return await deletion.delete(call.jobs, call.uuid())
 
 

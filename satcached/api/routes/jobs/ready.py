@@ -1,8 +1,9 @@
 """/api/v1/ready: the departure check. One verdict from the pinned jobs and the problems."""
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from satcached.api.routes.system import status
 from satcached.api.routes.system.link import LinkView
@@ -10,9 +11,10 @@ from satcached.api.routes.system.status import StatusView
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, Routes
 from satcached.api.services import Services
-from satcached.base.errors import StoreError
+from satcached.base.errors import Invalid, StoreError
 from satcached.config.settings import for_layer
-from satcached.config.units import format_count, format_size
+from satcached.config.units import Duration, format_count, format_size
+from satcached.jobs.check.trip import TripCheck
 from satcached.jobs.check.verdict import JobCheck
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job, Status
@@ -26,6 +28,14 @@ DepartureVerdict = Literal["ready", "gaps", "not-ready"]
 
 class Leniency(Struct):
     allow_gaps: bool = False
+    max_age: Annotated[str, Meta(max_length=40, description="Such as 30d.")] | None = None
+
+    @property
+    def max_age_s(self) -> float | None:
+        try:
+            return None if self.max_age is None else Duration.parse(self.max_age)
+        except ValueError as error:
+            raise Invalid.of({"max_age": f"`max_age`: {error}"}) from None
 
 
 class DiskCheck(Struct):
@@ -37,7 +47,10 @@ class DiskCheck(Struct):
 
 
 class Departure(Struct):
-    """With the verdict `gaps`, `ready` is true only if `allow_gaps` was given."""
+    """With the verdict `gaps`, `ready` is true only if `allow_gaps` was given.
+
+    The check of a `trip` looks at no job, so its `jobs` are empty.
+    """
 
     ready: bool
     verdict: DepartureVerdict
@@ -46,6 +59,7 @@ class Departure(Struct):
     problems: list[str]
     warnings: list[str]
     jobs: list[JobCheck]
+    trip: TripCheck | None
     unpinned_jobs: int
     disk: DiskCheck
     link: LinkView
@@ -57,13 +71,28 @@ async def get_ready(call: Call, query: Leniency) -> Departure:
     services, faults = call.services, []
     try:
         every = await call.db.query(job_rows.newest())
-        pinned = await call.checker.check_pinned(every)
+        pinned = await call.checker.check_pinned(every, query.max_age_s)
     except StoreError as error:
         every, pinned, faults = [], [], [str(error)]
     unpinned = [job for job in every if not job.pinned]
+    warnings = _job_warnings(pinned, unpinned)
+    return departure(services, query, pinned, len(unpinned), faults=faults, warnings=warnings)
+
+
+def departure(
+    services: Services,
+    query: Leniency,
+    pinned: Sequence[JobCheck] = (),
+    unpinned_jobs: int = 0,
+    *,
+    trip: TripCheck | None = None,
+    faults: Sequence[str] = (),
+    warnings: list[str],
+) -> Departure:
+    """The verdict on the trip, or else on the pinned jobs, and on the node's problems."""
     now = status.snapshot(services)  # after the count, which may have found damage
-    problems = list(dict.fromkeys(now.problems + faults + problems_before_leaving(services)))
-    verdict, summary = _judge(pinned, problems)
+    problems = list(dict.fromkeys([*now.problems, *faults, *problems_before_leaving(services)]))
+    verdict, summary = _judge_trip(trip, problems) if trip else _judge(pinned, problems)
     disk = DiskCheck(
         free_bytes=now.store.free_disk_bytes,
         file_bytes=sum(layer.file_bytes or 0 for layer in now.layers),
@@ -75,9 +104,10 @@ async def get_ready(call: Call, query: Leniency) -> Departure:
         summary=summary,
         name=now.name,
         problems=problems,
-        warnings=_job_warnings(pinned, unpinned) + _node_warnings(services, now),
-        jobs=pinned,
-        unpinned_jobs=len(unpinned),
+        warnings=warnings + _node_warnings(services, now),
+        jobs=list(pinned),
+        trip=trip,
+        unpinned_jobs=unpinned_jobs,
         disk=disk,
         link=now.link,
     )
@@ -90,10 +120,28 @@ def problems_before_leaving(services: Services) -> list[str]:
     return list(dict.fromkeys(status.problems_of(services) + unavailable))
 
 
-def _judge(pinned: list[JobCheck], problems: list[str]) -> tuple[DepartureVerdict, str]:
+def _judge_trip(trip: TripCheck, problems: list[str]) -> tuple[DepartureVerdict, str]:
+    reasons = []
+    if trip.state == "too-old":
+        reasons.append("This trip has tiles that are too old.")
+    elif not trip.complete:
+        reasons.append("This trip is not on board.")
+    if problems:
+        reasons.append(f"{format_count(len(problems), 'problem')} must be fixed.")
+    if reasons:
+        return "not-ready", " ".join(reasons)
+    if trip.state == "gaps":
+        return "gaps", "Nothing more can be fetched, but there are gaps in this trip."
+    return "ready", "This trip is on board."
+
+
+def _judge(pinned: Sequence[JobCheck], problems: list[str]) -> tuple[DepartureVerdict, str]:
     total, reasons = format_count(len(pinned), "pinned job"), []
-    if lacking := sum(not job.complete for job in pinned):
+    old = sum(job.state == "too-old" for job in pinned)
+    if lacking := sum(not job.complete for job in pinned) - old:
         reasons.append(f"{lacking:,} of {total} {'is' if lacking == 1 else 'are'} not on board.")
+    if old:
+        reasons.append(f"Tiles are too old in {old:,} of {total}.")
     if problems:
         reasons.append(f"{format_count(len(problems), 'problem')} must be fixed.")
     elif not pinned:
