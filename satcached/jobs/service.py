@@ -1,7 +1,7 @@
 """Everything that can be asked of jobs. Each change is on the medium before it is confirmed."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from sqlite3 import Connection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -165,12 +165,12 @@ class JobService:
         return job
 
     async def discard_tiles(self, job: Job) -> None:
-        """Deletes those of its tiles that are not pinned, and gives the space to the disk."""
+        """Deletes its tiles that are neither pinned nor ahead of the vehicle; shrinks the file."""
         for part in self.parts.of(job):
             if part.layer and part.record:
                 store = part.layer.store
                 await store.write_queue.flushed()
-                while await store.db.write(_discard_some, part.record.seq):
+                while await store.db.write(_discard_some, part.record.seq, store.housekeeping.kept):
                     pass
                 await store.housekeeping.shrink_file()
 
@@ -258,8 +258,8 @@ class JobService:
         return job, True, pruned
 
 
-def _discard_some(db: Connection, job: int) -> bool:
-    keys = job_rows.unpinned_keys(db, job, DISCARD_STEP)
+def _discard_some(db: Connection, job: int, kept: Collection[int]) -> bool:
+    keys = job_rows.unpinned_keys(db, job, DISCARD_STEP, kept)
     for key in keys:
         tile_rows.remove(db, key)
     metadata.follow_tiles(db)

@@ -98,9 +98,9 @@ async def test_a_name_means_its_newest_job_and_discarding_spares_other_pins(
 ):
     upstream.answers[0, 0, 0] = Reply(404)
     await node.prefetch(zoom=1, name="Bay")
-    await node.prefetch(zoom=(0, 2), name="Bay")
+    newest = await node.prefetch(zoom=(0, 2), name="Bay")
     assert "nothing here at zoom 0" in (await node.command("jobs coverage", "Bay")).stdout
     exported = await node.command("export", tmp_path / "bay.mbtiles", "--job", "Bay")
     assert "only 20 of the job's 21" in exported.stderr
-    await node.command("jobs cancel", "Bay", "--discard")
+    await node.command("jobs cancel", newest["id"], "--discard")
     assert node.sql("SELECT zoom_level, count(*) FROM tiles GROUP BY 1") == [(1, 4)]

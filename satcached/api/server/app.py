@@ -16,7 +16,7 @@ from satcached.api.routes.pictures.options import TooLittleCovered
 from satcached.api.server.access import is_local_peer
 from satcached.api.server.bodies import BodyReader, FileBody
 from satcached.api.server.error_formats import Envelope, ErrorFormat, Failure, format_for
-from satcached.api.server.query import decode_query
+from satcached.api.server.query import decode_query, one_value
 from satcached.api.server.routing import Call, HttpRoute
 from satcached.api.services import Services
 from satcached.base.errors import Invalid, SatcachedError, Unavailable
@@ -131,9 +131,8 @@ def _preflight(request: web.Request) -> web.Response:
 def _aiohttp_handler(route: HttpRoute, services: Services, bodies: BodyReader) -> Handler:
     async def handle(request: web.Request) -> web.StreamResponse:
         local = is_local_peer(request.protocol.peername)
-        claims = services.authorizer.admit(
-            route.access, request.headers, local, request.query.get("token")
-        )
+        url_token = one_value(request.query.items(), "token")
+        claims = services.authorizer.admit(route.access, request.headers, local, url_token)
         call = Call(request, services, claims)
         hints = route.hints
         arguments: dict[str, object] = {}

@@ -7,6 +7,7 @@ from typing import Any, get_args, get_origin
 
 import msgspec
 
+from satcached.base.errors import Invalid
 from satcached.config import strict
 
 # A + that the client did not escape has become a space by now, also in an exponent.
@@ -27,6 +28,14 @@ def decode_query(
         for name, given in grouped.items()
     }
     return strict.convert(values, kind, from_text=True, unknown=unknown)
+
+
+def one_value(pairs: Iterable[tuple[str, str]], name: str) -> str | None:
+    """A parameter that no struct describes. Clients may repeat it, but not with another value."""
+    given = [value for key, value in pairs if key == name]
+    if len(set(given) - {""}) > 1:
+        raise Invalid.of({name: f"`{name}` is given twice, with different values."})
+    return max(given, default=None)
 
 
 def _as_json_number(text: str) -> str:

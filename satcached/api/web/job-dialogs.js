@@ -15,10 +15,12 @@ export function rename(job) {
 
 export async function remove(job, onDeleted) {
   const held = await get(`api/v1/jobs/${job.id}/size`);
-  const kept = held.bytes - held.bytes_freed;
+  const kept = held.bytes - held.bytes_freed - held.bytes_kept_ahead;
   const content = [
     el("p", {}, "Deleting ", el("b", {}, jobName(job)), " frees ", el("b", {}, size(held.bytes_freed)), "."),
-    kept > 0 && note("", `Other jobs pin ${held.bytes_freed ? "the other" : "all of its"} ${size(kept)}, which stays.`),
+    held.bytes_kept_ahead > 0 && note("", `The ${size(held.bytes_kept_ahead)} under and ahead of the vehicle stays.`),
+    kept > 0 && note("", `Other jobs pin ${kept < held.bytes ? "the other" : "all of its"} ${size(kept)}, which stays.`),
+    warningNote(held.warning),
     !job.finished_at && note("", "The job has not finished. It will be stopped."),
     ...held.layers_unavailable.map((name) => warningNote(`Layer ${name} is unavailable, so its tiles stay.`)),
     held.bytes_freed > 0 && note("muted", "To get the tiles back, you must fetch or import them again."),

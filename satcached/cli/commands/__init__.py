@@ -8,6 +8,7 @@ import click
 
 from satcached import __version__
 from satcached.cli.support.failure import explaining_errors, fail
+from satcached.cli.support.options import StrictGroup
 
 # Each command is the function `command` in the module of the same name.
 COMMANDS = (
@@ -34,7 +35,7 @@ COMMANDS = (
 )
 
 
-class Commands(click.Group):
+class Commands(StrictGroup):
     """A group that imports a command when it is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:

@@ -8,10 +8,10 @@ from urllib.parse import quote
 
 import click
 
-from satcached.base.errors import Invalid, NotFound, SatcachedError
+from satcached.base.errors import NotFound, SatcachedError
 from satcached.cli.support import display
 from satcached.cli.support.area import FILE_HELP, FileNotes, with_job
-from satcached.cli.support.client import Client, pick, with_client
+from satcached.cli.support.client import Client, pick, refuse_namesakes, with_client
 from satcached.cli.support.estimate import area_rows, ask_estimate, show_estimate
 from satcached.cli.support.options import (
     DefaultGroup,
@@ -157,8 +157,8 @@ def _devices(client: Client) -> list[Any]:
 
 
 def _pick_device(known: list[Any], given: str) -> Any:
-    if len(namesakes := [str(d["address"]) for d in known if d["name"] == given]) > 1:
-        raise Invalid(f"Several devices are called {given!r}: {', '.join(namesakes)}. Give one.")
+    namesakes = (device for device in known if device["name"] == given)
+    refuse_namesakes("device", given, [f"{d['id']} ({d['address']})" for d in namesakes])
     by_address = [device["id"] for device in known if device["address"] == given]
     key = (
         by_address[0]

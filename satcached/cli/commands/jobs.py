@@ -1,5 +1,6 @@
 """satcached jobs"""
 
+import contextlib
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import click
 import msgspec
 
+from satcached.base.errors import SatcachedError
 from satcached.cli.support import display
 from satcached.cli.support.client import Client, with_client
 from satcached.cli.support.options import DefaultGroup, strict_option
@@ -20,7 +22,8 @@ job_argument = click.argument("job")
 def command() -> None:
     """List and change jobs. JOB is the start of an id, or a name.
 
-    Of several jobs with that name, it is the newest that is pinned or unfinished, else the newest.
+    If several jobs have that name, delete, cancel and unpin refuse it, and list their ids. The
+    other commands take the newest that is pinned or unfinished, or else the newest.
     """
 
 
@@ -60,14 +63,15 @@ def priority(client: Client, as_json: bool, job: str, value: int) -> None:
 
 @command.command()
 @job_argument
-@click.option(
-    "--discard", is_flag=True, help="Also delete its tiles, unless another job pins them."
-)
+@click.option("--discard", is_flag=True, help="Also remove its tiles, as `delete` does.")
 @with_client
 def cancel(client: Client, as_json: bool, job: str, discard: bool) -> None:
     """Stop a job. Its tiles stay, unpinned, until the space is needed; see `delete`."""
-    path = client.job_path(job) + "?discard=true" * discard
-    _show_job(client, client.ask("DELETE", path), as_json)
+    path = client.job_path(job, is_destructive=True)
+    if discard:
+        with contextlib.suppress(SatcachedError):  # release 1.0.0 cannot tell
+            display.warn(client.get(f"{path}/size").get("warning"), err=as_json)
+    _show_job(client, client.ask("DELETE", path + "?discard=true" * discard), as_json)
 
 
 @command.command()
@@ -86,13 +90,14 @@ def rename(client: Client, as_json: bool, job: str, name: str) -> None:
 @click.option("--dry-run", is_flag=True, help="Only say how much space it would free.")
 @with_client
 def delete(client: Client, as_json: bool, job: str, yes: bool, dry_run: bool) -> None:
-    """Delete a job and its tiles. Tiles that another job pins stay."""
-    path = client.job_path(job)
+    """Delete a job and its tiles. Those that another job pins or the vehicle needs stay."""
+    path = client.job_path(job, is_destructive=True)
     found = client.get(path)
     name = f"job {found['id'][:8]}" + (f" ({found['name']})" if found["name"] else "")
+    size = client.get(f"{path}/size")
     if dry_run or not yes:
-        size = client.get(f"{path}/size")
         display.say(f"Deleting {name} frees {_freed(size)}", err=as_json)
+    display.warn(size.get("warning"), err=as_json)
     if not dry_run:
         if not yes and not click.confirm("Delete it?", err=True):
             raise click.Abort
@@ -104,25 +109,42 @@ def delete(client: Client, as_json: bool, job: str, yes: bool, dry_run: bool) ->
 
 def _freed(size: Any) -> str:
     said = f"{format_size(size['bytes_freed'])}."
-    if kept := size["bytes"] - size["bytes_freed"]:
+    if ahead := size.get("bytes_kept_ahead", 0):  # not in release 1.1.0
+        said += f" The {format_size(ahead)} under and ahead of the vehicle stays."
+    if kept := size["bytes"] - size["bytes_freed"] - ahead:
         said += f" Other jobs pin the other {format_size(kept)}, which stays."
     for name in size["layers_unavailable"]:
         said += f" Layer {name} is unavailable, so its tiles stay."
     return said
 
 
-def _add_action(name: str, summary: str, method: str, body: object = None, path: str = "") -> None:
+def _add_action(
+    name: str,
+    summary: str,
+    method: str,
+    body: object = None,
+    path: str = "",
+    *,
+    is_destructive: bool = False,
+) -> None:
     @command.command(name, help=summary)
     @job_argument
     @with_client
     def act(client: Client, as_json: bool, job: str) -> None:
-        _show_job(client, client.ask(method, client.job_path(job) + path, body), as_json)
+        job_path = client.job_path(job, is_destructive=is_destructive)
+        _show_job(client, client.ask(method, job_path + path, body), as_json)
 
 
 _add_action("pause", "Pause a job.", "PATCH", {"paused": True})
 _add_action("resume", "Resume a paused job.", "PATCH", {"paused": False})
 _add_action("pin", "Keep a job's tiles on board.", "PATCH", {"pinned": True})
-_add_action("unpin", "Let a job's tiles go when the space is needed.", "PATCH", {"pinned": False})
+_add_action(
+    "unpin",
+    "Let a job's tiles go when the space is needed.",
+    "PATCH",
+    {"pinned": False},
+    is_destructive=True,
+)
 _add_action("retry", "Fetch whatever a finished job lacks.", "POST", path="/retry")
 _add_action("refresh", "Ask the upstream about every tile again.", "POST", path="/refresh")
 

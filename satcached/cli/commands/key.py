@@ -7,11 +7,12 @@ import click
 from satcached.auth.fleet_keys import ISSUER_HEADING, FleetKey, Issuer, read_key_file
 from satcached.base import disk
 from satcached.base.errors import Conflict, Invalid
+from satcached.cli.support.options import StrictGroup
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-@click.group("key")
+@click.group("key", cls=StrictGroup)
 def command() -> None:
     """Make a fleet key for each node.
 

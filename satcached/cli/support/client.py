@@ -26,6 +26,7 @@ TIMEOUT_S = 120
 TOKEN_TTL_S = 300
 START_WAIT_S = 5
 START_POLL_S = 0.05
+MAX_NAMESAKES_LISTED = 20
 
 T = TypeVar("T")
 
@@ -122,8 +123,8 @@ class Client:
             )
         except urllib.error.HTTPError as error:
             message = self._explain(error)
-            kind = UnknownRoute if f"Not Found: {method} " in message else SatcachedError
-            raise kind(message) from None
+            is_unknown = error.code == 405 or f"Not Found: {method} " in message
+            raise (UnknownRoute if is_unknown else SatcachedError)(message) from None
         except (OSError, http.client.HTTPException) as error:
             raise self._no_daemon(getattr(error, "reason", error)) from None
         except ValueError:
@@ -163,12 +164,12 @@ class Client:
             jobs += page["jobs"]
         return jobs
 
-    def job_path(self, given: str) -> str:
+    def job_path(self, given: str, *, is_destructive: bool = False) -> str:
         jobs = (
             NamedJob(job["id"], job["name"], job["pinned"], bool(job["finished_at"]))
             for job in self.all_jobs()
         )
-        return f"/api/v1/jobs/{job_named(given, jobs)}"
+        return f"/api/v1/jobs/{job_named(given, jobs, is_destructive=is_destructive)}"
 
     def _bearer(self) -> str:
         if self._token:
@@ -204,18 +205,37 @@ def _is_refused(error: Exception) -> bool:
     return isinstance(getattr(error, "reason", None), ConnectionRefusedError)
 
 
-def job_named(given: str, newest_first: Iterable[NamedJob]) -> str:
-    """The id of the job that a person means. Of namesakes, one that is still in use goes first."""
-    jobs = sorted(newest_first, key=lambda job: job.is_finished and not job.is_pinned)
+def job_named(given: str, newest_first: Iterable[NamedJob], *, is_destructive: bool = False) -> str:
+    """The id of the job that a person means. Of namesakes, one that is still in use goes first.
+
+    For a destructive command, nothing is guessed.
+    """
+    jobs = list(newest_first)
+    if is_destructive:
+        namesakes = (job for job in jobs if job.name == given)
+        listed = [f"{job.id} ({'pinned' if job.is_pinned else 'not pinned'})" for job in namesakes]
+        refuse_namesakes("job", given, listed, ", newest first")
+    jobs.sort(key=lambda job: job.is_finished and not job.is_pinned)
     return pick("job", given, [(job.id, job.name) for job in jobs])
+
+
+def refuse_namesakes(kind: str, given: str, ids: list[str], order: str = "") -> None:
+    if ids[1:]:
+        more = ", ..." if ids[MAX_NAMESAKES_LISTED:] else ""
+        raise Invalid(
+            f"{len(ids)} {kind}s are called {given!r}{order}: "
+            f"{', '.join(ids[:MAX_NAMESAKES_LISTED])}{more}. Give the start of one id."
+        )
 
 
 def pick(kind: str, given: str, known: list[tuple[str, str | None]]) -> str:
     """The id of the first item with this name, or of the item whose id starts with this text."""
-    found = [id_ for id_, name in known if given in (id_, name)][:1]
+    found = [id_ for id_, _ in known if id_ == given]
+    found = found or [id_ for id_, name in known if name == given][:1]
     found = found or [id_ for id_, _ in known if given and id_.startswith(given.lower())]
     if len(found) > 1:
-        raise Invalid(f"The ids of {len(found)} {kind}s begin with {given!r}; give more of it.")
+        listed = ", ".join(found[:MAX_NAMESAKES_LISTED])
+        raise Invalid(f"The ids of {len(found)} {kind}s begin with {given!r}; give more: {listed}")
     if not found:
         raise NotFound(f"There is no {kind} {given!r}.")
     return found[0]

@@ -1,6 +1,7 @@
 """Options and argument types that several commands share."""
 
 import contextlib
+import copy
 import math
 import re
 from collections.abc import Callable
@@ -117,7 +118,36 @@ class ZoomRange(click.ParamType[tuple[int, int]]):
         return int(match[1]), int(match[2] or match[1])
 
 
-class DefaultGroup(click.Group):
+class StrictGroup(click.Group):
+    """A group whose commands refuse two values for an option that takes one.
+
+    click itself would keep the last, and drop the others in silence.
+    """
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not isinstance(command, click.Group) and not ctx.resilient_parsing:
+            _refuse_repeats(click.Context(command, ctx, name), rest)
+        return name, command, rest
+
+
+def _refuse_repeats(ctx: click.Context, args: list[str]) -> None:
+    """Parses the arguments as if each option could be repeated."""
+    params = [copy.copy(param) for param in ctx.command.get_params(ctx)]
+    singles = [each for each in params if isinstance(each, click.Option) and not each.multiple]
+    for option in singles:
+        option.multiple = True
+    parser = click.Command(None, params=params, add_help_option=False).make_parser(ctx)
+    given = parser.parse_args(list(args))[0]
+    for option in singles:
+        if len(set(given.get(option.name, ()))) > 1:
+            spelling = "/".join(option.opts + option.secondary_opts)
+            raise click.UsageError(f"{spelling} takes one value, but was given several.", ctx)
+
+
+class DefaultGroup(StrictGroup):
     """With no subcommand it runs `default`, and its subcommands' options may come first."""
 
     default = "list"

@@ -8,6 +8,7 @@ from aiohttp import web
 from msgspec import Meta, Struct
 
 from satcached.api.server.error_formats import Envelope
+from satcached.api.server.query import one_value
 from satcached.api.server.routing import Call
 from satcached.api.server.streams import CHUNK_BYTES, stream
 from satcached.station.areas.sections import Actor, ActorFields
@@ -36,8 +37,8 @@ def actor(call: Call, body: ActorFields | None = None) -> Actor:
     names = [
         call.claims and call.claims.subject,
         *(getattr(body, name, None) for name in ActorFields.__struct_fields__),
-        request.query.get("user_id"),
-        request.query.get("user"),
+        one_value(request.query.items(), "user_id"),
+        one_value(request.query.items(), "user"),
         request.headers.get("X-User-Id"),
     ]
     name = next(filter(None, map(text_of, names)), "anonymous")

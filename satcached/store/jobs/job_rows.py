@@ -1,5 +1,6 @@
 """The rows of a prefetch job: its record, its area and its spans."""
 
+import json
 from collections.abc import Iterable
 from enum import StrEnum
 from sqlite3 import Connection, DatabaseError, Row
@@ -174,11 +175,12 @@ def forget_absent(db: Connection, job: int) -> None:
     )
 
 
-def unpinned_keys(db: Connection, job: int, limit: int) -> list[int]:
+def unpinned_keys(db: Connection, job: int, limit: int, but: Iterable[int]) -> list[int]:
     rows = db.execute(
         """SELECT key FROM job_spans CROSS JOIN ledger ON key BETWEEN first AND last
-           WHERE job = ? AND NOT pinned LIMIT ?""",
-        (job, limit),
+           WHERE job = ? AND NOT pinned AND key NOT IN (SELECT value FROM json_each(?))
+           LIMIT ?""",
+        (job, json.dumps(list(but)), limit),
     )
     return [key for (key,) in rows]
 

@@ -27,7 +27,7 @@ class Housekeeping:
     def __init__(self, db: Database, config: StoreConfig, node: NodeState) -> None:
         self.config = config
         self.recent: dict[int, int] = {}  # by key, the use that is not yet written
-        self._kept: Collection[int] = ()
+        self.kept: Collection[int] = ()
         self.overfull: str | None = None
         self.wal_problem: str | None = None
         self._db, self._time, self._now = db, node.time, node.clock.monotonic
@@ -54,11 +54,11 @@ class Housekeeping:
             await self.trim()
 
     def keep(self, keys: Collection[int]) -> None:
-        """Saves these tiles from eviction, and no others. Do not change `keys` afterwards."""
-        self._kept = keys
+        """Saves only these tiles from eviction and deletes. Do not change `keys` afterwards."""
+        self.kept = keys
 
     def space(self, db: Connection) -> Space:
-        return Space(db, self.config, self.recent, self._kept)
+        return Space(db, self.config, self.recent, self.kept)
 
     async def trim(self) -> None:
         """Brings the file and its log back within their limits."""

@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 
 from aiohttp import web
 
+from satcached.api.server.query import one_value
 from satcached.api.server.routing import Call
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM
@@ -43,7 +44,7 @@ def offering_of(call: Call, layer: Layer, query: Mapping[str, str]) -> Offering:
     template += f".{kind.extension}" if kind else ""
     template += f"?{urlencode(passed)}" if passed else ""
     extents: list[tuple[int, int, list[float]]] = []
-    may_fetch, is_empty = query.get("fetch") != "false", "maxzoom" not in described
+    may_fetch, is_empty = passed.get("fetch") != "false", "maxzoom" not in described
     if is_empty or (layer.has_source and may_fetch):
         low, high, box = layer.extent
         extents.append((low, high, list(box or WORLD)))
@@ -61,8 +62,8 @@ def offering_of(call: Call, layer: Layer, query: Mapping[str, str]) -> Offering:
 
 def passed_on(call: Call, query: Mapping[str, str], *names: str) -> dict[str, str]:
     """Those parameters, for the addresses in a description. The token too, if it was verified."""
-    passed = {name: query[name] for name in names if name in query}
-    token = call.request.query.get("token")
+    passed = {name: one_value(query.items(), name) or "" for name in names if name in query}
+    token = one_value(call.request.query.items(), "token")
     is_verified = call.claims is not None and "Authorization" not in call.request.headers
     return {"token": token} | passed if token and is_verified else passed
 
