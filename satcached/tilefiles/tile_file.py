@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 from satcached.base.errors import Invalid
-from satcached.geo.keys import flip
 from satcached.geo.span import Span
 from satcached.geo.tile import Box, Tile
 
@@ -63,13 +62,6 @@ class TileFile(ABC):
     @abstractmethod
     def scan(self) -> Iterator[RawTile]:
         """Every tile, with the file's own rows. May be called again."""
-
-    def get(self, tile: Tile) -> bytes | None:
-        """The tile at an XYZ address. It takes a scan, unless this is an IndexedFile."""
-        is_tms = self.describe().row_order.scheme == "tms"
-        address = (tile.z, tile.x, flip(tile.z, tile.y)) if is_tms else tile
-        found = (row[3] for row in self.scan() if row[:3] == address)
-        return next((data for data in found if isinstance(data, bytes)), None)
 
     def close(self) -> None:  # noqa: B027 (most formats keep nothing open)
         """Frees what it keeps open."""

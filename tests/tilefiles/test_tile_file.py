@@ -78,8 +78,9 @@ def test_scan_and_get_give_the_same_tiles_and_change_nothing(tmp_path, make):
     before = all_bytes(tmp_path)
     with contextlib.closing(open_tile_file(path)) as file:
         assert scanned(file) == scanned(file) == CONTENT
-        assert {tile: file.get(tile) for tile in CONTENT} == CONTENT
-        assert file.get(Tile(2, 1, 3)) is file.get(Tile(9, 0, 0)) is None
+        if make in INDEXED:
+            assert {tile: file.get(tile) for tile in CONTENT} == CONTENT
+            assert file.get(Tile(2, 1, 3)) is file.get(Tile(9, 0, 0)) is None
         assert not file.describe().warnings
     assert all_bytes(tmp_path) == before
 
