@@ -58,6 +58,14 @@ class Conflict(SatcachedError):
     """The request is valid, but the present state does not allow it."""
 
 
+class NeedsReplace(Conflict):
+    """An import could spoil a layer, so the user must say that it is meant."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"{reason} Nothing was changed; --replace imports it all the same.")
+        self.fields = {"replace": reason}
+
+
 class Unsupported(SatcachedError):
     """A feature that the API names but does not implement."""
 

@@ -120,7 +120,7 @@ def _wire(
         other_nodes=other_nodes,
         layers=layers,
         jobs=jobs,
-        importer=ImportService(jobs.parts),
+        importer=ImportService(jobs.parts, jobs.queue),
         follower=follower,
         features=["follow"] if follower else [],
         started=node.clock.monotonic(),

@@ -110,6 +110,9 @@ class JobParts:
             part = layer.db.read_on_loop(job_rows.find, job_id)
             if job is None:
                 return part
+            if part and was_imported_again(job, part):
+                self.out_of_step[layer.name].set()  # `reconcile` makes the job match its part
+                return part
             may_fetch = not job.status.is_finished and not job.error
             if part and part.error and may_fetch and await layer.db.read(has_lost_area, part):
                 await layer.db.write(job_rows.delete, part.seq)
@@ -133,6 +136,8 @@ class JobParts:
                 await layer.db.write(job_rows.delete, part.seq)
             elif part and not (job and layer.name in self._planned(job)):
                 # It was imported with no daemon, or the two files are from different times.
+                restart(job := await self.register(layer, part))
+            elif part and job and was_imported_again(job, part):
                 restart(job := await self.register(layer, part))
             if job and await self._has_lost_tiles(job, layer, part):
                 restart(await self._db.write(self._requeue, job))
@@ -180,6 +185,9 @@ class JobParts:
             job_layers.save(db, job.seq, [JobLayer(layer.name, part.tiles_total, extent)])
             names = ("status", "error", "finished_at", "min_zoom", "max_zoom")
             changes = {name: getattr(part, name) for name in names}
+            if was_imported_again(job, part):
+                changes |= {name: getattr(part, name) for name in (*_COPIED, "started_at")}
+                return job_rows.update(db, job, self.node.clock.wall(), **changes)
             is_open = job.status is Status.IMPORTING  # else it was cancelled a moment ago
             return job_rows.update(db, job, self.node.clock.wall(), **changes) if is_open else job
 
@@ -246,6 +254,11 @@ def _differences(job: Job, part: Job) -> dict[str, Any]:
     if "status" in changes or (job.status.is_finished and job.finished_at != part.finished_at):
         changes["finished_at"] = job.finished_at
     return changes
+
+
+def was_imported_again(job: Job, part: Job) -> bool:
+    """An import begins in its layer's file, so until it is registered the part is ahead."""
+    return part.kind == "import" and (part.started_at or 0) > (job.started_at or 0)
 
 
 def _is_history(part: Job) -> bool:

@@ -75,7 +75,12 @@ def fits_a_job(spans: list[Span]) -> bool:
 
 def union(columns: Iterable[Span]) -> list[Span]:
     """One-column spans, which may overlap, as disjoint rectangles."""
-    return list(join_columns(_merged(sorted(map(key_range, columns)))))
+    return list(join_columns(joined(columns)))
+
+
+def joined(columns: Iterable[Span]) -> list[Span]:
+    """One-column spans in key order, with those that touch or overlap made one."""
+    return list(_merged(sorted(map(key_range, columns))))
 
 
 def absent_within(db: Connection, spans: Iterable[Span]) -> tuple[list[Span], float]:

@@ -16,15 +16,19 @@ from satcached.config.units import format_count
 from satcached.geo.keys import ROW_MASK, key_range, tile_of
 from satcached.geo.span import Span
 from satcached.media import media
+from satcached.sources.encoding import encoding_of, stated_encoding
+from satcached.store.db import schema
 from satcached.store.maintenance import space
 from satcached.store.maintenance.backup import snapshot
 from satcached.store.tiles import metadata, tile_rows, tileset
 from satcached.tilefiles import WRITTEN_SUFFIXES, create_tile_file
 from satcached.tilefiles.tile_file import RankedTile, TileWriter
-from satcached.transfer import inventory, selection
+from satcached.transfer import ages, inventory, selection, target_layer
+from satcached.transfer.ages import TileAge
 from satcached.transfer.area import METADATA_NAME, ExportedArea
 from satcached.transfer.batches import BATCH_BYTES, MAX_BATCH_TILES, read_ahead
 from satcached.transfer.inventory import Entry, Theirs
+from satcached.transfer.target_layer import TileKind
 from satcached.transfer.tasks import ROWS_A_REPORT, Exported, ExportTask, Notice, Progress, Steps
 
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
@@ -104,7 +108,7 @@ def _write(chosen: "ChosenTiles", area: ExportedArea | None, task: ExportTask) -
                     raise NoRoom("The export was stopped: the disk is down to store.min_free_disk.")
                 writer.add(batch)
                 yield Progress("writing", chosen.written, chosen.total)
-        writer.finish(chosen.metadata(area))
+        writer.finish(chosen.metadata(area, task))
 
 
 def _report_comparison(found: Counter[Theirs]) -> Steps[dict[str, int]]:
@@ -193,12 +197,27 @@ class ChosenTiles:
         self.written, self.bytes = self.written + len(batch), self.bytes + size
         return batch
 
-    def metadata(self, area: ExportedArea | None) -> dict[str, str]:
+    def _ages(self) -> Iterator[TileAge]:
+        has_notes = schema.version(self._db) >= schema.FIRST_WITH_NOTES
+        noted = "(SELECT imported FROM tile_notes WHERE key = chosen.key)" if has_notes else "NULL"
+        query = f"SELECT key, checked_at, {noted} FROM chosen CROSS JOIN ledger USING (key)"
+        for key, checked_at, is_imported in self._db.execute(f"{query} ORDER BY chosen.key"):
+            is_imported = is_imported if has_notes else tile_rows.is_imported(self._db, key)
+            yield TileAge(key, checked_at, bool(is_imported))
+
+    def metadata(self, area: ExportedArea | None, task: ExportTask) -> dict[str, str]:
         """For the file, once all its tiles are read."""
         if not self.written:
             raise NotFound("No stored tile matches, so there is nothing to export.")
         held = tileset.load(self._db)
         mark = {tileset.METADATA_NAME: held.name} if held else {}
+        described = metadata.read(self._db)
+        encoding = encoding_of(task.encoding, stated_encoding(described)).name
+        mark |= target_layer.as_metadata(task.layer, TileKind(encoding, task.overlay))
+        # A large area leaves less of the room that PMTiles metadata has.
+        spans = len(area.spans) + len(area.absent) if area else 0
+        dated = ages.summarize(self._ages(), max(1, ages.MAX_RUNS - spans // 10))
+        mark[ages.METADATA_NAME] = msgspec.json.encode(dated).decode()
         if area:
             area = msgspec.structs.replace(area, missing=area.missing + self.corrupt)
             mark[METADATA_NAME] = msgspec.json.encode(area).decode()
@@ -208,4 +227,4 @@ class ChosenTiles:
                 min(key & {ROW_MASK}), max(key & {ROW_MASK}) FROM chosen GROUP BY 1 ORDER BY 1"""
         )
         extent = metadata.describe_extent(self._db, "chosen", [Span(*row) for row in rows])
-        return metadata.read(self._db) | extent | mark
+        return described | extent | mark

@@ -12,7 +12,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from satcached.base.errors import Conflict, Invalid, NoRoom, NotFound, SatcachedError, StoreError
+from satcached.base.errors import (
+    Conflict,
+    Invalid,
+    NeedsReplace,
+    NoRoom,
+    NotFound,
+    SatcachedError,
+    StoreError,
+)
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_size
 from satcached.jobs.check.checker import JobSpans
@@ -21,7 +29,6 @@ from satcached.layers.cached import CachedLayer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 from satcached.store.maintenance import space
-from satcached.tilefiles.tile_file import Scheme
 from satcached.transfer import worker_messages as said
 from satcached.transfer.header import ImportJob
 from satcached.transfer.service import ImportService
@@ -49,7 +56,8 @@ class FileTransfers:
 
     def __init__(self, jobs: JobService, importer: ImportService) -> None:
         self._importer, self._products = importer, jobs.products
-        self._store = jobs.parts.layers.default.store
+        self._layers = jobs.parts.layers
+        self._store = self._layers.default.store
         self._is_busy = False
         self._waiting: Download | None = None
 
@@ -70,24 +78,17 @@ class FileTransfers:
                     await asyncio.to_thread(file.write, chunk)
             yield path
 
-    async def import_file(
-        self,
-        path: Path,
-        name: str,
-        layer: CachedLayer,
-        scheme: Scheme | None,
-        on_progress: OnProgress,
-    ) -> tuple[Job, list[str]]:
+    async def import_file(self, task: ImportTask, on_progress: OnProgress) -> tuple[Job, list[str]]:
         """The job, and warnings."""
-        importer, job = self._importer, None
-        task = ImportTask(path, shown_as=name, file_name=name, layer=layer.name, scheme=scheme)
+        importer, job, kept = self._importer, None, 0
         async with _start_worker(task, on_progress) as worker:
             try:
                 while not isinstance(step := await worker.receive(), said.Done):
-                    if isinstance(step, said.AskTileset):
-                        worker.send(layer.origin.tileset)
+                    if isinstance(step, said.AskLayers):
+                        worker.send(importer.target_layers())
                         continue
                     if isinstance(step, said.BeginImport):
+                        layer = self._layers.for_writing(step.header.layer)
                         job = await importer.begin(step.header)
                     assert job
                     if isinstance(step, said.AddTiles):
@@ -95,9 +96,9 @@ class FileTransfers:
                     elif isinstance(step, said.AddArea):
                         await importer.add_area(job.id, step.part)
                     elif isinstance(step, said.FinishImport):
-                        job = await importer.finish(job.id)
+                        job, kept = await importer.finish(job.id)
                     # Only the layer's own file has the counts of an import under way.
-                    worker.send(ImportJob.of(layer.db.read_on_loop(job_rows.get, job.id)))
+                    worker.send(ImportJob.of(layer.db.read_on_loop(job_rows.get, job.id), kept))
             except Exception:
                 with contextlib.suppress(SatcachedError):  # the import is ended later
                     if job:
@@ -129,6 +130,8 @@ class FileTransfers:
                 is_part_of_job=is_one_of_several,
                 max_zoom=layer.extent.max_zoom,
                 reserve=self._reserve,
+                encoding=layer.encoding,
+                overlay=layer.config.overlay,
             )
             async with _start_worker(task, on_progress) as worker:
                 done = await worker.receive()
@@ -225,7 +228,7 @@ class _Worker:
             elif isinstance(message, Notice):
                 self.warnings.append(message.text)
             elif isinstance(message, said.Failed):
-                raise Invalid(message.reason)
+                raise (NeedsReplace if message.needs_replace else Invalid)(message.reason)
             else:
                 return message
 

@@ -20,6 +20,8 @@ from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.render import geotiff
 from satcached.render.decoded import DecodedTiles
+from satcached.render.height_encoding import inner_side
+from satcached.sources.encoding import encoding_of, stated_encoding
 from satcached.store.jobs import job_rows
 from satcached.store.maintenance.backup import snapshot
 from satcached.store.tiles import area_queries, metadata, tile_rows
@@ -39,6 +41,7 @@ class ExportTiles(NamedTuple):
     count: Callable[[list[Span]], int]
     tile_pixels: int
     is_vector: bool
+    stated_encoding: str | None
 
     @classmethod
     def of_store(cls, db: Connection) -> "ExportTiles":
@@ -47,6 +50,7 @@ class ExportTiles(NamedTuple):
             lambda spans: sum(each.stored for each in area_queries.count(db, spans).values()),
             metadata.tile_pixels(db),
             metadata.tile_format(db) == metadata.VECTOR,
+            stated_encoding(metadata.read(db)),
         )
 
     @classmethod
@@ -67,7 +71,7 @@ class ExportTiles(NamedTuple):
             return found
 
         is_vector = file.described.get("format") == metadata.VECTOR
-        return cls(read, count, file.tile_pixels, is_vector)
+        return cls(read, count, file.tile_pixels, is_vector, stated_encoding(file.described))
 
 
 @contextlib.contextmanager
@@ -88,7 +92,8 @@ def picture_of(task: ExportTask) -> Iterator["GeoTiffExport"]:
             finest = max((span.z for span in every if zooms[0] <= span.z <= zooms[1]), default=None)
             spans = [span for span in every if span.z == finest]
             unlisted = max(0, job.tiles_total - size_of(every))  # an import that broke off
-        yield GeoTiffExport(reader, spans, task.encoding, unlisted)
+        encoding = encoding_of(task.encoding, reader.stated_encoding).checked()
+        yield GeoTiffExport(reader, spans, encoding, unlisted)
 
 
 def _served_file(path: Path) -> contextlib.closing[ServedFile]:
@@ -134,7 +139,8 @@ class GeoTiffExport:
                 f"At zoom {self.zoom} the rectangle around the area has {count:,} tiles, and a "
                 f"GeoTIFF may have {MAX_TILES:,}. Give a lower --zoom or a smaller --bbox."
             )
-        self._side = -(-reader.tile_pixels // TIFF_TILE_STEP) * TIFF_TILE_STEP
+        side = inner_side(reader.tile_pixels) if encoding else reader.tile_pixels
+        self._side = -(-side // TIFF_TILE_STEP) * TIFF_TILE_STEP
         self.size = self._frame.width * self._side, self._frame.height * self._side
         self._rows: dict[int, list[range]] = defaultdict(list)
         for column in (column for span in spans for column in span.columns()):

@@ -1,20 +1,27 @@
 """What an import is about to bring, and whether a store can take it."""
 
+import uuid
 from sqlite3 import Connection
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct, convert
 
-from satcached.base.errors import Conflict, Invalid, NoRoom
+from satcached.base.errors import Conflict, Invalid, NeedsReplace, NoRoom
 from satcached.config.settings import DEFAULT_LAYER, StoreConfig
-from satcached.config.units import format_size
+from satcached.config.units import format_count, format_size
 from satcached.geo.span import Span
 from satcached.jobs.planning.plan import MAX_JOB_TILES
+from satcached.store.jobs import imports
 from satcached.store.maintenance import space
 from satcached.store.tiles import area_queries, metadata, replacement, tileset
-from satcached.transfer.area import Bbox, Count, are_valid
+from satcached.transfer.ages import TileAges
+from satcached.transfer.area import Bbox, Count, are_valid, fits_a_job
+from satcached.transfer.target_layer import TargetLayer, TileKind, refuse_other_kind
 
 MAX_LAYERS_BYTES = 500_000
+MAX_PLACES = 20_000
+
+_JOB_NAMESPACE = uuid.UUID("0b0e5f0c-6a0d-4c55-9d0b-7f3c1f6e2a94")
 
 
 class VectorLayer(Struct, omit_defaults=True):
@@ -47,6 +54,26 @@ class ImportHeader(Struct, kw_only=True, omit_defaults=True):
     layer: Annotated[str, Meta(max_length=40)] = DEFAULT_LAYER
     area: AreaSize | None = None
     vector_layers: Annotated[list[VectorLayer], Meta(max_length=metadata.MAX_VECTOR_LAYERS)] = []
+    # A daemon of release 1.1.0 refuses these too.
+    digest: Annotated[str, Meta(min_length=1, max_length=100)] | None = None  # of the contents
+    renames: bool = False  # a job that is continued takes `name` too
+    kind: TileKind | None = None  # if the file states it
+    replace: bool = False
+    places: Annotated[list[Span], Meta(max_length=MAX_PLACES)] = []  # more exact than `extents`
+    ages: TileAges | None = None
+    modified_at: Annotated[float, Meta(ge=0)] | None = None  # dates the tiles, if `ages` does not
+
+    def job_id(self) -> str:
+        """The same contents give the same id in a layer, so that they continue their job."""
+        if self.digest is None:
+            return str(uuid.uuid4())
+        return str(uuid.uuid5(_JOB_NAMESPACE, f"{self.layer}/{self.digest}"))
+
+    def may_be_other_imagery(self, held: str | None) -> bool:
+        """Than the tile set `held`. An export of release 1.1.0 may say nothing but its area."""
+        if self.tileset is None:
+            return self.area is not None and self.kind is None
+        return self.tileset != held
 
 
 class ImportJob(Struct):
@@ -61,23 +88,43 @@ class ImportJob(Struct):
     tiles_failed: int
     bytes_downloaded: int
     error: str | None
+    tiles_kept: int = 0  # only when it has finished, and not from release 1.1.0
 
     @classmethod
-    def of(cls, job: object) -> "ImportJob":
+    def of(cls, job: object, tiles_kept: int = 0) -> "ImportJob":
         """From a store's row, or from the API's JSON."""
-        return convert(job, cls, from_attributes=True)
+        made = convert(job, cls, from_attributes=True)
+        made.tiles_kept += tiles_kept
+        return made
 
 
-def refuse_unless_possible(db: Connection, config: StoreConfig, header: ImportHeader) -> None:
+def refuse_unless_possible(
+    db: Connection, config: StoreConfig, layer: TargetLayer, header: ImportHeader
+) -> None:
     """Only reads."""
     if not are_valid(header.extents):
         raise Invalid.of({"extents": "`extents` must lie within their zooms' grids."})
+    if not are_valid(header.places) or not fits_a_job(header.places):
+        raise Invalid.of({"places": "`places` must lie within their grids, and fit a job."})
     replacement.refuse_other_kind(db, [header.vector])
     held = tileset.load(db)
     refuse_mixing_with_demo(header, held is not None and held.origin == tileset.DEMO)
+    if not header.replace:
+        refuse_other_kind(header.kind, header.tileset, header.layer, layer)
+        if header.may_be_other_imagery(held.name if held else None):
+            _refuse_to_replace_pinned(db, header)
     # Pinned tiles in the same place are probably about to be replaced.
     replaced = sum(count.pinned_bytes for count in area_queries.count(db, header.extents).values())
     refuse_if_larger(header.bytes - replaced, space.Space(db, config, {}).obtainable())
+
+
+def _refuse_to_replace_pinned(db: Connection, header: ImportHeader) -> None:
+    if pinned := imports.count_pinned(db, header.places or header.extents, header.job_id()):
+        whose = f"another tile set, {header.tileset}" if header.tileset else "an unknown layer"
+        raise NeedsReplace(
+            f"The file is of {whose}, and would replace {format_count(pinned, 'pinned tile')} "
+            f"of layer {header.layer}."
+        )
 
 
 def refuse_mixing_with_demo(header: ImportHeader, is_demo_store: bool) -> None:

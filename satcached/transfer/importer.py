@@ -1,27 +1,31 @@
 """The store's side of an import: a job that grows, batch by batch, to pin what arrives."""
 
 import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
 from sqlite3 import Connection
 from typing import NamedTuple
 
 import msgspec
 
+from satcached.base.clock import EARLIEST_PLAUSIBLE
 from satcached.base.errors import (
     Conflict,
     Invalid,
     NoRoom,
     NotFound,
-    SatcachedError,
 )
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Box
 from satcached.jobs.planning.plan import MAX_JOB_TILES
+from satcached.media.tile_data import TileData
 from satcached.store.jobs import imports, job_rows
-from satcached.store.jobs.job_rows import Job, Status
+from satcached.store.jobs.job_rows import COUNTS, Job, Status
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import area_queries, metadata, replacement, tile_rows, tileset
 from satcached.store.tiles.replacement import Cause, Decision, NewTile
+from satcached.transfer.ages import TileAge
 from satcached.transfer.area import AreaPart, size_of
 from satcached.transfer.batches import CheckedBatch, TileRow, whole_tiles
 from satcached.transfer.header import (
@@ -29,13 +33,36 @@ from satcached.transfer.header import (
     ImportHeader,
     refuse_unless_possible,
 )
+from satcached.transfer.target_layer import TargetLayer
 
 BROKEN_OFF = "The import was broken off; run it again."
 
 
-class _UnderWay(NamedTuple):
-    area: AreaSize | None = None
-    tileset: str | None = None
+@dataclass
+class _Arriving:
+    """An import under way."""
+
+    header: ImportHeader
+    is_other_imagery: bool
+    age_of: Callable[[int], TileAge] | None
+    tiles_kept: int = 0
+
+    def offer(self, key: int, new: TileData, now: float) -> NewTile:
+        """Dates the tile, and says why it has come."""
+        header, age = self.header, self.age_of(key) if self.age_of else None
+        dated = age.checked_at if age else header.modified_at
+        new.checked_at = now if dated is None else _plausible(dated, now)
+        if self.is_other_imagery:
+            return NewTile(key, new, Cause.OTHER_TILESET)
+        if age:
+            is_survey = age.is_imported or header.tileset is None
+            return NewTile(key, new, Cause.SURVEY_COPY if is_survey else Cause.COPY)
+        return NewTile(key, new, Cause.UNDATED_COPY if header.tileset else Cause.IMPORT)
+
+
+class FinishedImport(NamedTuple):
+    job: Job
+    tiles_kept: int  # stored tiles that differ from the file's, and did not give way
 
 
 class Importer:
@@ -43,37 +70,33 @@ class Importer:
 
     def __init__(self, store: TileStore) -> None:
         self._store, self._clock, self._time = store, store.node.clock, store.node.time
-        self._under_way: dict[str, _UnderWay] = {}
+        self._under_way: dict[str, _Arriving] = {}
 
-    async def check(self, header: ImportHeader) -> None:
-        await self._store.db.read(refuse_unless_possible, self._store.config, header)
+    async def check(self, layer: TargetLayer, header: ImportHeader) -> None:
+        await self._store.db.read(refuse_unless_possible, self._store.config, layer, header)
 
-    async def begin(self, job_id: str, header: ImportHeader) -> Job:
-        self._under_way[job_id] = _UnderWay(header.area, header.tileset)
-        try:
-            return await self._store.db.write(self._begin, job_id, header)
-        except SatcachedError:
-            self._under_way.pop(job_id, None)
-            raise
+    async def begin(self, job_id: str, layer: TargetLayer, header: ImportHeader) -> Job:
+        """A job of this id is continued: it keeps its tiles, and counts them again."""
+        job, is_other = await self._store.db.write(self._begin, job_id, layer, header)
+        age_of = header.ages.finder() if header.ages else None
+        self._under_way[job_id] = _Arriving(header, is_other, age_of)
+        return job
 
     async def add(self, job_id: str, rows: list[TileRow]) -> Job:
         """Tiles that are not whole, and repeated addresses, are left out."""
         return await self.add_checked(job_id, await asyncio.to_thread(whole_tiles, rows))
 
     async def add_checked(self, job_id: str, batch: CheckedBatch) -> Job:
-        now = self._time.now()
-        for _, new in batch:
-            new.checked_at = now
         return await self._store.db.write_lazily(self._add, job_id, batch)
 
     async def add_area(self, job_id: str, part: AreaPart) -> Job:
         """Comes after the tiles: one that is sent later would count as repeated."""
-        return await self._store.db.write_lazily(self._add_area, job_id, part, self._state(job_id))
+        return await self._store.db.write_lazily(self._add_area, job_id, part)
 
-    async def finish(self, job_id: str) -> Job:
-        job = await self._store.db.write(self._finish, job_id, self._state(job_id).area)
+    async def finish(self, job_id: str) -> FinishedImport:
+        finished = await self._store.db.write(self._finish, job_id)
         self._under_way.pop(job_id, None)
-        return job
+        return finished
 
     async def abort(self, job_id: str) -> Job:
         """What has arrived stays pinned. A job that is not importing is left as it is."""
@@ -82,6 +105,7 @@ class Importer:
             job, now = job_rows.find(db, job_id), self._clock.wall()
             if job is None or job.status is not Status.IMPORTING:
                 return job
+            imports.forget_sent(db, job.seq)
             ending = {"status": Status.FAILED, "error": BROKEN_OFF, "finished_at": now}
             return job_rows.update(
                 db, job, now, tiles_total=max(job.tiles_total, _size(db, job)), **ending
@@ -93,18 +117,32 @@ class Importer:
             raise NotFound(f"There is no job {job_id}.")
         return job
 
-    def _state(self, job_id: str) -> _UnderWay:
-        """An unknown import gets an empty record; the transaction then says what is wrong."""
-        return self._under_way.get(job_id, _UnderWay())
+    def _importing(self, db: Connection, job_id: str) -> tuple[Job, _Arriving]:
+        job = refuse_unless_importing(job_rows.get(db, job_id))
+        if (state := self._under_way.get(job_id)) is None:
+            raise Conflict(BROKEN_OFF)
+        return job, state
 
-    def _begin(self, db: Connection, job_id: str, header: ImportHeader) -> Job:
-        refuse_unless_possible(db, self._store.config, header)
-        if header.tileset and tileset.load(db) is None and metadata.is_empty(db):
-            tileset.save(db, tileset.Tileset(header.tileset, origin=""), None)
+    def _begin(
+        self, db: Connection, job_id: str, layer: TargetLayer, header: ImportHeader
+    ) -> tuple[Job, bool]:
+        """The job, and whether its tiles are of another kind or tile set than the layer's."""
+        refuse_unless_possible(db, self._store.config, layer, header)
+        encoding = header.kind and header.kind.encoding
+        if encoding and (layer.takes_any_kind or encoding == layer.kind.encoding):
+            metadata.set_encoding(db, encoding)
+        held = tileset.load(db)
+        if header.tileset and held is None and metadata.is_empty(db):
+            held = tileset.Tileset(layer.tileset or header.tileset, origin="")
+            tileset.save(db, held, None)
+        is_other = header.may_be_other_imagery(held.name if held else None)
         if header.attribution:
             metadata.update(db, {"attribution": header.attribution} | metadata.read(db))
         if header.vector and header.vector_layers:
             metadata.describe_layers(db, msgspec.to_builtins(header.vector_layers))
+        return self._begin_job(db, job_id, header), is_other or layer.differs_from(header.kind)
+
+    def _begin_job(self, db: Connection, job_id: str, header: ImportHeader) -> Job:
         now, finest, area = (
             self._clock.wall(),
             max(header.extents),
@@ -125,16 +163,29 @@ class Importer:
             started_at=now,
             **(Box(*area.bbox) if area.bbox else finest.box)._asdict(),
         )
-        return job_rows.insert(db, record, None, [])
+        if (job := job_rows.find(db, job_id)) is None:
+            return job_rows.insert(db, record, None, [])
+        imports.forget_sent(db, job.seq)
+        afresh = ("status", "pinned", "error", "finished_at", "refresh_since", "tiles_total")
+        return job_rows.update(
+            db,
+            job,
+            now,
+            name=header.name if header.renames else job.name,
+            # It must rise even if the clock went back: see `parts.was_imported_again`.
+            started_at=max(now, (job.started_at or 0) + 0.001),
+            **{name: getattr(record, name) for name in (*afresh, *COUNTS)},
+        )
 
     def _add(self, db: Connection, job_id: str, batch: CheckedBatch) -> Job:
         """Each statement covers many tiles, because it competes for the GIL."""
-        job, now = _importing(db, job_id), self._clock.wall()
+        (job, state), now = self._importing(db, job_id), self._clock.wall()
         replacement.refuse_other_kind(db, {new.extension == metadata.VECTOR for _, new in batch})
         first = {key_of(row[0]): row for row in reversed(batch)}
         keys = imports.add_keys(db, job.seq, first)
-        offered = [NewTile(key, first[key][1], Cause.IMPORT) for key in keys]
-        decided = replacement.decide(db, offered)
+        latest = self._time.now()
+        offered = [state.offer(key, first[key][1], latest) for key in keys]
+        decided = replacement.decide(db, offered, is_forced=state.header.replace)
         fresh = [first[k] for k, d in zip(keys, decided, strict=True) if d is Decision.WRITE]
         if fresh:
             tile_format = metadata.tile_format(db) or batch[0][1].extension
@@ -156,6 +207,7 @@ class Importer:
         if metadata.tile_format(db) == metadata.VECTOR:
             metadata.note_layers(db, (layer for _, new in batch for layer in new.vector_layers))
         metadata.follow_tiles(db)
+        state.tiles_kept += decided.count(Decision.KEEP_STORED)
         return job_rows.get(db, job_id)
 
     def _put(self, db: Connection, fresh: CheckedBatch, now: float) -> None:
@@ -169,24 +221,27 @@ class Importer:
                 raise NoRoom(room.why_full())
             tile_rows.put(db, [row], now)
 
-    def _add_area(self, db: Connection, job_id: str, part: AreaPart, state: _UnderWay) -> Job:
-        job, room, held = _importing(db, job_id), self._store.space(db), tileset.load(db)
-        if state.area is None:
+    def _add_area(self, db: Connection, job_id: str, part: AreaPart) -> Job:
+        job, state = self._importing(db, job_id)
+        room, held = self._store.space(db), tileset.load(db)
+        if state.header.area is None:
             raise Conflict("This import was begun without an `area`.")
         imports.widen_job(db, job.seq, part.spans + part.absent)
         if _size(db, job) > 2 * MAX_JOB_TILES:  # its tiles, and an area beside them
             raise Invalid(f"An import's area may have {MAX_JOB_TILES:,} tiles.")
         # What another tile set lacks says nothing about ours.
-        absent = part.absent if held is None or held.name == state.tileset else []
+        absent = part.absent if held is None or held.name == state.header.tileset else []
         if not room.make_room(size_of(absent) * space.MARK_BYTES):
             raise NoRoom(room.why_full())
         imports.mark_absent(db, absent, min(part.absent_at, self._time.now()))
         metadata.follow_tiles(db)
         return job
 
-    def _finish(self, db: Connection, job_id: str, area: AreaSize | None) -> Job:
+    def _finish(self, db: Connection, job_id: str) -> FinishedImport:
         """The job is `completed` only if the store now answers for all of its area."""
-        job, now, area = _importing(db, job_id), self._clock.wall(), area or AreaSize(0)
+        job, state = self._importing(db, job_id)
+        now, area = self._clock.wall(), state.header.area or AreaSize(0)
+        imports.forget_sent(db, job.seq)
         zooms = [z for z, _ in job_rows.tiles_by_zoom(db, job.seq)] or [job.min_zoom, job.max_zoom]
         total = max(_size(db, job), area.tiles) + area.unlisted
         stored, absent = area_queries.count_job(db, job.seq, area_queries.Cutoffs())
@@ -195,7 +250,7 @@ class Importer:
             error = f"The file lacks {missing:,} of the {total:,} tiles of its area."
             error += "" if area.unlisted else " `satcached jobs retry` fetches them."
         downloaded = min(job.tiles_downloaded, stored)
-        return job_rows.update(
+        job = job_rows.update(
             db,
             job,
             now,
@@ -210,14 +265,17 @@ class Importer:
             tiles_failed=missing,
             finished_at=now,
         )
+        return FinishedImport(job, state.tiles_kept)
+
+
+def _plausible(dated: float, now: float) -> float:
+    """An earlier date would pass for that of an unset clock, and count as young."""
+    dated = max(dated, EARLIEST_PLAUSIBLE)
+    return min(dated, now) if now >= EARLIEST_PLAUSIBLE else dated
 
 
 def _size(db: Connection, job: Job) -> int:
     return sum(count for _, count in job_rows.tiles_by_zoom(db, job.seq))
-
-
-def _importing(db: Connection, job_id: str) -> Job:
-    return refuse_unless_importing(job_rows.get(db, job_id))
 
 
 def refuse_unless_importing(job: Job) -> Job:

@@ -1,23 +1,27 @@
-"""The import driver: `opened`, then `scan_file`, then `dry_run` or `import_tiles`.
+"""The import driver: `opened`, `scan_file`, `choose_layer`, and then `dry_run` or `import_tiles`.
 
 The file is read twice, so that it can be refused before anything is changed.
 """
 
 import contextlib
-from collections.abc import Generator, Iterator
+import hashlib
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 import msgspec
 from msgspec.structs import replace
+from zlib_ng.zlib_ng import crc32
 
-from satcached.base.errors import BadTile, Conflict, Invalid, SatcachedError
+from satcached.base.errors import BadTile, Conflict, Invalid, NeedsReplace, SatcachedError
 from satcached.base.jsontext import load_json
+from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_count
 from satcached.geo.keys import flip
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import Box, Tile
-from satcached.jobs.planning.plan import MAX_JOB_TILES
+from satcached.jobs.planning.plan import MAX_JOB_COLUMNS, MAX_JOB_TILES
 from satcached.media import media
+from satcached.sources.encoding import stated_encoding
 from satcached.store.tiles.metadata import MAX_VECTOR_LAYERS
 from satcached.store.tiles.tileset import METADATA_NAME
 from satcached.tilefiles import open_tile_file, placement
@@ -28,17 +32,21 @@ from satcached.tilefiles.tile_file import (
     TileFile,
     refuse_other_grid,
 )
-from satcached.transfer import area
+from satcached.transfer import ages, area, target_layer
 from satcached.transfer.area import AreaPart, ExportedArea
 from satcached.transfer.batches import BATCH_BYTES, MAX_BATCH_TILES, TileRow
 from satcached.transfer.header import (
     MAX_LAYERS_BYTES,
+    MAX_PLACES,
     AreaSize,
     ImportHeader,
     ImportJob,
     VectorLayer,
 )
-from satcached.transfer.tasks import ROWS_A_REPORT, ImportTask, Notice, Progress, Steps
+from satcached.transfer.target_layer import TargetLayer, TileKind
+from satcached.transfer.tasks import ROWS_A_REPORT, ImportTask, Notice, Progress, Steps, T
+
+MIN_SAMPLES = 8
 
 Batches = Iterator[list[TileRow]]
 Stored = Generator[tuple[int, ImportJob]]  # each batch's count of rows, and the job after it
@@ -51,7 +59,6 @@ class OldDaemon(SatcachedError):
 class DryRunTarget(Protocol):
     """A layer that is asked whether it could take an import. `check` may raise OldDaemon."""
 
-    def tileset(self) -> str | None: ...
     def check(self, header: ImportHeader) -> None: ...
 
 
@@ -60,7 +67,6 @@ class ImportTarget(Protocol):
 
     batch_bytes: int
 
-    def tileset(self) -> str | None: ...
     def begin(self, header: ImportHeader) -> ImportJob: ...
     def add(self, job_id: str, batches: Batches) -> Stored: ...
     def add_area(self, job_id: str, part: AreaPart) -> None: ...
@@ -71,12 +77,16 @@ class ImportTarget(Protocol):
 class ImportScan(NamedTuple):
     """What the first pass found in a file."""
 
+    task: ImportTask
     file: TileFile
     header: ImportHeader
     row_order: RowOrder
     area: ExportedArea | None
     bad_rows: int
     warnings: list[str]
+    named_layer: str | None
+    samples: list[bytes]
+    is_other_imagery: bool = False  # the chosen layer holds tiles, maybe of another tile set
 
     @property
     def box(self) -> Box:
@@ -126,37 +136,73 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
         else:
             order, doubts = placement.choose_row_order(description, counted.extents[-1])
             warnings += doubts
-        wanted = area.read(metadata)
+        wanted, exported = area.read(metadata), target_layer.read(metadata)
+        dated = ages.read(metadata)
     layers = _vector_layers(metadata) if counted.is_vector else []
     if len(msgspec.json.encode(layers)) > MAX_LAYERS_BYTES:
         warnings.append("Its vector layers have too many fields, so none is kept.")
         layers = []
     name = task.name or (wanted and wanted.name) or task.file_name
+    tileset, encoding = metadata.get(METADATA_NAME, "")[:500] or None, stated_encoding(metadata)
+    kind = None
+    if exported or encoding:
+        kind = TileKind(encoding, bool(exported and exported.overlay))
+    elif (tileset or wanted) and counted.is_jpeg:  # of an older release; no overlay is JPEG
+        kind = TileKind()
+    contents = msgspec.json.encode([str(counted.digest), order.scheme, tileset, wanted])
     header = ImportHeader(
         name=name.encode(errors="replace").decode()[:200],
-        layer=task.layer,
+        layer=task.layer or DEFAULT_LAYER,
         tiles=counted.tiles,
-        bytes=counted.bytes,
+        bytes=counted.size,
         vector=counted.is_vector,
-        tileset=metadata.get(METADATA_NAME, "")[:500] or None,
+        tileset=tileset,
         extents=[placement.as_xyz(extent, order.scheme) for extent in counted.extents],
         attribution=metadata.get("attribution", "")[:1000] or None,
         area=AreaSize(wanted.tiles, wanted.unlisted, wanted.bbox) if wanted else None,
         vector_layers=layers[:MAX_VECTOR_LAYERS],
+        digest=hashlib.sha256(contents).hexdigest(),
+        renames=bool(task.name),
+        kind=kind,
+        replace=task.replace,
+        ages=dated,
+        modified_at=max(0, task.modified_at or task.path.stat().st_mtime),
     )
-    return ImportScan(file, header, order, wanted, counted.bad_rows, warnings)
+    named = exported.name if exported else None
+    return ImportScan(
+        task, file, header, order, wanted, counted.bad_rows, warnings, named, counted.samples
+    )
+
+
+def choose_layer(scan: ImportScan, layers: Mapping[str, TargetLayer]) -> Steps[ImportScan]:
+    """The scan, with its layer. Raises if the tiles are not of that layer's kind."""
+    name = scan.task.layer or target_layer.choose(scan.named_layer, scan.header.tileset, layers)
+    # Release 1.0.0 refuses the field, and msgspec omits it only if it is the default's own object.
+    header = replace(scan.header, layer=DEFAULT_LAYER if name == DEFAULT_LAYER else name)
+    if (layer := layers.get(name)) is None:  # the target says what is wrong with the name
+        return scan._replace(header=header)
+    if not header.replace:
+        target_layer.refuse_other_kind(header.kind, header.tileset, name, layer)
+    _refuse_unless_heights(scan, layer)
+    is_other = header.may_be_other_imagery(layer.tileset) and not layer.is_empty
+    if is_other and not header.replace:
+        header = replace(header, places=(yield from _places(scan)))
+    warnings = list(scan.warnings)
+    if layer.tileset and header.tileset not in (None, layer.tileset):
+        warnings.append(
+            f"The file's tile set is {header.tileset}, but the store's is {layer.tileset}. "
+            "If that is other imagery, importing it mixes the two."
+        )
+    return scan._replace(header=header, warnings=warnings, is_other_imagery=is_other)
 
 
 def dry_run(scan: ImportScan, target: DryRunTarget) -> Steps[None]:
     """Raises and warns as `import_tiles` would, and stores nothing."""
     yield from map(Notice, scan.warnings)
-    held = target.tileset()
     try:
-        target.check(scan.header)
+        yield from _asking(target.check, scan)
     except OldDaemon:
-        scan = yield from _for_old_daemon(scan)
         yield Notice("The daemon is too old to say whether it can take the tiles.")
-    yield from _warn_of_other_tileset(scan, held)
     if scan.area and (lacking := scan.area.missing + scan.area.unlisted):
         yield Notice(f"The file lacks {format_count(lacking)} of its area.")
 
@@ -164,12 +210,7 @@ def dry_run(scan: ImportScan, target: DryRunTarget) -> Steps[None]:
 def import_tiles(scan: ImportScan, target: ImportTarget) -> Steps[Imported]:
     """The second pass. If it is stopped, its job fails and keeps the tiles that came."""
     yield from map(Notice, scan.warnings)
-    yield from _warn_of_other_tileset(scan, target.tileset())
-    try:
-        job = target.begin(scan.header)
-    except OldDaemon:
-        scan = yield from _for_old_daemon(scan)
-        job = target.begin(scan.header)
+    scan, job = yield from _asking(target.begin, scan)
     sent = taken = 0
     try:
         with contextlib.closing(target.add(job.id, scan.batches(target.batch_bytes))) as stored:
@@ -185,6 +226,9 @@ def import_tiles(scan: ImportScan, target: ImportTarget) -> Steps[Imported]:
         with contextlib.suppress(SatcachedError):  # the daemon ends the import later
             target.abort(job.id)
         raise
+    if job.tiles_kept:
+        kept = format_count(job.tiles_kept, "stored tile")
+        yield Notice(f"Kept {kept}: {_why_kept(scan.header)}")
     if job.error:
         yield Notice(f"NOT all on board. {job.error}")
     return Imported(job, taken, scan.bad_rows + scan.header.tiles - taken)
@@ -192,16 +236,21 @@ def import_tiles(scan: ImportScan, target: ImportTarget) -> Steps[Imported]:
 
 class _Counted(NamedTuple):
     tiles: int
-    bytes: int
+    size: int
     bad_rows: int
     is_vector: bool
     extents: list[Span]  # one for each zoom, rising, with the file's own rows
+    is_jpeg: bool
+    digest: int
+    samples: list[bytes]  # from all over the file
 
 
 def _count_tiles(file: TileFile) -> Steps[_Counted]:
     extents: dict[int, Span] = {}
     kinds: set[bool] = set()
-    count = size = bad_rows = 0
+    samples: list[bytes] = []
+    count = size = bad_rows = digest = 0
+    sample_every, is_jpeg = 1, True
     for done, row in enumerate(file.scan(), 1):
         if done % ROWS_A_REPORT == 0:
             yield Progress("reading", done)
@@ -212,7 +261,14 @@ def _count_tiles(file: TileFile) -> Steps[_Counted]:
         seen = extents.get(z)
         if not (seen and seen.x0 <= x <= seen.x1 and seen.y0 <= y <= seen.y1):
             extents[z] = grown(seen, Tile(z, x, y))
-        count, size = count + 1, size + len(data)
+        if count % sample_every == 0:
+            samples.append(data)
+            if len(samples) == 2 * MIN_SAMPLES:
+                samples, sample_every = samples[::2], 2 * sample_every
+        count, size, is_jpeg = count + 1, size + len(data), is_jpeg and kind is media.JPEG
+        # A sum, because a copy of a folder may list its tiles in another order.
+        mark = b"%d/%d/%d %d" % (z, x, y, crc32(data))
+        digest += int.from_bytes(hashlib.blake2s(mark, digest_size=16).digest())
         if count > MAX_JOB_TILES:
             raise Invalid(f"over {MAX_JOB_TILES:,} tiles, more than one import may bring")
         if kind.is_vector not in kinds:
@@ -220,7 +276,8 @@ def _count_tiles(file: TileFile) -> Steps[_Counted]:
                 kinds.add(media.check(data).media.is_vector)
     if len(kinds) != 1:
         raise Invalid("it mixes vector and raster tiles" if kinds else "it holds no good tile")
-    return _Counted(count, size, bad_rows, kinds.pop(), sorted(extents.values()))
+    by_zoom = sorted(extents.values())
+    return _Counted(count, size, bad_rows, kinds.pop(), by_zoom, is_jpeg, digest, samples)
 
 
 def _plausible(row: RawTile) -> tuple[int, int, int, bytes, media.Media] | None:
@@ -252,16 +309,72 @@ def _vector_layers(metadata: dict[str, str]) -> list[VectorLayer]:
     return layers
 
 
-def _warn_of_other_tileset(scan: ImportScan, held: str | None) -> Steps[None]:
-    if held and scan.header.tileset not in (None, held):
-        yield Notice(
-            f"The file's tile set is {scan.header.tileset}, but the store's is {held}. "
-            "If that is other imagery, importing it mixes the two."
+def _refuse_unless_heights(scan: ImportScan, layer: TargetLayer) -> None:
+    """A picture that is read as heights may give ones that look right, and are not."""
+    kind = scan.header.kind
+    encoding = (kind if kind and layer.takes_any_kind else layer.kind).encoding
+    # A file that says that it is something else has come this far only with --replace.
+    if encoding and (kind is None or kind.encoding == encoding):
+        from satcached.render import height_encoding
+
+        if encoding not in height_encoding.ENCODINGS:
+            raise Invalid(f"{scan.task.shown_as}: its encoding of heights is not known here.")
+        if fault := height_encoding.why_not_heights(scan.samples, encoding):
+            raise Invalid(f"{scan.task.shown_as}: its tiles are {fault}. Nothing was changed.")
+
+
+def _places(scan: ImportScan) -> Steps[list[Span]]:
+    """Exactly where the tiles lie, by one more pass. Empty if they are too scattered."""
+    columns: list[Span] = []
+    done, join_at = 0, MAX_PLACES
+    for rows in scan.batches():
+        columns += (Span(z, x, x, y, y) for z, x, y, _ in rows)
+        if len(columns) > join_at:
+            columns = area.joined(columns)
+            if len(columns) > MAX_JOB_COLUMNS:
+                return []
+            join_at = len(columns) + MAX_PLACES
+        yield Progress("reading", done := done + len(rows), scan.header.tiles)
+    places = area.union(columns)
+    return places if len(places) <= MAX_PLACES and area.fits_a_job(places) else []
+
+
+def _why_kept(header: ImportHeader) -> str:
+    if header.replace:
+        return "the file's copies are older, or worse."
+    if header.tileset and not header.ages:
+        return "the file does not say how old its copies are. --replace takes them."
+    return (
+        "the file's copies are older or worse, or the stored ones came from another file. "
+        "--replace gives up those."
+    )
+
+
+def _asking(ask: Callable[[ImportHeader], T], scan: ImportScan) -> Steps[tuple[ImportScan, T]]:
+    """Leaves out of the header what the daemon's release does not know."""
+    for simplified in (_for_release_1_1, _for_release_1_0):
+        with contextlib.suppress(OldDaemon):
+            return scan, ask(scan.header)
+        scan = yield from simplified(scan)
+    return scan, ask(scan.header)
+
+
+def _for_release_1_1(scan: ImportScan) -> Steps[ImportScan]:
+    """It replaces any tile, and dates each by its import."""
+    header = scan.header
+    if scan.is_other_imagery and not header.replace:
+        raise NeedsReplace(
+            "The file may be of another tile set, and the daemon is too old to say whether it "
+            "would replace pinned tiles."
         )
+    if header.ages:
+        yield Notice("The daemon is too old to keep the tiles' ages, or its own newer copies.")
+    header = replace(header, digest=None, renames=False, kind=None, replace=False, places=[])
+    return scan._replace(header=replace(header, ages=None, modified_at=None))
 
 
-def _for_old_daemon(scan: ImportScan) -> Steps[ImportScan]:
-    """Release 1.0.0 accepts only tiles, and reports every import as complete."""
+def _for_release_1_0(scan: ImportScan) -> Steps[ImportScan]:
+    """It accepts only tiles, and reports every import as complete."""
     if scan.area and (scan.area.missing or scan.area.unlisted):
         raise Conflict(
             "The file holds only a part of its area, and the daemon is too old to record that: "

@@ -4,20 +4,20 @@ import asyncio
 import contextlib
 import os
 import sqlite3
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from satcached.base.clock import Clock
-from satcached.base.errors import ConfigError
+from satcached.base.errors import ConfigError, SatcachedError
 from satcached.config.layer_errors import naming_layer
-from satcached.config.settings import DEFAULT_LAYER, Config
+from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig
+from satcached.sources.encoding import encoding_of, stated_encoding
 from satcached.store.db import schema
 from satcached.store.db.connections import connect_for_reading, explain
 from satcached.store.db.lock import StoreLock
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import tileset
+from satcached.store.tiles import metadata, tileset
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.transfer.area import AreaPart
 from satcached.transfer.batches import LOCAL_BATCH_BYTES, read_ahead, whole_tiles
@@ -29,6 +29,7 @@ from satcached.transfer.header import (
 )
 from satcached.transfer.importer import Importer
 from satcached.transfer.importing import Batches, Stored
+from satcached.transfer.target_layer import TargetLayer, TileKind, configured_kind
 
 
 class IntoStore:
@@ -36,15 +37,12 @@ class IntoStore:
 
     batch_bytes = LOCAL_BATCH_BYTES
 
-    def __init__(self, runner: asyncio.Runner, store: TileStore) -> None:
-        self._run, self._store, self._importer = runner.run, store, Importer(store)
-
-    def tileset(self) -> str | None:
-        held = self._store.db.read_on_loop(tileset.load)
-        return held.name if held else None
+    def __init__(self, runner: asyncio.Runner, store: TileStore, config: LayerConfig) -> None:
+        self._run, self._importer = runner.run, Importer(store)
+        self._layer = store.db.read_on_loop(_as_target, config)
 
     def begin(self, header: ImportHeader) -> ImportJob:
-        return ImportJob.of(self._run(self._importer.begin(str(uuid.uuid4()), header)))
+        return ImportJob.of(self._run(self._importer.begin(header.job_id(), self._layer, header)))
 
     def add(self, job_id: str, batches: Batches) -> Stored:
         with read_ahead((len(rows), whole_tiles(rows)) for rows in batches) as checked:
@@ -55,7 +53,7 @@ class IntoStore:
         self._run(self._importer.add_area(job_id, part))
 
     def finish(self, job_id: str) -> ImportJob:
-        return ImportJob.of(self._run(self._importer.finish(job_id)))
+        return ImportJob.of(*self._run(self._importer.finish(job_id)))
 
     def abort(self, job_id: str) -> None:
         self._run(self._importer.abort(job_id))
@@ -66,15 +64,18 @@ class StoreOnDisk:
 
     def __init__(self, config: Config, layer: str) -> None:
         self._config, self._layer = config.store_of(layer), layer
+        self._layer_config = config.all_layers()[layer]
 
-    def tileset(self) -> str | None:
-        with self._reading() as db:
-            return held.name if db and (held := tileset.load(db)) else None
+    def describe(self) -> TargetLayer:
+        """A file that cannot be read is no reason to refuse an import into another layer."""
+        with contextlib.suppress(SatcachedError, OSError), self._reading() as db:
+            return _as_target(db, self._layer_config)
+        return TargetLayer(tileset=None, kind=configured_kind(self._layer_config))
 
     def check(self, header: ImportHeader) -> None:
         with self._reading() as db:
             if db:
-                refuse_unless_possible(db, self._config, header)
+                refuse_unless_possible(db, self._config, _as_target(db, self._layer_config), header)
             else:
                 refuse_if_larger(header.bytes, space.tile_allowance(self._config))
 
@@ -111,7 +112,30 @@ def into_store(config: Config, layer: str) -> Iterator[IntoStore]:
         opening = TileStore.open(store, Clock(), MemoryCache(0))
         opened = runner.run(closing.enter_async_context(opening))
         stack.callback(lambda: runner.run(closing.aclose()))
-        yield IntoStore(runner, opened)
+        yield IntoStore(runner, opened, config.all_layers()[layer])
+
+
+def _as_target(db: sqlite3.Connection | None, config: LayerConfig) -> TargetLayer:
+    held, kind = tileset.load(db) if db else None, configured_kind(config)
+    stated = stated_encoding(metadata.read(db)) if db else None
+    is_empty = db is None or metadata.is_empty(db)
+    expected = _configured_tileset(config) if is_empty and held is None else None
+    return TargetLayer(
+        tileset=held.name if held else expected,
+        kind=TileKind(encoding_of(kind.encoding, stated).name, kind.overlay),
+        is_empty=is_empty,
+        has_source=bool(config.url or config.preset),
+    )
+
+
+def _configured_tileset(config: LayerConfig) -> str | None:
+    """What the daemon will call the imagery of a store that it has not opened yet."""
+    from satcached.sources.factory import open_source
+
+    with contextlib.suppress(ConfigError):  # such as a key that only the daemon's user may read
+        if not config.tileset and (source := open_source(config)):
+            return source.origin
+    return config.tileset
 
 
 @contextlib.contextmanager

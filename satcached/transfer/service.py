@@ -3,17 +3,20 @@
 import asyncio
 import contextlib
 import math
-import uuid
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import msgspec
+
 from satcached.base.errors import NotFound, SatcachedError, StoreError
 from satcached.base.tasks import wait_for_event
 from satcached.config.layer_errors import naming_layer
 from satcached.jobs.parts import JobParts
+from satcached.jobs.running.queue import JobQueue
 from satcached.layers.cached import CachedLayer
+from satcached.layers.layer import Layer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 
@@ -21,7 +24,8 @@ if TYPE_CHECKING:  # most daemons never import, so these are loaded at their fir
     from satcached.transfer.area import AreaPart
     from satcached.transfer.batches import TileRow
     from satcached.transfer.header import ImportHeader
-    from satcached.transfer.importer import Importer
+    from satcached.transfer.importer import FinishedImport, Importer
+    from satcached.transfer.target_layer import TargetLayer
 
 # Longer than a batch of 1 MB takes at the slowest rate that the server accepts.
 ABANDONED_AFTER_S = 300
@@ -37,8 +41,8 @@ class _UnderWay:
 class ImportService:
     """The imports under way in a daemon. Each step gives the job as the default layer has it."""
 
-    def __init__(self, parts: JobParts) -> None:
-        self._parts, self._layers = parts, parts.layers
+    def __init__(self, parts: JobParts, queue: JobQueue) -> None:
+        self._parts, self._layers, self._queue = parts, parts.layers, queue
         self._db, self._clock = parts.node.db, parts.node.clock
         self._importers = weakref.WeakKeyDictionary[CachedLayer, "Importer"]()
         self._under_way: dict[str, _UnderWay] = {}
@@ -59,23 +63,31 @@ class ImportService:
                     except StoreError:  # it is tried again
                         continue
 
+    def target_layers(self) -> dict[str, "TargetLayer"]:
+        return {name: _as_target(layer) for name, layer in self._layers.items()}
+
     async def check(self, header: "ImportHeader") -> None:
-        with self._importer(self._layers.for_writing(header.layer)) as importer:
-            await importer.check(header)
+        layer = self._layers.for_writing(header.layer)
+        with self._importer(layer) as importer:
+            await importer.check(_as_target(layer), header)
 
     async def begin(self, header: "ImportHeader") -> Job:
-        layer, job_id = self._layers.for_writing(header.layer), str(uuid.uuid4())
+        layer, job_id = self._layers.for_writing(header.layer), header.job_id()
+        was_under_way = job_id in self._under_way
         # Noted first, since the job is written even if this request is cancelled.
         self._under_way[job_id] = _UnderWay(layer, self._clock.monotonic())
         self._begun.set()
         try:
             with self._importer(layer) as importer:
-                part = await importer.begin(job_id, header)
+                part = await importer.begin(job_id, _as_target(layer), header)
         except SatcachedError:
-            self._under_way.pop(job_id, None)
+            if not was_under_way:
+                self._under_way.pop(job_id, None)
             raise
         layer.origin.notice_import()
-        return await self._parts.register(layer, part)
+        job = await self._parts.register(layer, part)
+        self._queue.follow(job)  # a job that is continued may have been fetching what it lacks
+        return job
 
     async def add(self, job_id: str, rows: list["TileRow"]) -> Job:
         with self._importer(self._heard(job_id)) as importer:
@@ -87,11 +99,11 @@ class ImportService:
             await importer.add_area(job_id, part)
         return self._db.read_on_loop(job_rows.get, job_id)
 
-    async def finish(self, job_id: str) -> Job:
+    async def finish(self, job_id: str) -> "FinishedImport":
         layer = self._heard(job_id)
         with self._importer(layer) as importer:
-            part = await importer.finish(job_id)
-        return await self._end(layer, part)
+            finished = await importer.finish(job_id)
+        return finished._replace(job=await self._end(layer, finished.job))
 
     async def abort(self, job_id: str) -> Job:
         layer = self._layer_of(job_id)
@@ -102,6 +114,7 @@ class ImportService:
         return await self._end(layer, part)
 
     async def _end(self, layer: CachedLayer, part: Job) -> Job:
+        layer.origin.notice_import()  # an encoding counts once the store has tiles
         job = await self._parts.register(layer, part)
         self._under_way.pop(job.id, None)
         await self._parts.sync_all(job)  # the job may have been changed at the same moment
@@ -131,3 +144,9 @@ class ImportService:
             self._importers[layer] = Importer(layer.store)
         with naming_layer(layer.name):
             yield self._importers[layer]
+
+
+def _as_target(layer: Layer) -> "TargetLayer":
+    from satcached.transfer.target_layer import TargetLayer
+
+    return TargetLayer.of_view(msgspec.structs.asdict(layer.view()))

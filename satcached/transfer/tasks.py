@@ -11,7 +11,6 @@ from typing import Literal, TypeVar
 
 from msgspec import Struct
 
-from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_ZOOM, Box
 
 ROWS_A_REPORT = 1000
@@ -26,10 +25,12 @@ class ImportTask(Struct, tag=True):
     shown_as: str  # in errors
     file_name: str  # names the job, unless `name` or the file's metadata does
     name: str | None = None
-    layer: str = DEFAULT_LAYER
+    layer: str | None = None  # by default, the one that the file names
     scheme: Literal["xyz", "tms"] | None = None
     rows_first: bool = False
     table: str | None = None
+    replace: bool = False  # also tiles of another kind or tile set
+    modified_at: float | None = None  # of the original, if `path` is a copy
 
 
 class ExportTask(Struct, tag=True):
@@ -45,9 +46,9 @@ class ExportTask(Struct, tag=True):
     missing_from: Path | None = None  # another node's inventory, whose tiles are left out
     max_zoom: int = MAX_ZOOM  # the finest for which this node asks its upstream
     reserve: int = 0  # bytes that must stay free on the disk
-    # Only for a GeoTIFF.
-    encoding: str | None = None
-    is_read_only: bool = False  # `layer_file` is another tool's
+    encoding: str | None = None  # as configured; the layer's file may state one too
+    overlay: bool = False
+    is_read_only: bool = False  # `layer_file` is another tool's; only for a GeoTIFF
 
 
 class Exported(Struct, kw_only=True):

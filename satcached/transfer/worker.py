@@ -8,13 +8,14 @@ import os
 import sys
 from typing import Any
 
-from satcached.base.errors import SatcachedError
+from satcached.base.errors import NeedsReplace, SatcachedError
 from satcached.config.units import format_count
 from satcached.transfer import exporting, importing
 from satcached.transfer import worker_messages as said
 from satcached.transfer.area import AreaPart
 from satcached.transfer.batches import BATCH_BYTES
 from satcached.transfer.header import ImportHeader, ImportJob
+from satcached.transfer.target_layer import TargetLayer
 from satcached.transfer.tasks import ExportTask, ImportTask, Notice, Steps, run_steps
 
 
@@ -22,11 +23,6 @@ class ThroughPipe:
     """The ImportTarget of the daemon that started this process."""
 
     batch_bytes = BATCH_BYTES
-
-    def tileset(self) -> str | None:
-        _send(said.AskTileset())
-        name: str | None = _receive(str | None)
-        return name
 
     def begin(self, header: ImportHeader) -> ImportJob:
         _send(said.BeginImport(header))
@@ -60,6 +56,8 @@ def _import(task: ImportTask) -> Steps[said.Done]:
                 f"The file does not say how its rows count; {scan.row_order.scheme} was assumed. "
                 "Check on the map that the tiles are in the right place."
             )
+        _send(said.AskLayers())
+        scan = yield from importing.choose_layer(scan, _receive(dict[str, TargetLayer]))
         imported = yield from importing.import_tiles(scan, ThroughPipe())
     if imported.skipped:
         yield Notice(
@@ -96,6 +94,8 @@ def main() -> None:
     task = _receive(ImportTask | ExportTask)
     try:
         _send(run_steps(_import(task) if isinstance(task, ImportTask) else _export(task), _send))
+    except NeedsReplace as error:
+        _send(said.Failed(error.fields["replace"], needs_replace=True))
     except SatcachedError as error:
         _send(said.Failed(str(error)))
 

@@ -1,7 +1,7 @@
 """What the daemon and its worker process for tile files say to each other.
 
-Each message is MessagePack, after its length. The daemon sends a task. It answers `AskTileset`
-with a name or None, and each other step of an import with an ImportJob.
+Each message is MessagePack, after its length. The daemon sends a task. It answers `AskLayers`
+with each layer's TargetLayer, and each other step of an import with an ImportJob.
 """
 
 import os
@@ -19,11 +19,13 @@ from satcached.transfer.tasks import Exported, Notice, Progress
 LENGTH_BYTES = 4
 
 
-class AskTileset(Struct, tag=True):
-    """This and the next four are the steps of an ImportTarget."""
+class AskLayers(Struct, tag=True):
+    """The file has been read, and its layer is to be chosen."""
 
 
 class BeginImport(Struct, tag=True):
+    """This and the next three are the steps of an ImportTarget."""
+
     header: ImportHeader
 
 
@@ -45,9 +47,10 @@ class Done(Struct, tag=True):
 
 class Failed(Struct, tag=True):
     reason: str
+    needs_replace: bool = False
 
 
-ImportStep = AskTileset | BeginImport | AddTiles | AddArea | FinishImport
+ImportStep = AskLayers | BeginImport | AddTiles | AddArea | FinishImport
 Message = Progress | Notice | ImportStep | Done | Failed
 
 

@@ -51,6 +51,13 @@ def folder(path, content=GOOD, *, flipped=False):
     return path
 
 
+def scanned(path, **options):
+    """What the first pass of an import finds. The file is closed again."""
+    task = ImportTask(path, "file", "name", **options)
+    with importing.opened(task) as file:
+        return run_steps(importing.scan_file(file, task), lambda _: None)
+
+
 def read(path, scheme=None, **options):
     task = ImportTask(path, "file", "name", scheme=scheme, **options)
     with importing.opened(task) as file:

@@ -30,11 +30,11 @@ async def test_the_first_whole_tile_of_each_address_is_kept(make_node, tmp_path,
     if is_running:
         await node.start()
     source = mbtiles(tmp_path / "new", {}, extra=rows)
-    for _ in range(2):  # the second time, all are held already
+    for counts in ((144, 0), (0, 144)):  # the second time, all are held already
         report = json.loads((await node.command("import", source, "--json")).stdout)
         assert (report["tiles_imported"], report["tiles_skipped"]) == (144, 150)
-    assert node.sql("SELECT tiles_downloaded, tiles_reused FROM jobs")[1:] == [(144, 0), (0, 144)]
-    assert node.sql("SELECT count(*) FROM job_spans") == [(1 + 2 * 12,)]
+        assert node.sql("SELECT tiles_downloaded, tiles_reused FROM jobs")[1:] == [counts]
+    assert node.sql("SELECT count(*) FROM job_spans") == [(1 + 12,)]
     assert node.sql("SELECT count(*) FROM tile_notes WHERE imported") == [(144,)]
     assert check(node.store_path).is_sound
     for name in ("out.mbtiles", "out.pmtiles"):

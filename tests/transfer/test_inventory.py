@@ -93,6 +93,7 @@ async def test_a_stick_brings_a_vehicle_up_to_date(start, upstream, tmp_path):
     await station.prefetch(zoom=(0, 2))
     upstream.edition = 2
     await boat.tile(2, 0, 0)  # newer on the boat
+    await boat.stop()  # or it would mend the damage
     boat.sql("UPDATE ledger SET checked_at = checked_at + iif(key >> 48 = 2, 100, -100)")
     boat.sql("UPDATE tiles SET crc32 = 1 WHERE zoom_level = 1 AND tile_column + tile_row = 0")
 
@@ -103,7 +104,6 @@ async def test_a_stick_brings_a_vehicle_up_to_date(start, upstream, tmp_path):
     report = json.loads((await export()).stdout)
     names = ("exported", "same", "newer", "outdated", "undated")
     assert [report[f"tiles_{name}"] for name in names] == [17, 3, 1, 1, 0]
-    await boat.stop()
     assert (await boat.command("import", update, "--strict")).returncode == 0
     differing = set(boat.sql(TILES)) ^ set(station.sql(TILES))
     assert {row[:3] for row in differing} == {(2, 0, 3)}
@@ -114,6 +114,7 @@ async def test_a_stick_brings_a_vehicle_up_to_date(start, upstream, tmp_path):
     wrong_vehicle = await (await start()).command("import", update, "--strict")
     assert (wrong_vehicle.returncode, "lacks 4 of" in wrong_vehicle.stderr) == (1, True)
     update.unlink()
+    await station.stop()
     station.sql("UPDATE tiles SET crc32 = 1 WHERE zoom_level = 0")
     again = await export()
     assert "Could not compare 1 tile," in again.stderr

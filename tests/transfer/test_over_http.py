@@ -28,6 +28,7 @@ async def is_free(node):
 async def test_a_job_comes_down_once_and_goes_up_with_its_gaps(start, upstream):
     node = await start(**{"layers.chart": {"url": upstream.url}})
     job = await node.prefetch(name='Pier "7"/é', layers=["default", "chart"])
+    await node.restart(link={"offline": True})  # or it would fetch the lost tiles again
     node.sql("DELETE FROM tiles WHERE zoom_level = 1", layer="chart")
     export = f"/api/v1/jobs/{job['id']}/export"
     assert "give `layer`" in (await node.post(export)).json["error"]["message"]

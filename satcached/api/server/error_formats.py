@@ -19,6 +19,7 @@ _STATUS_AND_CODE: list[tuple[type[Exception], int, str]] = [
     (errors.Unauthorized, 401, "unauthorized"),
     (errors.Forbidden, 403, "forbidden"),
     (errors.NotFound, 404, "not_found"),
+    (errors.NeedsReplace, 409, "needs_replace"),
     (errors.Conflict, 409, "conflict"),
     (errors.Unsupported, 501, "not_implemented"),
     (errors.NoRoom, 507, "insufficient_storage"),

@@ -27,6 +27,7 @@ from satcached.store.maintenance.backup import snapshot
 from satcached.tilefiles import WRITTEN_SUFFIXES
 from satcached.transfer import exporting, inventory
 from satcached.transfer.area import Bbox
+from satcached.transfer.target_layer import configured_kind
 from satcached.transfer.tasks import Exported, ExportTask, ImportTask, Zooms
 
 
@@ -104,6 +105,7 @@ def command(
         else layer_files.store_of(config, chosen.layer)
     )
     layer_config = config.all_layers()[chosen.layer]
+    kind = configured_kind(layer_config)
     task = ExportTask(
         path=file,
         layer=chosen.layer,
@@ -114,7 +116,8 @@ def command(
         zooms=zoom,
         missing_from=missing_from,
         max_zoom=_max_zoom(layer_config),
-        encoding=layer_config.encoding,
+        encoding=kind.encoding,
+        overlay=kind.overlay,
         is_read_only=is_read_only,
     )
     done, _ = display.show_steps(exporting.export(task))

@@ -24,6 +24,7 @@ from satcached.transfer import importing
 from satcached.transfer.header import refuse_mixing_with_demo
 from satcached.transfer.importing import ImportScan, ImportTarget
 from satcached.transfer.local_import import StoreOnDisk, into_store
+from satcached.transfer.target_layer import TargetLayer
 from satcached.transfer.tasks import ImportTask
 
 
@@ -42,7 +43,12 @@ from satcached.transfer.tasks import ImportTask
 )
 @click.option("--table", help="Which table of a GeoPackage, if it has several.")
 @click.option("--name", help="For the job that pins the tiles; else the export's or file's name.")
-@click.option("--layer", default=DEFAULT_LAYER, metavar="NAME", help="The layer that takes them.")
+@click.option("--layer", metavar="NAME", help="By default, the one that it names, or `default`.")
+@click.option(
+    "--replace",
+    is_flag=True,
+    help="Import it even if it is of another kind, or replaces pinned tiles of another tile set.",
+)
 @click.option("--dry-run", is_flag=True, help="Say where the tiles would land, and store nothing.")
 @strict_option
 @demo_option
@@ -55,7 +61,8 @@ def command(
     order: str,
     table: str | None,
     name: str | None,
-    layer: str,
+    layer: str | None,
+    replace: bool,
     dry_run: bool,
     strict: bool,
     demo: bool,
@@ -63,19 +70,21 @@ def command(
     """Add and pin the tiles of MBTiles, PMTiles, GeoPackage, .sqlitedb, a folder or its zip."""
     config, made_up = client.config, settings.for_demo(client.config)
     may_be_demo = not client.is_remote and (demo or layer_files.is_demo_running(made_up))
-    if not client.is_remote and not may_be_demo:  # before the file is read, which takes long
+    if layer and not client.is_remote and not may_be_demo:  # before the slow reading of the file
         _check_layer(config, layer, file)
     task = ImportTask(
-        file, str(file), file.resolve().name, name, layer, scheme, order == "zyx", table
+        file, str(file), file.resolve().name, name, layer, scheme, order == "zyx", table, replace
     )
     with importing.opened(task) as opened:
         scan, _ = display.show_steps(importing.scan_file(opened, task))
         if may_be_demo:
             config = _choose_store(config, made_up, scan, demo)
-            _check_layer(config, layer, file)
         # Before a real store is made for it.
         if not client.is_remote and scan.header.tileset == DEMO:
             refuse_mixing_with_demo(scan.header, may_be_demo)
+        scan, _ = display.show_steps(importing.choose_layer(scan, _target_layers(client, config)))
+        if not client.is_remote:
+            _check_layer(config, scan.header.layer, file)
         if not as_json:
             _show_scan(scan)
         report = (_dry_run if dry_run else _import)(client, config, scan, as_json)
@@ -93,6 +102,12 @@ def _check_layer(config: Config, layer: str, file: Path) -> None:
         raise Invalid(for_layer(layer, said))
 
 
+def _target_layers(client: Client, config: Config) -> dict[str, TargetLayer]:
+    if client.is_remote:
+        return ThroughDaemon(client).target_layers()
+    return {name: StoreOnDisk(config, name).describe() for name in config.all_layers()}
+
+
 def _choose_store(real: Config, made_up: Config, scan: ImportScan, demo: bool) -> Config:
     """While the demo runs, it takes its own exports. Real tiles still go to the real store."""
     if demo or scan.header.tileset == DEMO:
@@ -106,7 +121,8 @@ def _show_scan(scan: ImportScan) -> None:
     header, (scheme, reason, certainty) = scan.header, scan.row_order
     display.say(
         f"Found {format_count(header.tiles)} ({format_size(header.bytes)}), "
-        f"zoom {min(header.extents).z}-{max(header.extents).z}."
+        f"zoom {min(header.extents).z}-{max(header.extents).z}"
+        f"{'' if header.layer == DEFAULT_LAYER else f', for layer {header.layer}'}."
     )
     display.say(f"Bounds: {describe_box(scan.box)}.")
     display.say(
@@ -119,6 +135,7 @@ def _show_scan(scan: ImportScan) -> None:
 def _scan_report(scan: ImportScan) -> dict[str, Any]:
     return {
         "name": scan.header.name,
+        "layer": scan.header.layer,
         "scheme": scan.row_order.scheme,
         "scheme_reason": scan.row_order.reason,
         "bbox": scan.box,
@@ -130,7 +147,7 @@ def _scan_report(scan: ImportScan) -> dict[str, Any]:
 
 def _dry_run(client: Client, config: Config, scan: ImportScan, as_json: bool) -> dict[str, Any]:
     layer = scan.header.layer
-    target = ThroughDaemon(client, layer) if client.is_remote else StoreOnDisk(config, layer)
+    target = ThroughDaemon(client) if client.is_remote else StoreOnDisk(config, layer)
     _, warnings = display.show_steps(importing.dry_run(scan, target))
     if not as_json:
         display.say("Dry run: nothing was stored.")
@@ -149,7 +166,7 @@ def _import(client: Client, config: Config, scan: ImportScan, as_json: bool) -> 
     layer = scan.header.layer
     with contextlib.ExitStack() as stack:
         # Only one process may write a store: the daemon if it runs, else this one.
-        target: ImportTarget = ThroughDaemon(client, layer)
+        target: ImportTarget = ThroughDaemon(client)
         if not client.is_remote:
             logs.configure("error")
             with contextlib.suppress(StoreInUse):

@@ -1,5 +1,6 @@
 """Import and export through a daemon's API: sending batches of tiles, and fetching a file."""
 
+import contextlib
 import threading
 import time
 from collections import deque
@@ -19,6 +20,7 @@ from satcached.transfer.area import AreaPart
 from satcached.transfer.batches import BATCH_BYTES, LOCAL_BATCH_BYTES, TileRow
 from satcached.transfer.header import ImportHeader, ImportJob
 from satcached.transfer.importing import Batches, OldDaemon, Stored
+from satcached.transfer.target_layer import TargetLayer
 from satcached.transfer.tasks import Progress, Steps
 
 # On a slower link, two batches at once could each fall below the rate that the daemon accepts.
@@ -28,22 +30,21 @@ CHUNK_BYTES = 256_000
 MAX_LINE_BYTES = 100_000
 KILOBYTE = 1000
 
-_UNKNOWN_FIELD = "` is unknown; "  # how a daemon of release 1.0.0 rejects a newer field
+_UNKNOWN_FIELD = "` is unknown; "  # how a daemon of an older release rejects a newer field
 
 
 class ThroughDaemon:
     """The ImportTarget and DryRunTarget of a running daemon, of any release."""
 
-    def __init__(self, client: Client, layer: str) -> None:
-        self._client, self._layer = client, layer
+    def __init__(self, client: Client) -> None:
+        self._client = client
         self.batch_bytes = BATCH_BYTES if client.is_remote else LOCAL_BATCH_BYTES
 
-    def tileset(self) -> str | None:
-        if self._layer != DEFAULT_LAYER:
-            found = (each for each in self._client.layers() if each["name"] == self._layer)
-            return next((each["tileset"] for each in found), None)
-        name: str | None = self._client.get("/api/v1/status")["store"]["tileset"]
-        return name
+    def target_layers(self) -> dict[str, TargetLayer]:
+        with contextlib.suppress(NotFound):  # release 1.0.0 has one layer, and does not list it
+            return {each["name"]: TargetLayer.of_view(each) for each in self._client.layers()}
+        store = self._client.get("/api/v1/status")["store"]
+        return {DEFAULT_LAYER: TargetLayer(tileset=store["tileset"], is_empty=not store["tiles"])}
 
     def check(self, header: ImportHeader) -> None:
         self._post("/check", header)

@@ -8,19 +8,46 @@ from satcached.geo.keys import ROW_MASK, key_range
 from satcached.geo.span import Span
 from satcached.store.jobs import pins
 
+# What has come since an import last began. Its job keeps the spans of earlier tries as well, so
+# that their tiles stay pinned.
+_CREATE_SENT = """CREATE TEMP TABLE IF NOT EXISTS sent_spans (
+    job INTEGER, first INTEGER, last INTEGER, PRIMARY KEY (job, first)) WITHOUT ROWID"""
+
+
+def count_pinned(db: Connection, spans: Iterable[Span], job_id: str) -> int:
+    """The pinned tiles among disjoint `spans`, but not those that this import has brought."""
+    query = f"""SELECT count(*) FROM ledger
+        WHERE key BETWEEN ? AND ? AND key & {ROW_MASK} BETWEEN ? AND ? AND pinned AND NOT (
+            EXISTS ({pins.covering("ledger.key")} AND jobs.id = ?)
+            AND EXISTS (SELECT 1 FROM tile_notes WHERE tile_notes.key = ledger.key AND imported))"""
+    return sum(
+        db.execute(query, (*key_range(span), span.y0, span.y1, job_id)).fetchone()[0]
+        for span in spans
+    )
+
+
+def forget_sent(db: Connection, job: int) -> None:
+    """Call when an import begins, and when it ends."""
+    db.execute(_CREATE_SENT)
+    db.execute("DELETE FROM sent_spans WHERE job = ?", (job,))
+
 
 def add_keys(db: Connection, job: int, keys: Iterable[int]) -> list[int]:
-    """Grows the job's spans by these tiles. Returns, in order, those that it did not have."""
+    """Grows the job's spans by these tiles. Returns, in order, those that were not sent before."""
+    db.execute(_CREATE_SENT)
     (found,) = db.execute(
         """SELECT json_group_array(value) FROM json_each(?1) WHERE value > coalesce((SELECT last
-           FROM job_spans WHERE job = ?2 AND first <= value ORDER BY first DESC LIMIT 1), -1)""",
+           FROM sent_spans WHERE job = ?2 AND first <= value ORDER BY first DESC LIMIT 1), -1)""",
         (json.dumps(list(keys)), job),
     ).fetchone()
     new: list[int] = sorted(json.loads(found))
     members = set(new)
     firsts = (key for key in new if key - 1 not in members)
     lasts = (key for key in new if key + 1 not in members)
-    _add_runs(db, job, zip(firsts, lasts, strict=True))
+    runs = list(zip(firsts, lasts, strict=True))
+    for first, last in runs:
+        _join_run(db, "sent_spans", job, first, last)
+    _add_runs(db, job, runs)
     return new
 
 
@@ -39,18 +66,22 @@ def widen_job(db: Connection, job: int, spans: Iterable[Span]) -> None:
 
 def _add_runs(db: Connection, job: int, runs: Iterable[tuple[int, int]]) -> None:
     for first, last in runs:
-        touching = db.execute(
-            """DELETE FROM job_spans WHERE job = ? AND first BETWEEN ? AND ? AND last >= ?
-               RETURNING first, last""",
-            (job, first & ~ROW_MASK, last + 1, first - 1),
-        ).fetchall()
-        keys = [first, last, *(key for run in touching for key in run)]
-        db.execute("INSERT INTO job_spans VALUES (?, ?, ?)", (job, min(keys), max(keys)))
+        _join_run(db, "job_spans", job, first, last)
         db.execute(
             f"""UPDATE ledger SET pinned = 1
                 WHERE key BETWEEN ? AND ? AND NOT pinned AND {pins.covered("ledger.key")}""",
             (first, last),
         )
+
+
+def _join_run(db: Connection, table: str, job: int, first: int, last: int) -> None:
+    touching = db.execute(
+        f"""DELETE FROM {table} WHERE job = ? AND first BETWEEN ? AND ? AND last >= ?
+            RETURNING first, last""",
+        (job, first & ~ROW_MASK, last + 1, first - 1),
+    ).fetchall()
+    keys = [first, last, *(key for run in touching for key in run)]
+    db.execute(f"INSERT INTO {table} VALUES (?, ?, ?)", (job, min(keys), max(keys)))
 
 
 def mark_absent(db: Connection, spans: Iterable[Span], checked_at: float) -> None:

@@ -30,10 +30,11 @@ class Cause(Enum):
 
     USE = auto()  # a client's miss, a renewal, or following the vehicle
     JOB = auto()
-    IMPORT = auto()  # a survey, or a file that the user has told us to prefer
+    IMPORT = auto()  # a survey, from another tool's file
     OTHER_TILESET = auto()  # any other file that names another tile set
     COPY = auto()  # a file of the store's own tile set, which tells each tile's age
     UNDATED_COPY = auto()
+    SURVEY_COPY = auto()  # a survey that another node has exported, with its age
 
     @property
     def is_fetch(self) -> bool:
@@ -41,7 +42,7 @@ class Cause(Enum):
 
     @property
     def is_survey(self) -> bool:
-        return self in (Cause.IMPORT, Cause.OTHER_TILESET)
+        return self in (Cause.IMPORT, Cause.OTHER_TILESET, Cause.SURVEY_COPY)
 
 
 class NewTile(NamedTuple):
@@ -67,9 +68,16 @@ class Refusal(NamedTuple):
 
 
 def decide(
-    db: Connection, new_tiles: Sequence[NewTile], watch: PlaceholderWatch | None = None
+    db: Connection,
+    new_tiles: Sequence[NewTile],
+    watch: PlaceholderWatch | None = None,
+    *,
+    is_forced: bool = False,
 ) -> list[Decision | Refusal]:
-    """Call it in the transaction that writes them. In an empty store, the first sets the kind."""
+    """Call it in the transaction that writes them. In an empty store, the first sets the kind.
+
+    `is_forced` is the user's --replace. It overrules all but the ages of the store's own tile set.
+    """
     new_tiles = [n._replace(tile=None) if _brings_filler(n) else n for n in new_tiles]
     kind = metadata.tile_format(db) or next((n.tile.extension for n in new_tiles if n.tile), None)
     # One statement for the batch, because each competes for the GIL.
@@ -83,7 +91,7 @@ def decide(
         old = _good_tile(db, key) if key in stored else None
         if old is None:
             return Decision.WRITE if tile else Decision.MARK_ABSENT
-        decided = _against_good_tile(db, new, old)
+        decided = _against_good_tile(db, new, old, is_forced)
         if watch and tile and decided is Decision.WRITE and _may_be_placeholder(tile, old):
             watch.note(db, key, old, tile)
             watched[index] = tile
@@ -97,7 +105,9 @@ def decide(
     return decisions
 
 
-def _against_good_tile(db: Connection, new: NewTile, old: TileData) -> Decision | Refusal:
+def _against_good_tile(
+    db: Connection, new: NewTile, old: TileData, is_forced: bool
+) -> Decision | Refusal:
     key, tile, cause = new
     is_survey = tile_rows.is_imported(db, key)
     if tile is None:
@@ -106,6 +116,10 @@ def _against_good_tile(db: Connection, new: NewTile, old: TileData) -> Decision 
     is_same = tile.data == old.data
     if is_same and not cause.is_fetch:
         return Decision.SAME
+    if is_forced and (is_survey or cause is not Cause.COPY):
+        return Decision.WRITE
+    if cause is Cause.SURVEY_COPY and is_survey and tile.checked_at < old.checked_at:
+        return Decision.KEEP_STORED
     if cause.is_survey:
         is_kept = cause is Cause.OTHER_TILESET and _is_true(db, key, "pinned")
         return Decision.KEEP_STORED if is_kept else Decision.WRITE

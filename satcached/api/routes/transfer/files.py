@@ -23,7 +23,7 @@ from satcached.api.server.routing import Call, Routes
 from satcached.api.server.streams import attachment, file_chunks, stream
 from satcached.base.errors import Invalid, SatcachedError
 from satcached.config.settings import DEFAULT_LAYER
-from satcached.transfer.tasks import Progress
+from satcached.transfer.tasks import ImportTask, Progress
 
 REPORT_EVERY_S = 0.25
 
@@ -31,9 +31,13 @@ routes = Routes(V1, "Imports")
 
 
 class Upload(Struct):
+    """Without `layer`, the file goes to the one that it names. `modified` is its Unix time."""
+
     name: JobName = "upload"
-    layer: LayerName = DEFAULT_LAYER
+    layer: LayerName | None = None
     scheme: Literal["xyz", "tms"] | None = None
+    replace: bool = False
+    modified: Annotated[float, Meta(ge=0, le=2**40)] | None = None
 
 
 class UploadSize(Struct):
@@ -91,7 +95,8 @@ async def check_upload(call: Call, query: UploadSize) -> ImportCheck:
 async def import_file(call: Call, query: Upload) -> web.StreamResponse:
     """Import the tile file that is the body. The answer's last line has `job` or `error`."""
     request, transfers = call.request, call.services.transfers
-    layer = call.layers.for_writing(query.layer)
+    if query.layer:
+        call.layers.for_writing(query.layer)
     if not (size := request.content_length):
         raise Invalid("Send the file as the body, with its Content-Length.")
     # Once the file is here, its import goes on, also if the client leaves.
@@ -100,9 +105,16 @@ async def import_file(call: Call, query: Upload) -> web.StreamResponse:
     async with report.ending_with_any_error():
         async with transfers.receiving(size, chunks) as path:
             authorizer.refuse_if_revoked(call.claims)  # the body may have come slowly
-            job, warnings = await transfers.import_file(
-                path, query.name, layer, query.scheme, report.progress
+            task = ImportTask(
+                path,
+                shown_as=query.name,
+                file_name=query.name,
+                layer=query.layer,
+                scheme=query.scheme,
+                replace=query.replace,
+                modified_at=query.modified,
             )
+            job, warnings = await transfers.import_file(task, report.progress)
         await report.send({"job": prefetch.view(call, job), "warnings": warnings})
     return report.response
 

@@ -18,6 +18,12 @@ routes = Routes(V1, "Imports")
 _Batch = Annotated[list[TileRow], msgspec.Meta(max_length=MAX_BATCH_TILES)]
 
 
+class ImportResult(JobView, kw_only=True):
+    """The job. `tiles_kept` stored tiles differ from the file's, and did not give way."""
+
+    tiles_kept: int
+
+
 class ImportCheck(msgspec.Struct):
     possible: bool
 
@@ -31,7 +37,7 @@ async def check_import(call: Call, body: ImportHeader) -> ImportCheck:
 
 @routes.add("POST", "/api/v1/imports", status=201, max_body=LARGE_BODY)
 async def begin_import(call: Call, body: ImportHeader) -> JobView:
-    """Begin an import, or be told why it cannot work."""
+    """Begin an import, or continue that of the same `digest`, or be told why it cannot work."""
     return view(call, await call.importer.begin(body))
 
 
@@ -56,9 +62,10 @@ async def abort_import(call: Call) -> JobView:
 
 
 @routes.add("POST", "/api/v1/imports/{id}/finish")
-async def finish_import(call: Call) -> JobView:
+async def finish_import(call: Call) -> ImportResult:
     """Say that every batch has been sent."""
-    return view(call, await call.importer.finish(call.uuid()))
+    job, kept = await call.importer.finish(call.uuid())
+    return ImportResult(**msgspec.structs.asdict(view(call, job)), tiles_kept=kept)
 
 
 def _unpacked(body: bytes, kind: Any, what: str) -> Any:

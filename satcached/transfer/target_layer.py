@@ -1,0 +1,122 @@
+"""Which layer takes a file, and whether the file's tiles are of that layer's kind."""
+
+import contextlib
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct
+
+from satcached.base.errors import ConfigError, Invalid, NeedsReplace, NotFound
+from satcached.config.settings import DEFAULT_LAYER, LAYER_NAME, LayerConfig
+from satcached.sources import presets
+
+METADATA_NAME = "satcached_layer"
+
+
+class TileKind(Struct, frozen=True, omit_defaults=True):
+    """What tiles are for. With neither field, they are an ordinary map."""
+
+    encoding: Annotated[str, Meta(max_length=20)] | None = None  # of heights
+    overlay: bool = False
+
+    def __str__(self) -> str:
+        if self.encoding:
+            return f"heights in the {self.encoding} encoding"
+        return "an overlay" if self.overlay else "a base map"
+
+
+class TargetLayer(Struct, kw_only=True):
+    """What an import must know of a layer that might take it."""
+
+    tileset: str | None
+    kind: TileKind = TileKind()
+    is_empty: bool = False
+    has_source: bool = True
+
+    @classmethod
+    def of_view(cls, view: Mapping[str, Any]) -> "TargetLayer":
+        """From a layer as /api/v1/layers lists it."""
+        return cls(
+            tileset=view["tileset"],
+            kind=TileKind(view["encoding"], view["overlay"]),
+            is_empty=view["tiles"] == 0,
+            has_source=view["state"] != "no-upstream",
+        )
+
+    @property
+    def takes_any_kind(self) -> bool:
+        """Nothing has said yet what it is for."""
+        return self.is_empty and not self.has_source and self.kind == TileKind()
+
+    def differs_from(self, kind: TileKind | None) -> bool:
+        """Heights are compared by their encoding alone, since they may be shown as an overlay."""
+        return not self.takes_any_kind and kind is not None and str(kind) != str(self.kind)
+
+
+class ExportedLayer(Struct):
+    """The layer that an export was made from. Its encoding is in the usual metadata row."""
+
+    name: Annotated[str, Meta(pattern=f"^{LAYER_NAME}\\Z")]
+    overlay: bool = False
+
+
+def configured_kind(config: LayerConfig) -> TileKind:
+    """For a command that has no daemon to ask."""
+    with contextlib.suppress(ConfigError):  # stored tiles can be saved, whatever the source is
+        if config.preset:
+            preset = presets.find(config.preset)
+            return TileKind(preset.encoding or config.encoding, preset.overlay or config.overlay)
+    return TileKind(config.encoding, config.overlay)
+
+
+def as_metadata(name: str, kind: TileKind) -> dict[str, str]:
+    rows = {
+        METADATA_NAME: json.dumps({"name": name, "overlay": kind.overlay}),
+        "type": "overlay" if kind.overlay else "baselayer",
+    }
+    return rows | ({"encoding": kind.encoding} if kind.encoding else {})
+
+
+def read(metadata: Mapping[str, str]) -> ExportedLayer | None:
+    """The row `type` is not read, because GDAL writes `overlay` there for any picture."""
+    if METADATA_NAME not in metadata:
+        return None
+    try:
+        return msgspec.json.decode(metadata[METADATA_NAME], type=ExportedLayer)
+    except (ValueError, RecursionError) as error:
+        raise Invalid(f"its metadata `{METADATA_NAME}` is damaged ({error})") from None
+
+
+def choose(named: str | None, tileset: str | None, layers: Mapping[str, TargetLayer]) -> str:
+    """The layer that the file names, or else the first that has its tile set."""
+    if named and named in layers:
+        return named
+    for name, layer in layers.items():
+        if tileset and layer.tileset == tileset:
+            return name
+    if named:
+        raise NotFound(
+            f"The file is of layer {named}, but the layers here are {', '.join(layers)}. "
+            "Add that layer to the config, or choose another with --layer."
+        )
+    return DEFAULT_LAYER
+
+
+def refuse_other_kind(
+    kind: TileKind | None, tileset: str | None, name: str, layer: TargetLayer
+) -> None:
+    """`kind` and `tileset` are the file's. Another tool's file states neither, and passes."""
+    if layer.differs_from(kind):
+        raise NeedsReplace(f"The file holds {kind}, but layer {name} holds {layer.kind}.")
+    if (
+        kind is None
+        and tileset
+        and not layer.takes_any_kind
+        and layer.tileset not in (None, tileset)
+    ):
+        raise NeedsReplace(
+            f"The file's tile set is {tileset}, but that of layer {name} is {layer.tileset}, and "
+            "the file does not say whether it holds a base map, an overlay or heights."
+        )
