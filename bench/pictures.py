@@ -66,7 +66,7 @@ def _run(folder: Path) -> None:
             ]
             _fill_queue(daemon)
             peak_mb = memory_mb(daemon.pid, "VmHWM")
-            rows.append(("Peak with a full queue of the largest, MB", f"{peak_mb:.0f}", ""))
+            rows.append(("Peak with a full queue of 2048 pixels, MB", f"{peak_mb:.0f}", ""))
     table(f"WMS: {PIXELS}-pixel JPEGs in EPSG:4326", ["", "satcached", "MapProxy"], rows)
 
 

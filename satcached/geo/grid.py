@@ -38,6 +38,11 @@ class Affine(NamedTuple):
     def at(self, column: float, row: float) -> tuple[float, float]:
         return self.a * column + self.b * row + self.c, self.d * column + self.e * row + self.f
 
+    def from_row(self, row: float) -> "Affine":
+        """The same map, for a picture whose top edge is at that row of this one."""
+        x, y = self.at(0, row)
+        return self._replace(c=x, f=y)
+
     def geotransform(self) -> tuple[float, ...]:
         """In EPSG:3857 metres, in GDAL's order."""
         a, b, c, d, e, f = (EQUATOR_M * value for value in self)
@@ -90,6 +95,16 @@ class Grid(NamedTuple):
     height: int
     blocks: list[Block]
     fault: str | None = None  # why it cannot be drawn; it then has no blocks
+
+    def band(self, top: int, rows: int) -> "Grid":
+        """Up to that many of its rows, as a picture of their own."""
+        height = min(rows, self.height - top)
+        blocks = [
+            Block(left, max(0, first - top), right, min(height, end - top), to_map.from_row(top))
+            for left, first, right, end, to_map in self.blocks
+            if first < top + height and end > top
+        ]
+        return self._replace(height=height, blocks=blocks)
 
 
 def affine_grid(to_map: Affine, width: int, height: int) -> Grid:

@@ -5,7 +5,7 @@ import contextlib
 import functools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from sqlite3 import Connection
 from urllib.parse import unquote
 
@@ -38,6 +38,7 @@ from satcached.links.links import Links
 from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, TileData
 from satcached.sources.encoding import encoding_of
+from satcached.store.jobs import pins
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import area_queries, metadata, unconfirmed
@@ -218,6 +219,13 @@ class CachedLayer(Layer):
 
     def stated_encoding(self) -> str | None:
         return self.origin.encoding
+
+    async def pinned_jobs(self, tiles: Collection[Tile]) -> dict[Tile, set[int]]:
+        jobs: dict[Tile, set[int]] = {}
+        with contextlib.suppress(StoreError):  # a damaged file still gives the tiles that it can
+            for tile, job in await self.db.query(pins.pinned_jobs(tiles)):
+                jobs.setdefault(tile, set()).add(job)
+        return jobs
 
     def metadata(self) -> dict[str, str]:
         described = self.db.read_on_loop(metadata.read)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import math
 from abc import abstractmethod
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol
 
@@ -194,6 +194,10 @@ class Layer(Protocol):
     @abstractmethod
     async def count_by_cell(self, cells: Sequence[Span], z: int) -> CellCounts:
         """How many tiles of zoom `z` it holds within each of these coarser tiles."""
+
+    async def pinned_jobs(self, tiles: Collection[Tile]) -> dict[Tile, set[int]]:
+        """For those of the tiles that pinned jobs asked for, stored or not: the jobs' numbers."""
+        return {}
 
     # Its description
 

@@ -1,6 +1,7 @@
 """Draws one layer's tiles on a grid, block by block, so that memory stays small."""
 
 import math
+from collections.abc import Container
 from typing import NamedTuple
 
 from PIL import Image, ImageChops
@@ -20,7 +21,8 @@ class LayerTiles(NamedTuple):
     layout: PictureLayout
     encoding: str | None
     tiles: dict[Tile, TileData]
-    ancestors: dict[Tile, tuple[Tile, TileData]]  # for missing tiles, if fallback is asked for
+    ancestors: dict[Tile, tuple[Tile, TileData]]  # drawn in place of tiles that are not there
+    covered: Container[Tile] = ()  # those whose ancestor counts as real ground
 
 
 class Drawn(NamedTuple):
@@ -92,7 +94,9 @@ def _tile_image(
     source, data = layer.ancestors.get(tile, (tile, None))
     if data and (whole := decoded.get(data, side, layer.encoding)):
         box = box_within(tile, source.z, whole.size)
-        return whole.resize((side, side), Resampling.BILINEAR, box), _STAND_IN
+        return whole.resize(
+            (side, side), Resampling.BILINEAR, box
+        ), _REAL if tile in layer.covered else _STAND_IN
     return None, 0
 
 

@@ -1,15 +1,127 @@
-"""A drawn picture as JPEG, PNG or raw bytes. Missing ground is transparent where it can be."""
+"""A drawn picture as JPEG, PNG, GeoTIFF or raw bytes. Missing ground is transparent if it can be.
 
+A large picture is encoded band by band, so that its pixels are never all in memory.
+"""
+
+import contextlib
 import io
+import math
 import os
-from typing import BinaryIO
+import struct
+import zlib
+from collections.abc import Iterator, Sequence
+from tempfile import SpooledTemporaryFile
+from typing import BinaryIO, Literal, cast
 
 from PIL import Image, JpegImagePlugin, PngImagePlugin  # noqa: F401  these two register themselves
 
+from satcached.base.errors import Unavailable
+from satcached.render import geotiff
 from satcached.render.painter import heights_as_grey
+
+PictureFormat = Literal["jpeg", "png", "geotiff", "grey", "rgb", "float32"]
 
 JPEG_QUALITY = 90
 BLACK = (0, 0, 0)
+MAX_BYTES_IN_MEMORY = 17_000_000  # a larger file is a temporary one, with no name
+
+_CONTENT_TYPES = {"jpeg": "image/jpeg", "png": "image/png", "geotiff": geotiff.CONTENT_TYPE}
+_JPEG_FRAME, _JPEG_SCAN, _JPEG_RESTART, _JPEG_INTERVAL = 0xC0, 0xDA, 0xD0, 0xDD
+_JPEG_END = b"\xff\xd9"
+_PNG_START = b"\x89PNG\r\n\x1a\n"
+_PNG_COLOUR_TYPES = {"L": 0, "RGB": 2, "LA": 4, "RGBA": 6}
+_PNG_LESS_LEFT = b"\x01"  # the filter of a row
+
+
+class PictureFile(contextlib.ExitStack):
+    """A picture's file, which is written band by band from the top. Close it after use."""
+
+    def __init__(
+        self,
+        kind: PictureFormat,
+        size: tuple[int, int],
+        geotransform: Sequence[float],
+        epsg: int = 3857,
+    ) -> None:
+        super().__init__()
+        self.content_type = _CONTENT_TYPES.get(kind, "application/octet-stream")
+        self.file = self._temporary_file()
+        self.mode = ""  # Pillow's, of the pixels in the file
+        self._kind, self._size, self._geotransform, self._epsg = kind, size, geotransform, epsg
+        self._rows = 0  # that are written
+        self._png_pixels, self._png_bands = self._temporary_file(), list[tuple[str, int]]()
+
+    def add(self, band: Image.Image) -> None:
+        """`band` is RGB, RGBA or F. All but the last have one height, a multiple of 16."""
+        band = _in_mode_of(self._kind, band)
+        self.mode = max(self.mode, band.mode, key=len)  # with alpha, if any band has it
+        is_first, is_last = self._rows == 0, self._rows + band.height == self._size[1]
+        try:
+            if self._kind == "jpeg":
+                self._add_to_jpeg(band, is_first, is_last)
+            elif self._kind == "png":
+                self._add_to_png(band, is_first, is_last)
+            else:
+                self._add_samples(band, is_first)
+        except OSError as error:
+            reason = f"The picture's temporary file cannot be written: {error}"
+            raise Unavailable(reason, 60) from None
+        self._rows += band.height
+
+    def _temporary_file(self) -> BinaryIO:
+        return cast(BinaryIO, self.enter_context(SpooledTemporaryFile(MAX_BYTES_IN_MEMORY)))
+
+    def _add_samples(self, band: Image.Image, is_first: bool) -> None:
+        if is_first and self._kind == "geotiff":
+            self.file.write(geotiff.start(band.mode, self._size, self._geotransform, self._epsg))
+        self.file.write(geotiff.samples(band))
+
+    def _add_to_jpeg(self, band: Image.Image, is_first: bool, is_last: bool) -> None:
+        """Each band is coded alone, with the same tables. Restart markers join them as one."""
+        coded = _jpeg(band)
+        if is_first and is_last:
+            self.file.write(coded)
+            return
+        segments, scan_at = _jpeg_segments(coded)
+        if is_first:
+            unit = 8 if band.mode == "L" else 16  # colour has half the resolution
+            units = math.ceil(band.width / unit) * band.height // unit
+            head, before_scan = bytearray(coded[:scan_at]), segments[_JPEG_SCAN]
+            struct.pack_into(">H", head, segments[_JPEG_FRAME] + 5, self._size[1])
+            head[before_scan:before_scan] = struct.pack(">BBHH", 0xFF, _JPEG_INTERVAL, 4, units)
+            self.file.write(head)
+        restart = bytes([0xFF, _JPEG_RESTART + self._rows // band.height % 8])
+        self.file.write(coded[scan_at : -len(_JPEG_END)] + (_JPEG_END if is_last else restart))
+
+    def _add_to_png(self, band: Image.Image, is_first: bool, is_last: bool) -> None:
+        """Bands wait for the last one, since the header says whether any of them needs alpha."""
+        if is_first and is_last:
+            band.save(whole := io.BytesIO(), "PNG", compress_level=1)
+            self.file.write(whole.getvalue())
+            return
+        self._png_pixels.write(band.tobytes())
+        self._png_bands.append((band.mode, band.height))
+        if is_last:
+            header = struct.pack(">IIBB3x", *self._size, 8, _PNG_COLOUR_TYPES[self.mode])
+            self.file.write(_PNG_START + _png_chunk(b"IHDR", header))
+            for data in self._png_data():
+                self.file.write(_png_chunk(b"IDAT", data))
+            self.file.write(_png_chunk(b"IEND", b""))
+            self._png_pixels.close()
+
+    def _png_data(self) -> Iterator[bytes]:
+        width, packer = self._size[0], zlib.compressobj(1)
+        row_bytes = width * len(self.mode)
+        self._png_pixels.seek(0)
+        for mode, height in self._png_bands:
+            pixels = self._png_pixels.read(width * height * len(mode))
+            band = Image.frombytes(mode, (width, height), pixels).convert(self.mode)
+            pixels = geotiff.less_left(band).tobytes()
+            starts = range(0, len(pixels), row_bytes)
+            yield b"".join(
+                packer.compress(_PNG_LESS_LEFT + pixels[at : at + row_bytes]) for at in starts
+            )
+        yield packer.flush()
 
 
 def flattened(image: Image.Image, background: tuple[int, int, int] = BLACK) -> Image.Image:
@@ -23,22 +135,38 @@ def flattened(image: Image.Image, background: tuple[int, int, int] = BLACK) -> I
     return flat
 
 
-def jpeg(image: Image.Image) -> bytes:
-    return _saved(flattened(image), "JPEG", quality=JPEG_QUALITY)
-
-
-def png(image: Image.Image) -> bytes:
-    if image.mode == "F":
+def _in_mode_of(kind: PictureFormat, image: Image.Image) -> Image.Image:
+    if kind == "png" and image.mode == "F":
         image = heights_as_grey(image)
-        image = image.getchannel("L") if image.getchannel("A").getextrema()[0] else image
-    return _saved(image, "PNG", compress_level=1)
+        return image.getchannel("L") if image.getchannel("A").getextrema()[0] else image
+    if kind == "geotiff" and image.mode == "RGB":
+        image.putalpha(255)  # always, so that the bands do not change when ground is missing
+    if kind in ("png", "geotiff", "float32"):
+        return image
+    image = flattened(image)
+    mode = {"grey": "L", "rgb": "RGB"}.get(kind, image.mode)
+    return image if image.mode == mode else image.convert(mode)
 
 
-def _saved(image: Image.Image, kind: str, **options: int) -> bytes:
-    with _file_in_memory() if kind == "JPEG" else io.BytesIO() as file:
-        image.save(file, kind, **options)
+def _png_chunk(name: bytes, data: bytes) -> bytes:
+    return len(data).to_bytes(4) + name + data + zlib.crc32(data, zlib.crc32(name)).to_bytes(4)
+
+
+def _jpeg(image: Image.Image) -> bytes:
+    with _file_in_memory() as file:
+        image.save(file, "JPEG", quality=JPEG_QUALITY)
         file.seek(0)
         return file.read()
+
+
+def _jpeg_segments(coded: bytes) -> tuple[dict[int, int], int]:
+    """Where each segment of the header starts, by its marker, and where the coded pixels do."""
+    segments: dict[int, int] = {}
+    at = 2
+    while _JPEG_SCAN not in segments:
+        segments[coded[at + 1]] = at
+        at += 2 + int.from_bytes(coded[at + 2 : at + 4])
+    return segments, at
 
 
 def _file_in_memory() -> BinaryIO:

@@ -1,7 +1,6 @@
 """Gets the tiles of a picture: from the store, and as misses within one deadline for all."""
 
 import asyncio
-import contextlib
 from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile, ancestor
 from satcached.layers.layer import Layer
 from satcached.media.tile_data import TileData
+from satcached.store.tiles.replacement import is_filler
 
 READS_AT_ONCE = 8  # between two pauses for the event loop
 
@@ -29,8 +29,9 @@ class Gathered(NamedTuple):
 
 async def gather(layer: Layer, wanted: Sequence[Tile], patience: Deadline) -> Gathered:
     found, missing = Gathered({}, {}), []
-    began = asyncio.get_running_loop().time()
-    async for tile in _with_pauses(wanted):
+    now = asyncio.get_running_loop().time
+    deadline = now() + patience.wait_s
+    async for tile in with_pauses(wanted):
         if hit := await layer.hit(tile, may_renew=patience.fetch):
             found.tiles[tile] = hit[0]
         elif patience.fetch:
@@ -39,24 +40,33 @@ async def gather(layer: Layer, wanted: Sequence[Tile], patience: Deadline) -> Ga
             found.reasons[tile] = miss_reason(layer.count_miss())
     if missing:
         found.reasons.update(dict.fromkeys(missing, "overdue"))
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout_at(began + patience.wait_s), asyncio.TaskGroup() as tasks:
-                for tile in missing:
-                    tasks.create_task(_get(layer, tile, patience, found))
-                await asyncio.sleep(0)  # so that they start, however short the wait
+        async with asyncio.TaskGroup() as group:
+            tasks = [
+                group.create_task(_get(layer, tile, patience, found))
+                async for tile in with_pauses(missing)
+            ]
+            # They all start, however short the wait.
+            await asyncio.wait(tasks, timeout=max(0, deadline - now()))
+            for task in tasks:
+                task.cancel()
     return found
 
 
 async def stored_of(layer: Layer, tiles: Sequence[Tile]) -> dict[Tile, TileData]:
     return {
         tile: data
-        async for tile in _with_pauses(tiles)
+        async for tile in with_pauses(tiles)
         if (data := await layer.stored(key_of(tile)))
     }
 
 
 async def missing_of(layer: Layer, tiles: Sequence[Tile]) -> list[Tile]:
-    return [tile async for tile in _with_pauses(tiles) if not await layer.stored(key_of(tile))]
+    """A stored filler is missing too."""
+    return [
+        tile
+        async for tile in with_pauses(tiles)
+        if not (data := await layer.stored(key_of(tile))) or is_filler(data)
+    ]
 
 
 async def nearest_ancestor(layer: Layer, tile: Tile) -> tuple[Tile, TileData] | None:
@@ -66,7 +76,7 @@ async def nearest_ancestor(layer: Layer, tile: Tile) -> tuple[Tile, TileData] | 
     return None
 
 
-async def _with_pauses(tiles: Sequence[Tile]) -> AsyncIterator[Tile]:
+async def with_pauses(tiles: Sequence[Tile]) -> AsyncIterator[Tile]:
     for count, tile in enumerate(tiles, 1):
         yield tile
         if count % READS_AT_ONCE == 0:

@@ -1,6 +1,5 @@
-"""Writes GeoTIFF: a small picture at once, or one of any size tile by tile. Both are lossless."""
+"""Writes GeoTIFF: a picture row by row, or one of any size tile by tile. Both are lossless."""
 
-import io
 import struct
 import zlib
 from array import array
@@ -11,7 +10,6 @@ from typing import BinaryIO
 from PIL import Image, ImageChops
 
 CONTENT_TYPE = "image/tiff"
-ROWS_AT_ONCE = 64
 MAX_CLASSIC_BYTES = (1 << 32) - 1  # a larger file is a BigTIFF
 _HEADER_BYTES = 16  # room for either header
 _DEFLATE, _DEFLATE_LEVEL = 8, 3
@@ -46,25 +44,19 @@ class _Tag(IntEnum):
 _Fields = dict[_Tag, tuple[str, Sequence[float]]]
 
 
-def geotiff(image: Image.Image, geotransform: Sequence[float], epsg: int = 3857) -> bytes:
-    """`image` is RGB, RGBA, L, LA or F. With EPSG:4326, the transform's x is the longitude."""
-    file = io.BytesIO()
-    file.seek(_HEADER_BYTES)
-    for top in range(0, image.height, ROWS_AT_ONCE):  # so that no second whole copy is made
-        file.write(
-            samples(image.crop((0, top, image.width, min(image.height, top + ROWS_AT_ONCE))))
-        )
-    size = file.tell() - _HEADER_BYTES
-    fields = _describe(image.mode, image.size) | _place(geotransform, epsg)
+def start(mode: str, size: tuple[int, int], geotransform: Sequence[float], epsg: int) -> bytes:
+    """All that comes before the `samples` of an RGBA or F picture, which is not compressed.
+
+    With EPSG:4326, the transform's x is the longitude.
+    """
+    fields = _describe(mode, size) | _place(geotransform, epsg)
     fields[_Tag.COMPRESSION] = "H", [1]
-    fields[_Tag.STRIP_OFFSETS] = "I", [_HEADER_BYTES]
-    fields[_Tag.ROWS_PER_STRIP] = "I", [image.height]
-    fields[_Tag.STRIP_BYTE_COUNTS] = "I", [size]
-    end = _HEADER_BYTES + size + file.write(bytes(size % 2))
-    file.write(_directory(fields, end, False))
-    file.seek(0)
-    file.write(_header(end, is_big=False))
-    return file.getvalue()
+    fields[_Tag.ROWS_PER_STRIP] = "I", size[1:]
+    fields[_Tag.STRIP_BYTE_COUNTS] = "I", [size[0] * size[1] * 4]
+    fields[_Tag.STRIP_OFFSETS] = "I", [0]  # so that the directory has its final length
+    samples_at = _HEADER_BYTES + len(_directory(fields, _HEADER_BYTES, False))
+    fields[_Tag.STRIP_OFFSETS] = "I", [samples_at]
+    return _header(_HEADER_BYTES, is_big=False) + _directory(fields, _HEADER_BYTES, False)
 
 
 def write_tiled(
@@ -107,10 +99,13 @@ def samples(image: Image.Image) -> bytes:
     return image.tobytes("raw", "F;32F" if image.mode == "F" else image.mode)
 
 
+def less_left(image: Image.Image) -> Image.Image:
+    """Each pixel less the one on its left, which packs better: TIFF's predictor 2, PNG's Sub."""
+    return ImageChops.subtract_modulo(image, image.crop((-1, 0, image.width - 1, image.height)))
+
+
 def _packed(tile: Image.Image) -> bytes:
-    if tile.mode != "F":  # TIFF's predictor 2: each pixel less the one on its left
-        tile = ImageChops.subtract_modulo(tile, tile.crop((-1, 0, tile.width - 1, tile.height)))
-    return zlib.compress(samples(tile), _DEFLATE_LEVEL)
+    return zlib.compress(samples(tile if tile.mode == "F" else less_left(tile)), _DEFLATE_LEVEL)
 
 
 def _describe(mode: str, size: tuple[int, int]) -> _Fields:

@@ -8,7 +8,9 @@ from satcached.base.errors import Invalid
 from satcached.geo.grid import Block, Grid
 from satcached.geo.tile import Tile
 
-MAX_TILES = 256  # for each layer of a picture
+MAX_BAND_PIXELS = 1_500_000  # a larger picture is drawn in bands, so that memory stays small
+BAND_STEP_ROWS = 16  # JPEG codes this many rows together
+MAX_TILES = 256  # for each layer of a band
 MAX_BLOCK_PIXELS = 1 << 19  # of a block, and twice as many of its tiles' pixels
 MAX_STRETCH = 64  # of a pixel's longer side over its shorter one
 # A zoom that is this much too coarse still serves, since the next has four times the tiles.
@@ -31,6 +33,12 @@ def zoom_for(grid: Grid, tile_pixels: int) -> int:
     middle = min(grid.blocks, key=lambda b: abs(b.top + b.bottom - grid.height) - b.size[1])
     step = max(min(middle.steps), max(middle.steps) / 2)
     return max(0, math.ceil(-math.log2(step * tile_pixels) - ZOOM_SLACK))
+
+
+def bands_of(grid: Grid) -> Iterator[Grid]:
+    """From the top. A small picture is one band."""
+    rows = MAX_BAND_PIXELS // grid.width // BAND_STEP_ROWS * BAND_STEP_ROWS
+    return (grid.band(top, rows) for top in range(0, grid.height, rows))
 
 
 def lay_out(grid: Grid, zoom: int, tile_pixels: int) -> PictureLayout:

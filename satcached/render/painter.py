@@ -5,6 +5,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 from PIL import Image, ImageChops
@@ -13,21 +14,20 @@ from satcached.base.errors import Invalid, Unavailable
 from satcached.base.heap import trim_heap
 from satcached.geo.grid import Grid
 from satcached.layers.layer import Layer
-from satcached.render.decoded import MAX_CACHE_BYTES, DecodedTiles
+from satcached.render.decoded import DecodedTiles
 from satcached.render.draw import Drawn, LayerTiles, draw
 from satcached.render.gather import Deadline
 from satcached.render.height_encoding import known_mask
+from satcached.render.layout import bands_of
 from satcached.render.plan import PicturePlan
 
 T = TypeVar("T")
 
-MAX_SIDE = 4096
-MAX_PIXELS = 2048 * 2048
+MAX_SIDE = 5120  # the diagonal of a camera of 4096 x 3072
 MAX_LAYERS = 8
 MAX_QUEUED = 16
 FORGET_AFTER_S = 30  # with no picture for this long, the decoded tiles are freed
-LARGE_PIXELS = 2_000_000  # a larger picture is given the memory of the decoded tiles
-BAND_ROWS = 64  # layers are joined in bands, so that no whole picture is copied
+STRIP_ROWS = 64  # layers are joined in strips, so that no whole band is copied
 # Heights as 8-bit grey have a level a metre, from 0 to 255. Rounding is done by adding a half.
 _HALF = 0.5
 
@@ -39,12 +39,13 @@ class PictureRequest(NamedTuple):
     fallback: bool = False
     zoom: int | None = None  # by default, the one that suits the grid's scale
     is_wanted: Callable[[], bool] = lambda: True  # asked only if it had to queue
+    required: Sequence[Layer] = ()  # they count for the coverage, but are not shown
 
 
 class Picture(NamedTuple, Generic[T]):
     content: T
     coverage: float  # the share of pixels that show something, with a real tile in every layer
-    zooms: list[int]  # by layer
+    zooms: list[int]  # for each layer that is shown, the coarsest that counts as ground
     oldest: float | None  # when the oldest tile was last confirmed, if that is known
     reasons: Counter[str]  # how many tiles are missing for each reason
     newest: float = 0  # as `oldest`
@@ -52,10 +53,8 @@ class Picture(NamedTuple, Generic[T]):
 
 def require_size(width: int, height: int) -> None:
     """Call it before making a grid."""
-    if not (0 < width <= MAX_SIDE and 0 < height <= MAX_SIDE and width * height <= MAX_PIXELS):
-        raise Invalid(
-            f"A picture has 1 to {MAX_SIDE} pixels a side, and at most {MAX_PIXELS:,} in all."
-        )
+    if not (0 < width <= MAX_SIDE and 0 < height <= MAX_SIDE):
+        raise Invalid(f"A picture has 1 to {MAX_SIDE} pixels a side.")
 
 
 class Painter:
@@ -71,25 +70,35 @@ class Painter:
     async def paint(
         self, request: PictureRequest, finish: Callable[[Image.Image], T]
     ) -> Picture[T]:
-        """`finish` runs on the thread too. It gets RGB or RGBA, or F for one layer of heights."""
-        require_size(request.grid.width, request.grid.height)
-        if not 0 < len(request.layers) <= MAX_LAYERS:
+        """`finish` runs on the thread too. It gets RGB or RGBA, or F for one layer of heights.
+
+        It gets a large picture band by band, from the top. Its last result is the `content`.
+        """
+        grid, layers = request.grid, [*request.layers, *request.required]
+        require_size(grid.width, grid.height)
+        if not request.layers or len(layers) > MAX_LAYERS:
             raise Invalid(f"A picture has 1 to {MAX_LAYERS} layers.")
         with self.place_in_queue():
-            plans = [PicturePlan(layer, request.grid, request.zoom) for layer in request.layers]
+            plans = [PicturePlan(layer, grid, request.zoom) for layer in layers]
+            for plan in plans:  # so a refused picture fetches nothing
+                await plan.list_tiles()
             await asyncio.gather(*(plan.fetch(request.patience) for plan in plans))
-            must_queue = self._turn.locked()
+            must_queue, covered, dates = self._turn.locked(), 0, list[float]()
             async with self._turn:
-                canvas, dates = _Canvas(request.grid, self.decoded), list[float]()
-                for plan in plans:
-                    if must_queue and not request.is_wanted():
-                        raise Unavailable(
-                            "The client stopped sending while its picture was queued.", 1
-                        )
-                    dates += await self._add(canvas, plan, request)
-                content, coverage = await self.run(lambda: canvas.finish(finish))
+                for band in bands_of(grid):
+                    canvas = _Canvas(band, self.decoded)
+                    for n, plan in enumerate(plans):
+                        if must_queue and not request.is_wanted():
+                            raise Unavailable(
+                                "The client stopped sending while its picture was queued.", 1
+                            )
+                        add = canvas.add if n < len(request.layers) else canvas.require
+                        dates += await self._add(add, band, plan, request)
+                    content, pixels = await self.run(partial(canvas.finish, finish))
+                    covered += pixels
         reasons = Counter(why for plan in plans for why in plan.reasons.values())
-        zooms, oldest = [plan.layout.zoom for plan in plans], min(dates, default=0) or None
+        zooms = [plan.coarsest_zoom for plan in plans[: len(request.layers)]]
+        coverage, oldest = covered / (grid.width * grid.height), min(dates, default=0) or None
         return Picture(content, coverage, zooms, oldest, reasons, max(dates, default=0))
 
     @contextlib.contextmanager
@@ -114,26 +123,29 @@ class Painter:
         trim_heap()
 
     async def _add(
-        self, canvas: "_Canvas", plan: PicturePlan, request: PictureRequest
+        self,
+        add: Callable[[LayerTiles], None],
+        band: Grid,
+        plan: PicturePlan,
+        request: PictureRequest,
     ) -> list[float]:
-        """Draws one layer. Returns the dates of the tiles that it shows."""
-        layer = await plan.read(request.patience, fallback=request.fallback)
-        await self.run(lambda: canvas.add(layer))
+        """Draws one layer of a band. Returns the dates of the tiles that it shows."""
+        layer = await plan.read(band, request.patience, fallback=request.fallback)
+        await self.run(partial(add, layer))
         used = [data for _, data in layer.ancestors.values()]
-        for tile in plan.layout.tiles:
+        for tile in layer.layout.tiles:
             if data := layer.tiles.get(tile):
                 used.append(data)
-            else:
+            elif tile not in layer.covered:
                 plan.reasons.setdefault(tile, "bad-tile")
         return [data.checked_at for data in used]
 
 
 class _Canvas:
-    """The layers that are drawn so far. For the painter's thread only."""
+    """The layers of one band that are drawn so far. For the painter's thread only."""
 
     def __init__(self, grid: Grid, decoded: DecodedTiles) -> None:
         self._grid, self._decoded = grid, decoded
-        self._is_large = grid.width * grid.height > LARGE_PIXELS
         self._drawn: list[Drawn] = []  # none or one; it is taken out so that it can be freed
 
     def add(self, layer: LayerTiles) -> None:
@@ -141,32 +153,28 @@ class _Canvas:
             self._drawn = [
                 Drawn(heights_as_grey(i).convert("RGBA"), real) for i, real in self._drawn
             ]
-        self._make_room()
-        decoded = DecodedTiles(MAX_CACHE_BYTES // 4) if self._is_large else self._decoded
-        drawn = draw(self._grid, layer, decoded)
+        drawn = draw(self._grid, layer, self._decoded)
         self._drawn.append(_over(self._drawn.pop(), drawn) if self._drawn else drawn)
 
-    def finish(self, encode: Callable[[Image.Image], T]) -> tuple[T, float]:
-        self._make_room()
+    def require(self, layer: LayerTiles) -> None:
+        """Ground counts only where this layer has it too."""
         image, real = self._drawn.pop()
-        if image.mode == "RGBA":  # a tile's transparent pixels are no ground
-            real = _both(real, image.getchannel("A").point(lambda alpha: 255 * (alpha > 127)))
-        coverage = real.histogram()[255] / (image.width * image.height) if real else 1.0
-        return encode(image), coverage
+        its_ground = _ground_of(draw(self._grid, layer, self._decoded))
+        self._drawn.append(Drawn(image, _both(real, its_ground)))
 
-    def _make_room(self) -> None:
-        if self._is_large:
-            self._decoded.clear()
-            trim_heap()
+    def finish(self, encode: Callable[[Image.Image], T]) -> tuple[T, int]:
+        """Also returns how many pixels are covered."""
+        image, real = self._drawn[0].image, _ground_of(self._drawn.pop())
+        return encode(image), real.histogram()[255] if real else image.width * image.height
 
 
 def heights_as_grey(metres: Image.Image) -> Image.Image:
     """LA: a level a metre, and transparent where the height is unknown."""
     whole = Image.new("LA", metres.size)
-    for box in _bands(metres):
-        band = metres.crop(box)
-        known = known_mask(band)
-        grey = ImageChops.darker(band.point(lambda value: value + _HALF).convert("L"), known)
+    for box in _strips(metres):
+        strip = metres.crop(box)
+        known = known_mask(strip)
+        grey = ImageChops.darker(strip.point(lambda value: value + _HALF).convert("L"), known)
         whole.paste(Image.merge("LA", (grey, known)), box)
     return whole
 
@@ -175,7 +183,7 @@ def _over(lower: Drawn, upper: Drawn) -> Drawn:
     real = _both(lower.real, upper.real)
     if upper.image.mode == "RGB":
         return Drawn(upper.image, real)
-    for box in _bands(lower.image):
+    for box in _strips(lower.image):
         top = upper.image.crop(box)
         top = heights_as_grey(top) if top.mode == "F" else top
         joined = Image.alpha_composite(lower.image.crop(box).convert("RGBA"), top.convert("RGBA"))
@@ -183,10 +191,18 @@ def _over(lower: Drawn, upper: Drawn) -> Drawn:
     return Drawn(lower.image, real)
 
 
+def _ground_of(drawn: Drawn) -> Image.Image | None:
+    """A tile's transparent pixels are no ground."""
+    image, real = drawn
+    if image.mode != "RGBA":
+        return real
+    return _both(real, image.getchannel("A").point(lambda alpha: 255 * (alpha > 127)))
+
+
 def _both(one: Image.Image | None, other: Image.Image | None) -> Image.Image | None:
     return ImageChops.darker(one, other) if one and other else one or other
 
 
-def _bands(image: Image.Image) -> Iterator[tuple[int, int, int, int]]:
-    for top in range(0, image.height, BAND_ROWS):
-        yield 0, top, image.width, min(image.height, top + BAND_ROWS)
+def _strips(image: Image.Image) -> Iterator[tuple[int, int, int, int]]:
+    for top in range(0, image.height, STRIP_ROWS):
+        yield 0, top, image.width, min(image.height, top + STRIP_ROWS)

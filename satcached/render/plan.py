@@ -14,10 +14,27 @@ from satcached.layers.layer import Layer
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.render.draw import LayerTiles
-from satcached.render.gather import Deadline, gather, missing_of, nearest_ancestor, stored_of
+from satcached.render.gather import (
+    Deadline,
+    gather,
+    missing_of,
+    nearest_ancestor,
+    stored_of,
+    with_pauses,
+)
 from satcached.render.height_encoding import inner_side
-from satcached.render.layout import PictureLayout, lay_out, zoom_for
+from satcached.render.layout import MAX_TILES, bands_of, lay_out, zoom_for
+from satcached.render.pinned_zoom import MAX_ZOOMS_COARSER, pinned_ground
 from satcached.store.tiles.replacement import is_filler
+
+
+class _ZoomChoice(NamedTuple):
+    """What a picture would be drawn from, at one zoom."""
+
+    zoom: int
+    tiles: list[Tile]
+    reasons: dict[Tile, str]  # why each missing tile is missing
+    coarser: dict[Tile, Tile]  # the pinned ancestors that are drawn in place of some tiles
 
 
 class PicturePlan:
@@ -32,65 +49,127 @@ class PicturePlan:
         self.layer, self._grid, self._side = layer, grid, layer.tile_pixels()
         if layer.encoding_to_decode():
             self._side = inner_side(self._side)
-        self._may_be_finer = zoom is None
+        self._may_choose = zoom is None
+        self._finest_stored = int(described.get("maxzoom", MAX_ZOOM))
         if zoom is None:
             lowest, highest = _zooms_of(layer, described)
             zoom = max(lowest, min(highest, MAX_ZOOM, zoom_for(grid, self._side)))
-        self.layout = lay_out(grid, zoom, self._side)
-        self.reasons: dict[Tile, str] = {}  # why each missing tile is missing
+        self._choice = _ZoomChoice(zoom, [], {}, {})
+        self._lowest_zoom = zoom - MAX_ZOOMS_COARSER
         self._unstored: dict[Tile, TileData] = {}  # fetched, but the store did not take them
 
+    @property
+    def reasons(self) -> dict[Tile, str]:
+        """Why each missing tile is missing."""
+        return self._choice.reasons
+
+    @property
+    def coarsest_zoom(self) -> int:
+        return min((tile.z for tile in self._choice.coarser.values()), default=self._choice.zoom)
+
+    async def list_tiles(self) -> None:
+        """Call it first. Raises Invalid if the picture cannot be drawn, or needs too many."""
+        self._choice = self._choice._replace(tiles=await self._tiles_at(self._choice.zoom))
+
     async def fetch(self, patience: Deadline) -> None:
-        """The next finer zoom is real ground too. It serves if more of it is on board."""
-        now = asyncio.get_running_loop().time
-        deadline = now() + patience.wait_s
-        if not (missing := await missing_of(self.layer, self.layout.tiles)):
+        """What cannot be had is made up for by a pinned job's zoom, or by the next finer zoom.
+
+        The finer zoom is real ground too. If all of it is on board, nothing is fetched.
+        """
+        deadline = asyncio.get_running_loop().time() + patience.wait_s
+        if not (missing := await missing_of(self.layer, self._choice.tiles)):
             return
         finer = await self._finer()
-        if finer and not finer.missing:
-            self.layout = finer.layout
+        if finer and not finer.reasons:
+            self._choice = finer
             return
-        patience = patience._replace(wait_s=deadline - now())
-        fetched, self.reasons = await gather(self.layer, missing, patience)
-        self._unstored = {t: fetched[t] for t in await missing_of(self.layer, list(fetched))}
-        if finer:
-            parents = {tile: ancestor(tile, self.layout.zoom) for tile in finer.layout.tiles}
-            if len(finer.missing) < sum(parent in self.reasons for parent in parents.values()):
-                self.reasons = {
-                    tile: self.reasons.get(parents[tile], "not-stored") for tile in finer.missing
-                }
-                self.layout, self._unstored = finer.layout, {}
+        await self._fetch_missing(missing, patience, deadline)
+        reasons, zoom = self.reasons, self._choice.zoom
+        self._choice = await self._with_pinned_ground(self._choice)
+        if finer and self.reasons:
+            finer.reasons.update(
+                {tile: reasons.get(ancestor(tile, zoom), "not-stored") for tile in finer.reasons}
+            )
+            finer = await self._with_pinned_ground(finer)
+            if len(finer.reasons) < await self._count_missing(finer):
+                self._choice = finer
 
-    async def read(self, patience: Deadline, *, fallback: bool) -> LayerTiles:
-        layer, layout = self.layer, self.layout
-        stored = [t for t in layout.tiles if t not in self.reasons and t not in self._unstored]
+    async def read(self, band: Grid, patience: Deadline, *, fallback: bool) -> LayerTiles:
+        """The tiles of one band of the picture."""
+        layer, coarser = self.layer, self._choice.coarser
+        layout = lay_out(band, self._choice.zoom, self._side)
+        covered = {tile: coarser[tile] for tile in layout.tiles if tile in coarser}
+        wanted = dict.fromkeys(covered.get(t, t) for t in layout.tiles if t not in self.reasons)
+        stored = [tile for tile in wanted if tile not in self._unstored]
         tiles, evicted = await gather(layer, stored, patience._replace(wait_s=0))
-        tiles |= self._unstored
+        tiles |= {tile: self._unstored[tile] for tile in wanted if tile in self._unstored}
         if any(data.media and data.media.is_vector for data in tiles.values()):
             raise _is_vector(layer)  # it was empty, so its metadata did not tell
-        self.reasons |= evicted
-        for tile in [tile for tile, data in tiles.items() if is_filler(data)]:
-            self.reasons[tile] = "absent"
-            del tiles[tile]
-        ancestors, sources = {}, dict[Tile, TileData]()
-        for tile in self.reasons if fallback else ():
+        self.reasons.update(evicted)
+        ancestors = {tile: (up, tiles[up]) for tile, up in covered.items() if up in tiles}
+        sources: dict[Tile, TileData] = {}
+        for tile in filter(self.reasons.__contains__, layout.tiles if fallback else ()):
             if found := await nearest_ancestor(layer, tile):
                 ancestors[tile] = found[0], sources.setdefault(*found)
             await asyncio.sleep(0)
-        tiles |= await stored_of(layer, layout.border)
-        return LayerTiles(layout, layer.encoding_to_decode(), tiles, ancestors)
+        tiles |= await stored_of(layer, [tile for tile in layout.border if tile not in coarser])
+        return LayerTiles(layout, layer.encoding_to_decode(), tiles, ancestors, covered.keys())
 
-    async def _finer(self) -> "_Finer | None":
-        if self._may_be_finer and self.layout.zoom < MAX_ZOOM:
+    async def _tiles_at(self, zoom: int) -> list[Tile]:
+        tiles: dict[Tile, None] = {}
+        for band in bands_of(self._grid):
+            tiles |= dict.fromkeys(lay_out(band, zoom, self._side).tiles)
+            await asyncio.sleep(0)
+        return list(tiles)
+
+    async def _finer(self) -> _ZoomChoice | None:
+        zoom = self._choice.zoom + 1
+        if self._may_choose and zoom <= min(self._finest_stored, MAX_ZOOM):
             with contextlib.suppress(Invalid):  # too many tiles
-                layout = lay_out(self._grid, self.layout.zoom + 1, self._side)
-                return _Finer(layout, await missing_of(self.layer, layout.tiles))
+                tiles = await self._tiles_at(zoom)
+                missing = await missing_of(self.layer, tiles)
+                return _ZoomChoice(zoom, tiles, dict.fromkeys(missing, "not-stored"), {})
         return None
 
+    async def _fetch_missing(self, tiles: list[Tile], patience: Deadline, deadline: float) -> None:
+        """MAX_TILES at a time, so that a large picture leaves room for other clients' misses."""
+        for first in range(0, len(tiles), MAX_TILES):
+            if "overdue" in self.reasons.values():
+                self.reasons.update(dict.fromkeys(tiles[first:], "overdue"))
+                return
+            patience = patience._replace(wait_s=deadline - asyncio.get_running_loop().time())
+            fetched, reasons = await gather(self.layer, tiles[first : first + MAX_TILES], patience)
+            self.reasons.update(reasons)
+            for tile in await missing_of(self.layer, list(fetched)):
+                if is_filler(fetched[tile]):
+                    self.reasons[tile] = "absent"
+                else:
+                    self._unstored[tile] = fetched[tile]
 
-class _Finer(NamedTuple):
-    layout: PictureLayout
-    missing: list[Tile]
+    async def _with_pinned_ground(self, choice: _ZoomChoice) -> _ZoomChoice:
+        """Stray finer tiles give way to it too: a patchwork has edges that the ground has not."""
+        if not (self._may_choose and choice.reasons):
+            return choice
+        ground = await pinned_ground(self.layer, choice.tiles, choice.reasons, self._lowest_zoom)
+        if ground.keys().isdisjoint(choice.reasons):
+            return choice
+        ground = {tile: tile for tile in choice.tiles if tile not in choice.reasons} | ground
+        zoom = max(source.z for source in ground.values())
+        sources = {ancestor(tile, zoom): ground[tile] async for tile in with_pauses(list(ground))}
+        reasons = {ancestor(tile, zoom): why for tile, why in choice.reasons.items()}
+        return _ZoomChoice(
+            zoom,
+            list(sources | reasons),
+            {tile: why for tile, why in reasons.items() if tile not in sources},
+            {tile: source for tile, source in sources.items() if source != tile},
+        )
+
+    async def _count_missing(self, other: _ZoomChoice) -> int:
+        """The ground that the present choice lacks, in tiles of the other's zoom."""
+        zoom = self._choice.zoom
+        if other.zoom < zoom:  # none of the finer zoom is left in it, so it adds nothing
+            return 0
+        return sum([ancestor(t, zoom) in self.reasons async for t in with_pauses(other.tiles)])
 
 
 def _zooms_of(layer: Layer, described: dict[str, str]) -> tuple[int, int]:

@@ -4,6 +4,7 @@ import asyncio
 import io
 import math
 import re
+import tempfile
 from pathlib import Path
 
 import mercantile
@@ -13,8 +14,8 @@ import pytest
 from PIL import Image
 
 from satcached.geo.tile import LonLat
-from satcached.render import cutout
-from tests.support import programs, tile_files
+from satcached.render import cutout, encode, layout
+from tests.support import programs, tile_files, tiles
 from tests.support.marked_ground import ZOOM, around, gdal_pixels, marked, png, slope
 from tests.support.upstream import Reply
 
@@ -50,8 +51,8 @@ def serve(start, tmp_path):
 @pytest.mark.parametrize("heading", [0, 45, -100])
 def test_metres_are_true_within_the_stated_error(lon, lat, heading):
     for side_m in (100, 1000, 10_000):
-        to_map = cutout.place(LonLat(lon, lat), side_m, 500, heading)
-        headers = cutout.placement_headers(to_map, 500)
+        to_map = cutout.place(LonLat(lon, lat), side_m, (500, 500), heading)
+        headers = cutout.placement_headers(to_map, (500, 500))
         corners = np.reshape(numbers(headers, "X-Corners-Lon-Lat"), (4, 2))
         stated_m = side_m**2 * abs(math.tan(math.radians(lat))) / 25e6
         for n, pixel in enumerate([(0, 0), (500, 0), (500, 500), (0, 500)]):
@@ -63,7 +64,8 @@ def test_metres_are_true_within_the_stated_error(lon, lat, heading):
 @pytest.mark.parametrize(("lat", "limit_km"), [(0, 1274), (45, 89), (60, 51), (-80, 15)])
 def test_the_largest_square_has_a_scale_error_of_one_percent(lat, limit_km):
     side_m = cutout.largest_side_m(lat)
-    headers = cutout.placement_headers(cutout.place(LonLat(0, lat), side_m, 2000, 45), 2000)
+    size = 2000, 2000
+    headers = cutout.placement_headers(cutout.place(LonLat(0, lat), side_m, size, 45), size)
     steps = [
         GEOD.inv(*(n for c in (0, 0.1) for n in TO_DEGREES(*metres_of(headers, at + c, at))))[2]
         for at in (0, 2000)
@@ -90,21 +92,28 @@ async def test_each_pixel_shows_the_ground_that_the_headers_name(serve):
 
 
 @pytest.mark.parametrize("heading", [0, 33])
-async def test_a_geotiff_agrees_with_gdalwarp(serve, tmp_path, heading):
-    """GDAL makes the square by itself, from an oblique Mercator that is turned to the heading."""
+@pytest.mark.parametrize(("width", "height"), [(200, 200), (200, 113), (120, 200)])
+async def test_a_geotiff_agrees_with_gdalwarp(serve, tmp_path, heading, width, height):
+    """GDAL makes the picture by itself, from an oblique Mercator that is turned to the heading."""
     content = around(25, 60)
     node = await serve(marks=content)
-    answer = await node.get(f"{HERE}&layer=marks&format=geotiff&heading_deg={heading}")
+    here = HERE.replace("=200", f"={width}x{height}")
+    answer = await node.get(f"{here}&layer=marks&format=geotiff&heading_deg={heading}")
     (ours := tmp_path / "ours.tif").write_bytes(answer.body)
     info = programs.gdalinfo(ours)
     assert info["geoTransform"] == pytest.approx(numbers(answer.headers, "X-Geotransform"), 1e-12)
     assert info["coordinateSystem"]["wkt"].endswith('ID["EPSG",3857]]')
     source = tile_files.mbtiles(tmp_path / "a.mbtiles", content, layout="view", format="png")
     turned = f"+proj=omerc +lat_0=60 +lonc=25 +alpha={heading or 1e-4} +gamma=0 +ellps=WGS84"
-    square = ["-t_srs", turned, "-te", -450, -450, 450, 450, "-ts", 200, 200]
-    programs.run("gdalwarp", *square, "-r", "bilinear", source, tmp_path / "gdal.tif")
+    top_m = 450 * height / width
+    place = ["-t_srs", turned, "-te", -450, -top_m, 450, top_m, "-ts", width, height]
+    programs.run("gdalwarp", *place, "-r", "bilinear", source, tmp_path / "gdal.tif")
     difference = gdal_pixels(ours).astype(int) - gdal_pixels(tmp_path / "gdal.tif")
     assert np.quantile(abs(difference), 0.98) <= 1
+    assert [int(answer.headers[name]) for name in ("X-Width", "X-Height")] == [width, height]
+    corners = [(-450, top_m), (450, top_m), (450, -top_m), (-450, -top_m)]
+    true = [pyproj.Proj(turned)(*corner, inverse=True) for corner in corners]
+    assert numbers(answer.headers, "X-Corners-Lon-Lat") == pytest.approx(np.ravel(true), abs=4e-6)
 
 
 async def test_the_formats_show_one_picture_with_missing_ground_empty(serve):
@@ -134,6 +143,50 @@ async def test_the_formats_show_one_picture_with_missing_ground_empty(serve):
     grey = np.frombuffer(got["grey"].body, "uint8").reshape(200, 200)
     assert abs(grey - rgb @ [0.299, 0.587, 0.114]).max() < 0.51
     assert abs(jpeg.astype(int) - rgb).mean() < 3
+
+
+@pytest.mark.parametrize("kind", ["jpeg", "png", "geotiff", "grey"])
+@pytest.mark.parametrize("layer", ["marks", "terrain"])
+async def test_a_picture_in_bands_is_the_same_as_in_one(serve, monkeypatch, kind, layer):
+    """Only the lower bands have missing ground. Eleven use up JPEG's eight restart markers."""
+    x, y, z = mercantile.tile(25, 60, ZOOM)
+    content = around(25, 60, marked if layer == "marks" else slope)
+    del content[z, x, y + 1]
+    node = await serve(**{layer: content})
+    path = f"/cutout?lat=60&lon=25&size_m=1500&pixels=301x345&layer={layer}&format={kind}"
+    answers = [await node.get(f"{path}&heading_deg=10")]
+    monkeypatch.setattr(layout, "MAX_BAND_PIXELS", 301 * 32)
+    answers.append(await node.get(f"{path}&heading_deg=10"))
+    whole, in_bands = (
+        np.array(list(a.body) if kind == "grey" else Image.open(io.BytesIO(a.body)), float)
+        for a in answers
+    )
+    assert np.isclose(whole, in_bands, atol=1, equal_nan=True).mean() > 0.995
+    assert len({a.headers["X-Pixel-Format"] for a in answers}) == 1
+    one, other = (float(a.headers["X-Coverage"]) for a in answers)
+    assert 0.5 < one == pytest.approx(other, abs=2e-4) and one < 1
+
+
+async def test_a_4k_cameras_picture_needs_less_memory_than_its_pixels(start_process, upstream):
+    upstream.every = Reply(200, tiles.jpeg())
+    node = await start_process()
+    path = "/cutout?lat=60&lon=25&size_m=900&zoom=16&min_coverage=1&pixels="
+    await node.get(f"{path}64")
+    before_mb = node.memory_mb()
+    raw, jpeg = [await node.get(f"{path}4407&format={kind}") for kind in ("rgb", "jpeg")]
+    assert len(raw.body) == int(raw.headers["Content-Length"]) == 4407**2 * 3
+    assert Image.open(io.BytesIO(jpeg.body)).getpixel((4406, 4406)) == pytest.approx(
+        tuple(raw.body[-3:]), abs=3
+    )
+    assert node.memory_mb() - before_mb < 60  # Pillow would hold the whole in 78
+
+
+async def test_a_temporary_file_that_cannot_be_written_is_named(serve, monkeypatch, tmp_path):
+    node = await serve(marks=around(25, 60))
+    monkeypatch.setattr(encode, "MAX_BYTES_IN_MEMORY", 10)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
+    answer = await node.get(f"{HERE}&layer=marks")
+    assert (answer.status, "temporary file" in answer.text) == (503, True)
 
 
 async def test_heights_are_floats_and_nan_where_unknown(serve, tmp_path):
@@ -183,6 +236,9 @@ async def test_a_bad_request_is_refused_before_any_fetch(node, upstream):
         ("size_m=900", "size_m=60000", 400, "at most 51"),
         ("size_m=900", "size_m=0", 400, "size_m"),
         ("=200", "=100000", 400, "pixels"),
+        *(("=200", f"={bad}", 400, "pixels") for bad in ("0", "2x", "2x0", "2x2x2", "1.5", "inf")),
+        ("=200", "=200x5121", 400, "5120 pixels"),
+        ("900&pixels=200", "40000&pixels=200x400", 400, "at most 32"),
         ("=200", "=200&heading=90", 400, "heading"),
         ("=200", "=200&heading_deg=inf", 400, "heading_deg"),
         ("=200", "=200&format=float32", 400, "encoding"),

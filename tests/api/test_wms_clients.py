@@ -21,6 +21,7 @@ DOCS = (Path(__file__).parents[2] / "docs/clients.md").read_text()
 SECTION = re.search(r"^## GISNav.*?(?=^## )", DOCS, re.M | re.S)[0]
 RECIPES = dict(re.findall(r"```(\w+)\n(.*?)```", SECTION, re.S))
 GREEN = 20, 160, 60
+NO_HEIGHTS = 13.72, 45.4, 13.74, 45.414
 ZOOM, SIDE, MARK_EVERY = 6, 400, 64
 
 
@@ -32,7 +33,8 @@ async def node(start, tmp_path):
     heights = dict.fromkeys(around, tiles.picture("PNG", (128, 42, 0)))
     path = tile_files.mbtiles(tmp_path / "heights", heights)
     config["layers"]["terrain"] |= {"path": str(path), "read_only": True}
-    photo = dict.fromkeys(around, tiles.picture("JPEG", GREEN))
+    north = [(z, x, y) for x, y, z in mercantile.tiles(*NO_HEIGHTS, 13)]
+    photo = dict.fromkeys(around + north, tiles.picture("JPEG", GREEN))
     path = tile_files.mbtiles(tmp_path / "photo", photo)
     node = await start(upstream=None, **config)
     result = await node.command("import", path)
@@ -57,23 +59,33 @@ async def test_gisnav_mission_planner_and_gdal_read_it_as_the_recipes_say(node, 
     with pytest.raises(HTTPError, match="404"):
         await asyncio.to_thread(made["wms"].getmap, ["imagery"], **outside)
 
+    # GISNav would stop if it got imagery and no heights.
+    no_heights = outside | {"bbox": NO_HEIGHTS}
+    with pytest.raises(HTTPError, match="404"):
+        await asyncio.to_thread(made["wms"].getmap, ["imagery"], **no_heights)
+
     older = await asyncio.to_thread(WebMapService, f"{node.url}/wms", version="1.1.1")
+    answer = await asyncio.to_thread(older.getmap, ["imagery"], **no_heights)
+    assert middle_of(answer.read())[2] == green
     answer = await asyncio.to_thread(older.getmap, ["dem"], format="image/png", **made["view"])
     assert middle_of(answer.read()) == ("PNG", (800, 800), 42)
 
     # Mission Planner asks for 1.1.0, and refuses a server in whose answer it does not find these.
-    answer = await node.get("/wms?version=1.1.0&Request=GetCapabilities&service=WMS", token=None)
+    address = re.search(r"In Mission Planner.*?8470(/wms.*?)`", SECTION)[1]
+    answer = await node.get(
+        f"{address}&version=1.1.0&Request=GetCapabilities&service=WMS", token=None
+    )
     find = etree.fromstring(answer.body).xpath
     assert len(find("//WMT_MS_Capabilities//GetMap")) == 1
     assert {"image/png", "EPSG:4326"} <= set(find("//Format/text() | //SRS/text()"))
     assert find("//Layer/Layer[Title]/Name/text()") == ["imagery", "dem"]
     for layers in ("", "layers=imagery&"):
-        answer = await node.get(
-            f"/wms?VERSION=1.1.1&REQUEST=GetMap&SERVICE=WMS&{layers}styles="
-            "&bbox=13.72,45.27,13.75,45.29&width=256&height=256&srs=EPSG:4326&format=image/png",
-            token=None,
+        tile = (
+            f"{address}&VERSION=1.1.1&REQUEST=GetMap&SERVICE=WMS&{layers}styles="
+            "&bbox=13.72,45.27,13.75,45.29&width=256&height=256&srs=EPSG:4326&format=image/png"
         )
-        assert middle_of(answer.body) == ("PNG", (256, 256), green)
+        assert middle_of((await node.get(tile, token=None)).body) == ("PNG", (256, 256), green)
+        assert (await node.get(tile.replace("45.2", "45.1"), token=None)).status == 404
 
     programs.require("gdal_translate")
     await asyncio.to_thread(subprocess.run, recipes["sh"], shell=True, check=True, cwd=tmp_path)

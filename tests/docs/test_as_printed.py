@@ -92,16 +92,20 @@ def test_the_field_guide(site):
     assert station.run(f"echo y | {delete}\n{status}").endswith("404")
 
 
-def test_the_drone(site):
+@pytest.mark.parametrize(("preset", "lat", "lon"), [("usgs", 36, -112), ("france", 46, -1)])
+def test_the_drone(site, preset, lat, lon):
+    """The French source ends three zooms finer than the job."""
     drone = Machine(site, "drone", "192.168.1.5")
-    write_plan(drone, (36.06, -112.14), (36.065, -112.13))
+    write_plan(drone, (lat + 0.06, lon - 0.14), (lat + 0.065, lon - 0.13))
     with Page("docs/walkthrough-drone.md") as page:
-        drone.configure(page.toml())
+        drone.configure(page.toml().replace("usgs", preset))
         drone.run(page.sh("systemctl"))
         drone.run(page.sh("prefetch"))
         fetched = site.requests
-        assert f'"elevation_m":{provider.HEIGHT_M}.0' in drone.run(page.sh("--offline"))
-        assert Image.open(drone.home / "ground.jpg").convert("L").getextrema()[0] > 0
+        offline = page.sh("--offline").replace("36.", f"{lat}.").replace("-112.", f"{lon}.")
+        assert f'"elevation_m":{provider.HEIGHT_M}.0' in drone.run(offline)
+        for name in ("ground.jpg", "gisnav.jpg"):
+            assert Image.open(drone.home / name).convert("L").getextrema()[0] > 0
         page.shows(drone.run(page.sh("satcached ready")))
     assert site.requests == fetched
     names = drone.run("curl -fsS 'http://127.0.0.1:8470/wms?SERVICE=WMS&REQUEST=GetCapabilities'")

@@ -6,6 +6,7 @@ import math
 import threading
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -36,9 +37,13 @@ def world(side=512):
 
 
 def paint(layers, grid=None, patience=PATIENT, **options):
-    return Painter().paint(
-        PictureRequest(grid or world(), layers, patience, **options), lambda it: it
-    )
+    bands = []
+
+    def join(band):
+        bands.append(band)
+        return Image.fromarray(np.vstack(bands))
+
+    return Painter().paint(PictureRequest(grid or world(), layers, patience, **options), join)
 
 
 @pytest.fixture

@@ -1,6 +1,12 @@
 """A tile is pinned exactly while a pinned or still fetching job covers it."""
 
+import json
+from collections.abc import Iterable
 from sqlite3 import Connection
+
+from satcached.geo.keys import key_of, tile_of
+from satcached.geo.tile import Tile
+from satcached.store.db.queries import Query
 
 _KEYS_OF_JOB = """
     SELECT key FROM job_spans CROSS JOIN ledger ON key BETWEEN first AND last WHERE job = ?
@@ -9,11 +15,22 @@ _KEYS_OF_JOB = """
 
 def covering(key: str) -> str:
     """SQL for the jobs that pin the tile whose key is the SQL expression `key`."""
-    return f"""
-        SELECT seq FROM job_spans INDEXED BY spans_by_key CROSS JOIN jobs ON seq = job
-        WHERE first BETWEEN ({key} >> 24 << 24) AND {key} AND last >= {key}
-            AND (jobs.pinned OR jobs.status IN ('queued', 'processing'))
-    """
+    is_pinning = "jobs.pinned OR jobs.status IN ('queued', 'processing')"
+    return f"SELECT seq FROM {_jobs_over(key)} AND ({is_pinning})"
+
+
+def pinned_jobs(tiles: Iterable[Tile]) -> Query[tuple[Tile, int]]:
+    """Each of the tiles with each pinned job that asked for it."""
+    return Query(
+        f"SELECT value, seq FROM json_each(?) CROSS JOIN {_jobs_over('value')} AND jobs.pinned",
+        [json.dumps(list(map(key_of, tiles)))],
+        lambda row: (tile_of(row[0]), row[1]),
+    )
+
+
+def _jobs_over(key: str) -> str:
+    return f"""job_spans INDEXED BY spans_by_key CROSS JOIN jobs ON seq = job
+        WHERE first BETWEEN ({key} >> 24 << 24) AND {key} AND last >= {key}"""
 
 
 def covered(key: str) -> str:

@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
+from aiohttp import web
 from msgspec import Meta, Struct
 
 from satcached.api.server.routing import Call
+from satcached.api.server.streams import file_chunks, stream
 from satcached.base.clock import AGREEMENT_S, EARLIEST_PLAUSIBLE, timestamp
 from satcached.base.errors import Invalid, NotFound
 from satcached.config.units import Duration
@@ -19,9 +21,12 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
     from satcached.geo.grid import Grid
+    from satcached.render.encode import PictureFile
     from satcached.render.painter import Picture
 
 T = TypeVar("T")
+
+MAX_BYTES_AT_ONCE = 4_200_000  # a larger picture is sent from its file, a piece at a time
 
 
 class TooLittleCovered(NotFound):
@@ -65,13 +70,16 @@ async def paint(
     options: PictureOptions,
     finish: "Callable[[Image], T]",
     zoom: int | None = None,
+    required: Sequence[Layer] = (),
 ) -> tuple[T, dict[str, str]]:
     """The picture and its headers. Raises TooLittleCovered, Invalid or Unavailable."""
     from satcached.render.painter import PictureRequest
 
     patience = options.patience(call.server_config.miss_deadline)
     fallback = options.fallback is not None
-    request = PictureRequest(grid, layers, patience, fallback, zoom, lambda: _is_there(call))
+    request = PictureRequest(
+        grid, layers, patience, fallback, zoom, lambda: _is_there(call), required
+    )
     painter = call.services.painter
     picture = await painter.paint(request, finish)
     headers = _headers(picture, call.now)
@@ -82,6 +90,16 @@ async def paint(
             headers,
         )
     return picture.content, headers
+
+
+async def send(call: Call, picture: "PictureFile", headers: dict[str, str]) -> web.StreamResponse:
+    file, content_type, length = picture.file, picture.content_type, picture.file.tell()
+    file.seek(0)
+    if length <= MAX_BYTES_AT_ONCE:
+        return web.Response(body=file.read(), content_type=content_type, headers=headers)
+    headers = headers | {"Content-Length": str(length)}
+    with call.services.painter.place_in_queue():  # which limits the files of slow clients
+        return await stream(call, file_chunks(file), content_type, headers)
 
 
 def _is_there(call: Call) -> bool:

@@ -13,7 +13,7 @@ ERROR_TYPES = ("text/xml", "application/vnd.ogc.se_xml")  # of WMS 1.3.0 and 1.1
 
 
 @routes.add("GET", "/wms", produces="*/*", other_error_types=ERROR_TYPES)
-async def wms(call: Call) -> web.Response:
+async def wms(call: Call) -> web.StreamResponse:
     """WMS 1.1.1 and 1.3.0: GetCapabilities and GetMap, with the standard's parameters."""
     from satcached.api.routes.pictures.wms.capabilities import get_capabilities
     from satcached.api.routes.pictures.wms.get_map import get_map

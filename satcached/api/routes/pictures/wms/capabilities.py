@@ -26,7 +26,7 @@ from satcached.api.server.routing import Call
 from satcached.base.errors import SatcachedError
 from satcached.geo.tile import EQUATOR_M, MAX_LATITUDE, column_of, row_of
 from satcached.layers.layer import Layer
-from satcached.render.painter import MAX_LAYERS, MAX_PIXELS, MAX_SIDE
+from satcached.render.painter import MAX_LAYERS, MAX_SIDE
 
 _LINK = '<OnlineResource xmlns:xlink="http://www.w3.org/1999/xlink" xlink:href="{}"/>'
 _HEIGHTS = (
@@ -39,7 +39,7 @@ def get_capabilities(call: Call, parameters: Parameters) -> web.Response:
     version = parameters.negotiated_version()
     offered = _offered(call, parameters)
     address = f"{base_url(call.request)}/wms"
-    passed = urlencode(passed_on(call, parameters, *PictureOptions.__struct_fields__))
+    passed = urlencode(passed_on(call, parameters, "requires", *PictureOptions.__struct_fields__))
     link = _LINK.format(xml_text(f"{address}?{passed}&" if passed else f"{address}?"))
     where = f"<DCPType><HTTP><Get>{link}</Get></HTTP></DCPType>"
     formats = [JPEG, PNG, *([TIFF] if any(layer.encoding for layer, _ in offered) else [])]
@@ -64,8 +64,8 @@ def get_capabilities(call: Call, parameters: Parameters) -> web.Response:
   <Service>
     <Name>{name}</Name>
     <Title>satcached</Title>
-    <Abstract>A picture has at most {MAX_LAYERS} layers, {MAX_SIDE} pixels a side and
-      {MAX_PIXELS} pixels in all. Its X-Coverage header tells how much is real ground.</Abstract>
+    <Abstract>A picture has at most {MAX_LAYERS} layers and {MAX_SIDE} pixels a side.
+      Its X-Coverage header tells how much is real ground.</Abstract>
     {_LINK.format(xml_text(address))}{limits}
   </Service>
   <Capability>

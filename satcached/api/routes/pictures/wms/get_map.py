@@ -7,11 +7,10 @@ from typing import cast
 from aiohttp import web
 from PIL.Image import Image
 
-from satcached.api.routes.pictures.options import PictureOptions, learn_encodings, paint
+from satcached.api.routes.pictures.options import PictureOptions, learn_encodings, paint, send
 from satcached.api.routes.pictures.wms.protocol import (
     V1_1_1,
     V1_3_0,
-    MapBox,
     Parameters,
     WmsError,
     box_of,
@@ -20,19 +19,22 @@ from satcached.api.server.query import decode_query
 from satcached.api.server.routing import Call
 from satcached.base.errors import Invalid
 from satcached.layers.layer import Layer
-from satcached.render import encode
-from satcached.render.geotiff import geotiff
+from satcached.render.encode import PictureFile, PictureFormat, flattened
 from satcached.render.painter import require_size
 
 JPEG, PNG, TIFF = "image/jpeg", "image/png", "image/tiff"
 _FORMATS = {JPEG: JPEG, "image/jpg": JPEG, PNG: PNG, TIFF: TIFF, "image/geotiff": TIFF}
+_KINDS: dict[str, PictureFormat] = {JPEG: "jpeg", PNG: "png", TIFF: "geotiff"}
 
 
-async def get_map(call: Call, parameters: Parameters) -> web.Response:
+async def get_map(call: Call, parameters: Parameters) -> web.StreamResponse:
     # The version decides the order of the axes, so it is never guessed.
     if parameters.required("version") not in ("1.1.0", V1_1_1, V1_3_0):
         raise Invalid(f"VERSION must be {V1_1_1} or {V1_3_0}.")
-    layers = _layers(call, parameters)
+    if set(parameters.get("styles", "").lower().split(",")) - {"", "default"}:
+        raise WmsError("StyleNotDefined", "Layers have no styles. Leave STYLES empty.")
+    layers = _layers(call, parameters.get("layers")) or [call.layer]
+    required = [layer for layer in _layers(call, parameters.get("requires")) if layer not in layers]
     box = box_of(parameters, parameters.negotiated_version())
     width, height = _pixels(parameters, "width"), _pixels(parameters, "height")
     require_size(width, height)
@@ -42,20 +44,20 @@ async def get_map(call: Call, parameters: Parameters) -> web.Response:
         await learn_encodings(call, layers, options)
         if not (len(layers) == 1 and layers[0].encoding):
             raise WmsError("InvalidFormat", f"{TIFF} is for one layer of heights alone.")
-    finish = _encoder(content_type, parameters, box)
-    body, headers = await paint(call, box.grid(width, height), layers, options, finish)
-    return web.Response(body=body, content_type=content_type, headers=headers)
+    grid, transform = box.grid(width, height), box.geotransform(width, height)
+    with PictureFile(_KINDS[content_type], (width, height), transform, box.epsg) as picture:
+        add = _on_background(picture, parameters)
+        _, headers = await paint(call, grid, layers, options, add, required=required)
+        return await send(call, picture, headers)
 
 
-def _layers(call: Call, parameters: Parameters) -> list[Layer]:
-    if set(parameters.get("styles", "").lower().split(",")) - {"", "default"}:
-        raise WmsError("StyleNotDefined", "Layers have no styles. Leave STYLES empty.")
-    if "layers" not in parameters:
-        return [call.layer]
+def _layers(call: Call, names: str | None) -> list[Layer]:
+    if names is None:
+        return []
     offered = {layer.config.wms_name or layer.name: layer for layer in call.layers.values()}
     known = {layer.name: layer for layer in offered.values()} | offered
     try:
-        return [known[name.strip()] for name in parameters["layers"].split(",")]
+        return [known[name.strip()] for name in names.split(",")]
     except KeyError as error:
         message = f"There is no layer {error.args[0][:80]!r}. The layers: {', '.join(offered)}."
         raise WmsError("LayerNotDefined", message) from None
@@ -74,19 +76,16 @@ def _content_type(parameters: Parameters) -> str:
     return _FORMATS[asked]
 
 
-def _encoder(content_type: str, parameters: Parameters, box: MapBox) -> Callable[[Image], bytes]:
+def _on_background(picture: PictureFile, parameters: Parameters) -> Callable[[Image], None]:
     """The standard's white could pass as snow, and OWSLib names it unasked. So it is ignored."""
     transparent = parameters.get("transparent", "false").lower()
     if transparent not in ("true", "false"):
         raise Invalid("TRANSPARENT must be TRUE or FALSE.")
     background = _background(parameters)
-    if content_type == TIFF:
-        return lambda image: geotiff(image, box.geotransform(*image.size), box.epsg)
-    save = encode.jpeg if content_type == JPEG else encode.png
-    if background is None or (content_type == PNG and transparent == "true"):
-        return save
+    if background is None or (picture.content_type == PNG and transparent == "true"):
+        return picture.add
     # Among heights, any colour would be read as a height.
-    return lambda image: save(image if image.mode == "F" else encode.flattened(image, background))
+    return lambda band: picture.add(band if band.mode == "F" else flattened(band, background))
 
 
 def _background(parameters: Parameters) -> tuple[int, int, int] | None:
