@@ -17,7 +17,7 @@ from satcached.geo.cover import covers
 from satcached.geo.route import Route, between
 from satcached.geo.shapes import Path, Shapes
 from satcached.geo.span import Span
-from satcached.geo.tile import MAX_ZOOM, Box, LonLat, Tile, centre
+from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre
 from satcached.jobs.check.checker import Checker, Gap, PlannedSpans, WantedArea, WantedLayer
 from satcached.jobs.check.verdict import AreaCheck, LayerCheck
 from satcached.jobs.planning import place
@@ -94,9 +94,9 @@ class TripChecker:
         ]
         known = [layer for layer in found.layers if layer.state != "unknown"]
         gap, unpinned = None, 0
-        for held in known:
-            unpinned += await self._count_unpinned(held.name, plan.parts[held.name])
         with contextlib.suppress(Unavailable):  # a file has just gone; `problems` tells of it
+            for held in known:
+                unpinned += await self._count_unpinned(held.name, plan.parts[held.name])
             gap = await self._first_gap(plan, [held for held in known if held.state != "on-board"])
         where = await asyncio.to_thread(place.describe, plan.box)
         return TripCheck(**asdict(found), place=where, first_gap=gap, tiles_unpinned=unpinned)
@@ -131,9 +131,8 @@ class TripChecker:
             return 0
         counts = await layer.db.read(area_queries.count, part.spans)
         if unpinned := sum(count.stored - count.pinned for count in counts.values()):
-            advice = "To keep them, prefetch this trip."
-            said = f"No job pins {format_count(unpinned)} of this trip, so they can be evicted."
-            self.warnings.append(for_layer(name, f"{said} {advice}"))
+            said = f"No job pins {format_count(unpinned)} of this trip, which can be evicted."
+            self.warnings.append(for_layer(name, f"{said} To prevent that, prefetch the trip."))
         return unpinned
 
     async def _first_gap(self, plan: JobPlan, lacking: list[LayerCheck]) -> FirstGap | None:
@@ -162,7 +161,8 @@ class TripChecker:
                 # The piece's end is surely at the gap. Its start may be on the line before.
                 position = _piece_of(route, clear_m, end_m)[-1][-1] if clear_m else route[0]
                 return _described(*along, position, round(clear_m))
-        return _described(*anywhere, _within(area.box, centre(anywhere[1].tile)), None)
+        # The middle of a coarse tile may lie far outside a small area.
+        return _described(*anywhere, place.nearest_within(area.box, centre(anywhere[1].tile)), None)
 
     async def _gap_in(
         self, area: Area, plan: JobPlan, lacking: list[LayerCheck]
@@ -206,12 +206,6 @@ def _piece_of(route: Route, start_m: float, end_m: float) -> tuple[Path, ...]:
         if (left_m := left_m - length_m) <= 0:
             break
     return tuple(map(tuple, lines))
-
-
-def _within(box: Box, point: LonLat) -> LonLat:
-    """The middle of a coarse tile may lie far outside a small area."""
-    lon = point.lon if box.west > box.east else min(max(point.lon, box.west), box.east)
-    return LonLat(lon, min(max(point.lat, box.south), box.north))
 
 
 def _described(layer: str, gap: Gap, at: LonLat, distance_m: int | None) -> FirstGap:

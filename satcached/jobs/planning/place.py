@@ -72,11 +72,15 @@ def _centre(box: Box) -> LonLat:
     return LonLat(lon - 360 if lon > 180 else lon, (box.south + box.north) / 2)
 
 
-def _distance_to_box_m(point: LonLat, box: Box) -> float:
+def nearest_within(box: Box, point: LonLat) -> LonLat:
     lat = min(max(point.lat, box.south), box.north)
     is_between = (point.lon - box.west) % 360 <= _degrees_wide(box)
     lons = (point.lon,) if is_between else (box.west, box.east)
-    return min(distance_m(point, LonLat(lon, lat)) for lon in lons)
+    return min((LonLat(lon, lat) for lon in lons), key=lambda each: distance_m(point, each))
+
+
+def _distance_to_box_m(point: LonLat, box: Box) -> float:
+    return distance_m(point, nearest_within(box, point))
 
 
 def _direction(start: LonLat, end: LonLat) -> str:
