@@ -55,7 +55,8 @@ class PictureOptions(TileOptions, kw_only=True):
 
 async def learn_encodings(call: Call, layers: list[Layer], options: TileOptions) -> None:
     """For a request for heights: a source whose description is not read yet may state one."""
-    unknown = (call.layers.writable.get(layer.name) for layer in layers if not layer.encoding)
+    writable = call.layers.writable
+    unknown = (writable.get(layer.name) for layer in layers if not layer.encoding)
     patience = options.patience(call.server_config.miss_deadline)
     if patience.fetch:
         with contextlib.suppress(TimeoutError):
@@ -98,7 +99,8 @@ async def send(call: Call, picture: "PictureFile", headers: dict[str, str]) -> w
     if length <= MAX_BYTES_AT_ONCE:
         return web.Response(body=file.read(), content_type=content_type, headers=headers)
     headers = headers | {"Content-Length": str(length)}
-    with call.services.painter.place_in_queue():  # which limits the files of slow clients
+    painter = call.services.painter
+    with painter.place_in_queue():  # which limits the files of slow clients
         return await stream(call, file_chunks(file), content_type, headers)
 
 
