@@ -38,12 +38,13 @@ from satcached.links.links import Links
 from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, TileData
 from satcached.sources.encoding import encoding_of
+from satcached.sources.response import UNKNOWN_AGE_S
 from satcached.store.jobs import pins
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import area_queries, metadata, unconfirmed
 
-RECHECK_AGE_S = 5  # a reload may shorten max_age
+RECHECK_AGE_S = 1  # a tile's headers tell its age, and a reload may shorten max_age
 # The extension of an address's path, or a parameter such as FORMAT=image/png.
 _FORMAT_IN_URL = re.compile(
     r"^[^?]*\.([a-z]+)[0-9]*(?=\?|$)|[?&]format=(?:image/)?([a-z]+)[0-9]*(?:[&;]|$)"
@@ -124,6 +125,14 @@ class CachedLayer(Layer):
         return self.origin.tileset
 
     @property
+    def tileset_id(self) -> str | None:
+        return self.origin.tileset_id
+
+    def age_s(self, tile: TileData) -> int:
+        """Rounded up, so that no tile gets younger on its way."""
+        return math.ceil(min(self._time.age(tile.checked_at), UNKNOWN_AGE_S))
+
+    @property
     def extent(self) -> Extent:
         return self.origin.extent
 
@@ -199,6 +208,7 @@ class CachedLayer(Layer):
         self._recent[key] = next(self._uses)
         if now < tile.fresh_until:
             return False
+        tile.head = b""
         if (left_s := self._judge_freshness(tile)) >= 0:
             if tile.client_limit_s is None:  # that limit shrinks, so it is worked out each time
                 tile.fresh_until = now + min(left_s, RECHECK_AGE_S)
@@ -276,7 +286,7 @@ class CachedLayer(Layer):
         housekeeping = self.store.housekeeping
         found = [self._fault, self.db.damage or self.write_obstacle or self.db.write_fault]
         found += [housekeeping.overfull, housekeeping.wal_problem, self.origin.mismatch]
-        found.append(self.encoding_conflict)
+        found += [self.origin.station.mismatch, self.encoding_conflict]
         if count := self._corrupt_found:
             found.append(f"Tiles have failed their checksum ({count:,}); run `satcached check`.")
         return list(dict.fromkeys(str(problem) for problem in found if problem))

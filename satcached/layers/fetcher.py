@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -19,7 +20,7 @@ from satcached.base.errors import (
 from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches, MoreTiles
-from satcached.layers.origin import Origin
+from satcached.layers.origin import Origin, StationChanged
 from satcached.layers.peers import Offer, Peers
 from satcached.layers.source_monitor import SourceMonitor
 from satcached.links.budget import Purpose
@@ -139,6 +140,7 @@ class Fetcher:
                 answer = await source.get(tile, validators, permit.meter)
             else:
                 answer = await source.get_for_job(tile, validators, permit.meter, fetch.priority)
+            self._origin.require_same_tileset(answer)
         except LinkChanged:
             raise
         except (BadTile, Unreachable) as error:
@@ -161,7 +163,7 @@ class Fetcher:
         return None
 
     def _with_age(self, fetch: Fetch, answer: Answer) -> Answer:
-        if isinstance(answer, TileData) and answer.age_s:
+        if isinstance(answer, TileData) and answer.age_s and not answer.relayed:
             # However old a CDN's copy is, asking it again at once would bring the same one.
             is_refresh = fetch.job is not None and fetch.may_be_stored
             oldest_s = 0 if is_refresh else self._origin.config.max_age / 2
@@ -236,6 +238,8 @@ class Fetcher:
 
         async def deliver(tile: Tile, answer: Answer | BadTile) -> None:
             permit.count_batch_tile()
+            if not isinstance(answer, BadTile):
+                self._origin.require_same_tileset(answer)
             if not isinstance(answer, Absent | BadTile):
                 await monitor.accept(tile, answer, permit)
             fetch = waiting.pop(tile)
@@ -288,6 +292,11 @@ class Fetcher:
         """Call after the layer's settings have changed."""
         previous, source = self._monitor, self._origin.source
         self.health.set_closed(self._origin.closed)
+        if mismatch := self._origin.station.mismatch:
+            now = self._store.node.clock.monotonic()
+            self.health.failed(StationChanged(mismatch), now, now)
+        elif isinstance(self.health.fault, StationChanged):
+            self.health.succeeded(math.inf)
         self.flow.set_timeout(self._origin.config.timeout)
         if previous is None or previous.source is not source:
             self._links.set_addresses(self.flow, literal_addresses(self._origin.config))

@@ -236,6 +236,15 @@ class Layer(Protocol):
             raise Unavailable(for_layer(self.name, conflict), 3600)
         return self.encoding
 
+    @property
+    def tileset_id(self) -> str | None:
+        """The id by which its vehicles notice other imagery."""
+        return None
+
+    def age_s(self, tile: TileData) -> int | None:
+        """The whole seconds since the real source confirmed one of its tiles, if that is known."""
+        return None
+
     def metadata(self) -> dict[str, str]:
         """MBTiles metadata whose format, zooms and bounds are those of the stored tiles.
 

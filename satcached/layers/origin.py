@@ -6,20 +6,34 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 import structlog
+from msgspec.structs import replace
 
 from satcached.base.errors import StoreDamaged, StoreError, Unreachable
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box
+from satcached.media.tile_data import Answer, TileData
 from satcached.sources.encoding import stated_encoding
 from satcached.sources.source import Source
 from satcached.store.db import state
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import absent, metadata, tileset
+from satcached.store.tiles import absent, metadata, station_tileset, tileset
 from satcached.store.tiles.absent import AbsenceRules
+from satcached.store.tiles.station_tileset import StationTileset
 from satcached.store.tiles.tileset import Tileset, TilesetCheck
 
 log = structlog.get_logger()
+
+
+REQUEST_BYTES = 1000  # about what a request and its answer's headers cost
+
+
+class StationChanged(Unreachable):
+    """The upstream station sends another tile set. It is asked again now and then, at `cost`."""
+
+    def __init__(self, message: str, cost: int = 0) -> None:
+        super().__init__(message, 3600, "tileset-mismatch")
+        self.cost = cost
 
 
 class OriginChange(NamedTuple):
@@ -40,6 +54,13 @@ class Origin:
         self.mismatch: str | None = None
         self.encoding: str | None = None  # of heights, as its source or an imported file stated
         self._store, self._db = store, store.db
+        self.station = StationTileset()
+        with contextlib.suppress(StoreError):  # nothing is written then, so nothing is mixed
+            self.station = self._db.read_on_loop(station_tileset.load)
+
+    @property
+    def tileset_id(self) -> str | None:
+        return self.tileset and station_tileset.id_of(self.tileset, self.station.first)
 
     @property
     def absence_rules(self) -> AbsenceRules:
@@ -81,6 +102,10 @@ class Origin:
             former, rules = _former_origin(source) if source else None, self.absence_rules
             self._db.write_soon("tileset", lambda db: tileset.save(db, held, credit, former))
             if source:
+                is_empty = self._is_empty()
+                self._keep_station(
+                    self.station.with_settings(source.origin, config.tileset, is_empty=is_empty)
+                )
                 self._db.write_soon("absence_rules", lambda db: absent.follow_rules(db, rules))
             with contextlib.suppress(StoreError):  # stored tiles are served all the same
                 await self._store.housekeeping.save_state()
@@ -88,7 +113,7 @@ class Origin:
     def notice_description(self) -> None:
         """Call after a request: the source may have read its description, or a newer one."""
         source = self.source
-        if source and source.encoding not in (None, self.encoding):
+        if source and source.encoding not in (None, self.encoding) and not self.station.refused:
             self._keep_encoding(source.encoding)
         if source is None or source.description == self._description:
             return
@@ -105,7 +130,7 @@ class Origin:
 
     def encoding_with(self, source: Source | None) -> str | None:
         """The stated encoding, given that source. An empty store forgets that of another one."""
-        if source and source.encoding:
+        if source and source.encoding and not self.station.refused:
             return source.encoding
         with contextlib.suppress(StoreError):
             held = self._db.read_on_loop(tileset.load)
@@ -137,17 +162,53 @@ class Origin:
 
     def shares(self, name: str | None) -> bool:
         """Whether a peer's tile set is ours. An empty store with none takes the first peer's."""
-        if self.tileset is None and name and name != tileset.DEMO:
-            with contextlib.suppress(StoreError):
-                if self._db.read_on_loop(metadata.is_empty):
-                    self.tileset, adopted = name, Tileset(name, origin=name)
-                    self._db.write_soon("tileset", lambda db: tileset.save(db, adopted, None))
+        if self.tileset is None and name and name != tileset.DEMO and self._is_empty():
+            self.tileset, adopted = name, Tileset(name, origin=name)
+            self._db.write_soon("tileset", lambda db: tileset.save(db, adopted, None))
         return self.tileset == name
+
+    def shares_station_tileset(self, told: str | None) -> bool:
+        """As `shares`, for the id that a peer has from its station."""
+        if not station_tileset.ids_agree(told, self.station.accepted):
+            return False
+        # With a name of the user's own, the peer may have another station than ours.
+        if told and self.station.accepted is None and self.config.tileset is None:
+            self._keep_station(self.station.accepting(told))
+        return True
+
+    def require_same_tileset(self, answer: Answer) -> None:
+        """Call with each answer of the source, before it is used. Raises StationChanged."""
+        told, station = answer.relayed and answer.relayed.tileset_id, self.station
+        if told and (told != station.accepted or station.refused):
+            if station_tileset.ids_agree(told, station.accepted):
+                self._keep_station(station.accepting(told))
+            elif self._is_empty():
+                self._keep_station(StationTileset(station.origin).accepting(told))
+            elif told != station.refused:
+                # A line that is in the config already says nothing about this change.
+                cure = told if self.config.tileset == self.tileset else self.tileset
+                self._keep_station(replace(station, refused=told, cure=cure))
+                log.error("the upstream has changed", reason=self.station.mismatch)
+        if mismatch := self.station.mismatch:
+            size = len(answer.data) if isinstance(answer, TileData) else 0
+            raise StationChanged(mismatch, REQUEST_BYTES + size)
+
+    def _keep_station(self, station: StationTileset) -> None:
+        before, self.station = self.station, station
+        if station != before and (station.first or before.first):
+            self._db.write_soon("station_tileset", lambda db: station_tileset.save(db, station))
+
+    def _is_empty(self) -> bool:
+        with contextlib.suppress(StoreError):
+            return self._db.read_on_loop(metadata.is_empty)
+        return False
 
     def notice_import(self) -> None:
         """An import may have given an empty store its tile set."""
         if held := self._db.read_on_loop(tileset.load):
             self.tileset = held.name
+        if told := self._db.read_on_loop(station_tileset.load).accepted:
+            self.shares_station_tileset(told)
         self.encoding = self.encoding_with(self.source)
 
 

@@ -27,6 +27,7 @@ from satcached.base.errors import (
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Tile
 from satcached.http.client import HandshakeFailed
+from satcached.layers.origin import StationChanged
 from satcached.links.flow import Flow
 from satcached.links.link import Permit, Urgency
 from satcached.links.links import Links
@@ -256,7 +257,7 @@ class SourceMonitor:
 
     def _failed(self, fault: Unreachable, permit: Permit) -> None:
         self._bad_in_a_row, self._suspect_after = 0, SUSPECT_AFTER
-        cost = fault.cost if isinstance(fault, HandshakeFailed) else 0
+        cost = fault.cost if isinstance(fault, HandshakeFailed | StationChanged) else 0
         self._health.failed(fault, permit.started, self._now(), cost)
 
 

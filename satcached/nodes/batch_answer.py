@@ -21,6 +21,8 @@ from satcached.store.tiles import tile_rows as stored_tiles
 
 MAX_FETCHES = 32  # of one batch at once
 WRITE_BYTES = 8000  # smaller frames are sent together
+# Unchanged tiles share a frame, and the oldest one's age, if their ages are this close.
+AGE_SPREAD, AGE_SPREAD_S = 0.1, 10
 
 Get = Callable[[Tile], Awaitable[Found]]
 
@@ -44,12 +46,14 @@ class BatchAnswer:
     ) -> None:
         self._request, self._tiles, self._layer, self._config = request, tiles, layer, config
         self._now, self._get, self._as_peer = clock.monotonic, get, as_peer
+        self._tileset_id = layer.tileset_id
         self._known = set(request.known)
         self._bytes_left = min(request.max_bytes, frames.MAX_ANSWER_BYTES)
         self._has_sent_tile = self._is_full = False
         self._lacking: deque[int] = deque()
         self._output = bytearray()
         self._same: Same | None = None  # held back, since the next frame may extend it
+        self._youngest_s = 0  # of its tiles
 
     async def chunks(self) -> AsyncGenerator[bytes, None]:
         self._output += frames.write_frame(self._head())
@@ -82,23 +86,37 @@ class BatchAnswer:
 
     def _head(self) -> Head:
         if self._as_peer is None:
-            return Head(frames.VERSION)
+            return Head(frames.VERSION, tileset_id=self._tileset_id)
         origin = self._as_peer.origin
-        return Head(frames.VERSION, origin.tileset, origin.absence_rules.answers)
+        return Head(
+            frames.VERSION, origin.tileset, origin.absence_rules.answers, origin.station.accepted
+        )
 
     def _add(self, frame: TileFrame | None) -> None:
-        last = self._same
-        if isinstance(frame, Same) and last:
-            if (last.index + last.count, last.lifetime_s) == (frame.index, frame.lifetime_s):
-                last.count += frame.count
-                return
-        elif frame is None:
+        if self._layer.tileset_id != self._tileset_id:  # the head is not true of any later frame
+            self._is_full = True
+            return
+        if frame is None or (isinstance(frame, Same) and self._extend_same(frame)):
             return
         self._end_same()
         if isinstance(frame, Same):
-            self._same = frame
+            self._same, self._youngest_s = frame, frame.age_s or 0
         else:
             self._output += frames.write_frame(frame)
+
+    def _extend_same(self, frame: Same) -> bool:
+        last = self._same
+        if not last or (last.index + last.count, last.lifetime_s) != (
+            frame.index,
+            frame.lifetime_s,
+        ):
+            return False
+        youngest_s = min(self._youngest_s, frame.age_s or 0)
+        oldest_s = max(last.age_s or 0, frame.age_s or 0)
+        if oldest_s - youngest_s > max(AGE_SPREAD_S, youngest_s * AGE_SPREAD):
+            return False
+        last.count, last.age_s, self._youngest_s = last.count + frame.count, oldest_s, youngest_s
+        return True
 
     def _end_same(self) -> None:
         if self._same:
@@ -120,7 +138,7 @@ class BatchAnswer:
 
     async def _compare(self, index: int) -> Same | Differs:
         group = self._tiles[index : index + self._request.group]
-        digests, lifetimes = [], []
+        digests, lifetimes, ages = [], [], []
         for tile in group:
             try:
                 found = await self._stored(tile)
@@ -128,10 +146,11 @@ class BatchAnswer:
                 return Differs(index, len(group))
             digests.append(found[0].sha256[: frames.DIGEST_BYTES])
             lifetimes.append(self._client_lifetime_s(found))
+            ages.append(self._age_s(found[0]))
             await asyncio.sleep(0)
         if frames.digest_of_group(digests) != self._request.held[index // self._request.group]:
             return Differs(index, len(group))
-        return Same(index, len(group), min(lifetimes))
+        return Same(index, len(group), min(lifetimes), max(ages))
 
     async def _from_store(self, index: int) -> TileFrame | None:
         tile, layer = self._tiles[index], self._as_peer
@@ -159,7 +178,7 @@ class BatchAnswer:
         tile, held = found[0], self._request.held
         digest = tile.sha256[: frames.DIGEST_BYTES]
         if held and held[index] == digest:
-            return Same(index, 1, self._client_lifetime_s(found))
+            return Same(index, 1, self._client_lifetime_s(found), self._age_s(tile))
         frame = Content(index, digest, is_repeat=True)
         if digest not in self._known:
             is_packed = tile.media is media.VECTOR
@@ -168,6 +187,7 @@ class BatchAnswer:
                 self._is_full = True
                 return None
             frame = Content(index, data, is_packed)
+        frame.age_s = self._age_s(tile)
         if self._as_peer:
             self._describe(frame, tile, self._as_peer)
         else:
@@ -181,12 +201,14 @@ class BatchAnswer:
         return frame
 
     def _describe(self, frame: Content, tile: TileData, layer: CachedLayer) -> None:
-        """A peer's copy keeps its age, its lifetime and the upstream's validators."""
-        frame.age_s = _seconds(layer.store.node.time.age(tile.checked_at))
+        """A peer's copy keeps its lifetime and the upstream's validators."""
         if layer.store.obeys_headers:
             frame.lifetime_s = _seconds(tile.lifetime_s or layer.origin.config.max_age)
         if info := layer.db.read_on_loop(stored_tiles.info, self._tiles[frame.index]):
             frame.etag, frame.last_modified = info.upstream_etag, info.upstream_date
+
+    def _age_s(self, tile: TileData) -> int:
+        return self._layer.age_s(tile) or 0
 
     def _client_lifetime_s(self, found: Found) -> int:
         """The max-age of a single answer."""

@@ -52,6 +52,7 @@ class Head(_Frame, tag=0):
     version: int
     tileset: Name | None = None
     absence_rules: Name | None = None
+    tileset_id: Name | None = None
 
 
 class Content(_Frame, tag=1):
@@ -83,6 +84,7 @@ class Same(_Frame, tag=4):
     index: Index
     count: Count
     lifetime_s: Seconds | None = None
+    age_s: Seconds | None = None  # of the oldest
 
 
 class Differs(_Frame, tag=5):

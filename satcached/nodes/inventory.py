@@ -49,6 +49,7 @@ class Inventory(Struct, rename="camel"):
     results: list[InventoryEntry]
     tileset: str | None
     absence_rules: str  # a digest of the settings that turn an answer into "absent"; or empty
+    station_tileset_id: str | None  # of the tiles that came through a station
 
 
 class PeerInventoryEntry(Struct, rename="camel"):
@@ -67,6 +68,7 @@ class PeerInventory(Struct, rename="camel"):
     results: list[PeerInventoryEntry]
     tileset: Name | None
     absence_rules: str | None = None  # release 1.0.0 sends none
+    station_tileset_id: Name | None = None
 
 
 def tiles_at(addresses: Iterable[tuple[int, int, int]]) -> list[Tile]:
@@ -110,4 +112,4 @@ async def inventory_of(
         return InventoryEntry(*tile, False, key, absent=since is not None, age_seconds=age_s)
 
     results = await layer.db.read(lambda db: [describe(db, tile) for tile in asked])
-    return Inventory(results, origin.tileset, origin.absence_rules.answers)
+    return Inventory(results, origin.tileset, origin.absence_rules.answers, origin.station.accepted)

@@ -8,6 +8,8 @@ import msgspec
 from satcached.base.errors import Invalid
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import Tile
+from satcached.media.tile_data import STALE_MAX_AGE_S
+from satcached.nodes.frames import Same
 from satcached.nodes.inventory import PeerInventoryEntry
 
 TRY_AGAIN_S = 600
@@ -38,6 +40,11 @@ class NewerRoute:
 def lacks_claims(status: int) -> bool:
     """It has no such route, or speaks another version. A 401 is about our token."""
     return 400 <= status < 500 and status != 401
+
+
+def is_of_stale_tiles(frame: Same) -> bool:
+    """Release 1.1.0 tells no age, but gives stale tiles a lifetime of their own."""
+    return frame.age_s is None and frame.lifetime_s == STALE_MAX_AGE_S
 
 
 def zooms_of_true_absences(entries: Mapping[Tile, PeerInventoryEntry]) -> set[int]:

@@ -108,7 +108,7 @@ class Peer:
                 elif isinstance(frame, NoTile) and self._believes(head.absence_rules, absent):
                     found = Absent(frame.age_s) if self._is_recent(frame.age_s) else None
                 if found:
-                    self._require_same(head.tileset)
+                    self._require_same(head.tileset, head.tileset_id)
                 has_answered = True
                 yield tiles[frame.index], found
         except (CredentialsRefused, Denied) as error:  # an inventory says more of why
@@ -139,7 +139,7 @@ class Peer:
                 or (entry.absent and tile.z in zooms and self._is_recent(entry.age_seconds or 0))
             }
             if useful:
-                self._require_same(inventory.tileset)
+                self._require_same(inventory.tileset, inventory.station_tileset_id)
             return useful
         return {}
 
@@ -208,10 +208,12 @@ class Peer:
             # The peer kept no headers. Only a whole answer is sure to bring them.
             tile.rules, tile.validators = CacheRules(0, age_s), Validators()
 
-    def _require_same(self, tileset: str | None) -> None:
+    def _require_same(self, tileset: str | None, station_id: str | None) -> None:
         if not self._origin.shares(tileset):
             cure = "if it is the same, give both the same upstream.tileset"
             raise Unavailable(f"It holds other imagery ({tileset}); {cure}.")
+        if not self._origin.shares_station_tileset(station_id):
+            raise Unavailable("It holds other imagery: its station had another tile set than ours.")
 
     def _believes(self, absence_rules: str | None, absent: bool) -> bool:
         origin = self._origin

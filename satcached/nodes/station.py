@@ -22,9 +22,9 @@ from satcached.geo.tile import Tile
 from satcached.http.client import HttpClient, Reply
 from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, Unchanged, Validators
-from satcached.nodes import frames
+from satcached.nodes import frames, old_releases
 from satcached.nodes.client import Body, MalformedBatch, NodeClient, NotOffered, Repeats
-from satcached.nodes.frames import BatchRequest, Content, Differs, Frame, NoTile, NotNow, Same
+from satcached.nodes.frames import BatchRequest, Content, Differs, Frame, Head, NoTile, NotNow, Same
 from satcached.nodes.old_releases import NewerRoute
 from satcached.sources import cache_headers, response
 from satcached.sources.secret import Credentials
@@ -130,16 +130,20 @@ class UpstreamStation:
         delivered = size = 0
         has_narrowed = False
         refusals: list[NotNow] = []
-        batch = self._send(plan, meter)
+        batch, head = self._send(plan, meter), Head(frames.VERSION)
         try:
             async for frame, body in batch:
-                if isinstance(frame, Differs):
+                if isinstance(frame, Head):
+                    head = frame
+                elif isinstance(frame, Differs):
                     self._suspect(plan, frame)
                     has_narrowed = True
                 elif isinstance(frame, NotNow) and frame.reason not in response.MISSES_OF_ONE_TILE:
                     refusals.append(frame)
                 elif isinstance(frame, Content | NoTile | NotNow | Same):
                     answer = await self._meaning(frame, body, plan.request)
+                    if not isinstance(answer, BadTile):
+                        answer = response.as_relayed(answer, _origin_headers(head, frame))
                     size += len(frame.data) if isinstance(frame, Content) else 0
                     for index in frames.indexes_of(frame):
                         tile, delivered = plan.asked[index], delivered + 1
@@ -222,6 +226,16 @@ class UpstreamStation:
         if self._failures >= MAX_FAILURES:
             self._failures = 0
             self._batch_route.note_refused()
+
+
+def _origin_headers(head: Head, frame: Frame) -> dict[str, str]:
+    """The headers with which a single answer would tell the tile's age and tile set."""
+    headers = {response.TILESET_HEADER: head.tileset_id or ""}
+    if isinstance(frame, Same) and old_releases.is_of_stale_tiles(frame):
+        headers[response.AGE_HEADER] = str(response.UNKNOWN_AGE_S)
+    elif isinstance(frame, Content | Same):
+        headers[response.AGE_HEADER] = str(frame.age_s or 0)
+    return headers
 
 
 def _raise_unless_only_slow(

@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import hashlib
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
+
+from msgspec.structs import replace
 
 from satcached.base.errors import (
     BadGateway,
@@ -20,7 +22,7 @@ from satcached.base.errors import (
 from satcached.config.settings import UpstreamConfig
 from satcached.http.client import Reply
 from satcached.media import media
-from satcached.media.tile_data import Absent, Answer, TileData, Unchanged, Validators
+from satcached.media.tile_data import Absent, Answer, Relayed, TileData, Unchanged, Validators
 from satcached.sources import cache_headers, error_report
 from satcached.sources.error_report import ErrorReport
 
@@ -28,6 +30,9 @@ from satcached.sources.error_report import ErrorReport
 PRIORITY_HEADER = "X-Job-Priority"
 # A satcached's answers about tiles have it. It lists the versions of the batch protocol on offer.
 BATCH_HEADER = "X-Tile-Batch"
+# And these: the seconds since the real source confirmed the tile, and the id of its tile set.
+AGE_HEADER, TILESET_HEADER = "X-Tile-Age", "X-Tile-Set"
+UNKNOWN_AGE_S = 10**10
 DEFAULT_THROTTLE_S = 10.0
 LONGEST_THROTTLE_S = 6 * 3600.0
 # Checking a JPEG this small costs less than the hop to another thread.
@@ -39,6 +44,7 @@ _NO_IMAGERY_HEADERS = {"X-VE-Tile-Info": "no-tile", "blank-tile": "true"}
 MISSES_OF_ONE_TILE = ("no-upstream", "bad-tile", "fallback")
 _OUTSIDE_THE_AREA = {403: "AccessDenied", 400: "TileOutOfRange"}
 _SANE_VALIDATOR = re.compile(r"[ -~]{1,200}")
+_TILESET_ID = re.compile(r"[0-9a-f]{8}(\.[0-9a-f]{8}){0,15}")
 _decoder = ThreadPoolExecutor(1, "tile-check")  # one thread, to limit memory
 
 
@@ -51,6 +57,26 @@ def conditions(validators: Validators | None) -> dict[str, str]:
 
 
 async def interpret(reply: Reply, *, conditional: bool, config: UpstreamConfig) -> Answer:
+    answer = await _interpret(reply, conditional, config)
+    return as_relayed(answer, reply.headers)
+
+
+def as_relayed(answer: Answer, headers: Mapping[str, str]) -> Answer:
+    """Adds what a station's headers say of the answer. Any other server's is left as it is."""
+    age, named = headers.get(AGE_HEADER, ""), headers.get(TILESET_HEADER, "")
+    relayed = Relayed(named if _TILESET_ID.fullmatch(named) else None)
+    if isinstance(answer, Absent):
+        return replace(answer, relayed=relayed) if named else answer
+    if age.isdecimal():  # a cache between us may have held the answer, too
+        age_s = min(float(age) + cache_headers.age_s(headers), UNKNOWN_AGE_S)
+        return replace(answer, age_s=age_s, relayed=relayed)
+    # An older release tells no age, but its word on a stale copy confirms nothing.
+    if isinstance(answer, Unchanged) and headers.get("X-Tile-Status") == "stale":
+        return replace(answer, age_s=UNKNOWN_AGE_S, relayed=relayed)
+    return answer
+
+
+async def _interpret(reply: Reply, conditional: bool, config: UpstreamConfig) -> Answer:
     if reply.status == 304 and conditional:
         return Unchanged(rules=cache_headers.rules_of(reply.headers))
     _raise_if_relayed_miss(reply)

@@ -101,7 +101,9 @@ def some_packets(rng, requests):
 def comparable(answer):
     if answer.headers.get("Content-Type", "").startswith("text/plain"):
         return answer.status, answer.body
-    return answer.status, {k: v for k, v in answer.headers.items() if k != "Date"}, answer.body
+    # These two change from second to second.
+    headers = {k: k == "X-Tile-Age" or v for k, v in answer.headers.items() if k != "Date"}
+    return answer.status, headers, answer.body
 
 
 async def responses_to(url, requests, packets=None):

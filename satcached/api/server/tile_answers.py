@@ -11,7 +11,7 @@ from satcached.layers.layer import Layer
 from satcached.media import media
 from satcached.media.tile_data import STALE_MAX_AGE_S, TileData
 from satcached.sources.encoding import ENCODING_HEADER
-from satcached.sources.response import BATCH_HEADER
+from satcached.sources.response import AGE_HEADER, BATCH_HEADER, TILESET_HEADER
 
 STATUS_HEADER = "X-Tile-Status"
 BATCH_OFFER = {BATCH_HEADER: "1"}
@@ -50,6 +50,7 @@ def answer(
     """`request_headers` must take lower-case names."""
     kind, etag = tile.media, f'"{tile.etag}"'
     headers = {STATUS_HEADER: status, "Cache-Control": _within_limit(control, tile), **BATCH_OFFER}
+    headers |= origin_headers(layer, tile)
     if encoding := layer.encoding:
         headers[ENCODING_HEADER] = encoding
     send_gzip = False
@@ -69,6 +70,14 @@ def answer(
         body = media.unpacked(body)
         body = gzip.compress(body, 1, mtime=0) if send_gzip else body
     return TileAnswer(200, headers, body)
+
+
+def origin_headers(layer: Layer, tile: TileData | None) -> dict[str, str]:
+    """For a vehicle. `Age` would not do for this, since browsers subtract it from max-age."""
+    headers = {TILESET_HEADER: named} if (named := layer.tileset_id) else {}
+    if tile and (age_s := layer.age_s(tile)) is not None:
+        headers[AGE_HEADER] = str(age_s)
+    return headers
 
 
 def _within_limit(control: str, tile: TileData) -> str:

@@ -140,7 +140,9 @@ def _miss(layer: Layer, error: NoSuchTile | Unreachable | BadTile | Overdue) -> 
     headers = {STATUS_HEADER: reason, **tile_answers.BATCH_OFFER}
     if encoding := layer.encoding:
         headers[ENCODING_HEADER] = encoding
-    if not isinstance(error, NoSuchTile):
+    if isinstance(error, NoSuchTile):
+        headers |= tile_answers.origin_headers(layer, None)
+    else:
         headers["Retry-After"] = str(math.ceil(max(1, error.retry_after)))
     if isinstance(error, JobDeferred):
         headers[PRIORITY_HEADER] = str(error.priority)

@@ -204,7 +204,13 @@ def _cache_hit_head(layer: Layer, tile: TileData) -> bytes:
     # A tile with its own expiry needs its own Cache-Control, and heights need their encoding.
     is_plain = tile.client_limit_s is None and not layer.encoding
     if tile.media and not tile.media.is_vector and is_plain:
-        tile.head = (_HIT_HEAD % (tile.etag, tile.media.content_type, len(tile.data))).encode()
+        head = _HIT_HEAD % (tile.etag, tile.media.content_type, len(tile.data))
+        # These are those of `tile_answers.origin_headers`. The layer drops the head as it ages.
+        if (age_s := layer.age_s(tile)) is not None:
+            head += f"X-Tile-Age: {age_s}\r\n"
+        if tileset_id := layer.tileset_id:
+            head += f"X-Tile-Set: {tileset_id}\r\n"
+        tile.head = head.encode()
     return tile.head
 
 
