@@ -1,6 +1,7 @@
 """The daemon's way into `satcached.nodes`, which it loads at the first use."""
 
 import contextlib
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -25,7 +26,8 @@ class OtherNodes:
     def __init__(self, links: Links, token_for: Callable[[str], str]) -> None:
         self._links, self._token_for = links, token_for
         self._approved: Sequence[str] = ()
-        self._peers: dict[str, LayerPeers] = {}
+        self._peers: dict[CachedLayer, LayerPeers] = {}
+        self._closed = weakref.WeakSet[CachedLayer]()
         self._batches = 0
 
     def approve(self, urls: Sequence[str]) -> None:
@@ -52,16 +54,23 @@ class OtherNodes:
             self._batches -= 1
 
     def peers_of(self, layer: CachedLayer) -> Peers:
-        if layer.origin.config.peers or self._approved or layer.name in self._peers:
-            return self.load_peers_of(layer)
-        return NO_PEERS
+        has_peers = layer.origin.config.peers or self._approved or layer in self._peers
+        return self.load_peers_of(layer) if has_peers and layer not in self._closed else NO_PEERS
 
     def load_peers_of(self, layer: CachedLayer) -> "LayerPeers":
         """Also for a layer with none, since a node that we do not know may ask about claims."""
-        peers = self._peers.get(layer.name)
-        if peers is None or peers.layer is not layer:
+        if layer not in self._peers:
             from satcached.nodes.layer_peers import LayerPeers
 
-            peers = LayerPeers(layer, self._links, self._token_for, lambda: self._approved)
-            self._peers[layer.name] = peers
-        return peers
+            self._peers[layer] = LayerPeers(
+                layer,
+                self._links,
+                self._token_for,
+                approved=lambda: self._approved,
+                forget=lambda: self._forget(layer),
+            )
+        return self._peers[layer]
+
+    def _forget(self, layer: CachedLayer) -> None:
+        del self._peers[layer]
+        self._closed.add(layer)  # a request that lingers must not bring its peers back

@@ -30,6 +30,7 @@ class LayerPeers(PeerGroup):
 
     def leave_links(self) -> None:
         self.links.remove_flows()
+        self._forget()
 
 
 def _need(priority: int | None, only_free: bool) -> Need:

@@ -49,12 +49,14 @@ class PeerGroup:
         links: Links,
         token_for: Callable[[str], str],
         approved: Callable[[], Sequence[str]],
+        forget: Callable[[], object],
     ) -> None:
+        """`forget` is called when the layer is closed."""
         self.layer = layer
         self.links = NodeLinks(links, layer.store.node.clock, lambda url: self._peers[url].close())
         self.claims = Claims(layer)
         self.copy_lock = asyncio.Lock()  # the peers serve one job at a time
-        self._token_for, self._approved = token_for, approved
+        self._token_for, self._approved, self._forget = token_for, approved, forget
         self._peers: dict[str, Peer] = {}
         self._nodes_heard: deque[str] = deque(maxlen=NODES_REMEMBERED)
 

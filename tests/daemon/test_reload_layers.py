@@ -284,3 +284,14 @@ async def test_a_reopened_layer_still_takes_tiles_from_its_peers(start_member, c
     await node.daemon.reload(config_file.load(node.config_path))
     assert (await node.prefetch(zoom=2, layers=["chart"]))["tiles_from_peers"] == 16
     assert (len(chart.asked), len(link._flows)) == (21, 2)
+
+
+async def test_a_removed_layer_has_no_peers(start_member, chart):
+    other = await start_member(layers={"chart": {"url": chart.url}})
+    own = {"url": chart.url, "peers": [other.url]}
+    node = await start_member(layers={"chart": own}, clock=other.clock)
+    await node.prefetch(zoom=1, layers=["chart"])
+    layer = node.services.layers["chart"]
+    node.configure(layers=None)
+    await node.daemon.reload(config_file.load(node.config_path))
+    assert layer.peers.known() == {}  # as a request that lingers would ask
