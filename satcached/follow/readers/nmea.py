@@ -43,13 +43,14 @@ class NmeaSession:
 
     def feed(self, data: bytes, sender: Sender) -> bool:
         host = sender[0] if sender else ""  # some senders use a new port each time
-        data, end, has_position = self._unfinished.get(host, b"") + data, 0, False
+        data, end, has_position = self._unfinished.pop(host, b"") + data, 0, False
         for sentence in sentences(data.decode("latin-1")):
             if len(sentence.checksum) == 2 and _PLAIN.fullmatch(sentence.body):
                 end = sentence.end
                 if not sentence.has_wrong_checksum:
                     has_position |= self._take(host, sentence)
-        self._unfinished[host] = data[end:][-MAX_SENTENCE_BYTES:]
+        if b"$" in (rest := data[end:][-MAX_SENTENCE_BYTES:]):
+            self._unfinished[host] = rest
         return has_position
 
     def tick(self) -> None:
