@@ -160,6 +160,8 @@ class FollowConfig(ConfigTable, frozen=True):
 
 
 class Config(ConfigTable, frozen=True):
+    """The whole config file."""
+
     server: ServerConfig = ServerConfig()
     store: StoreConfig = StoreConfig()
     upstream: UpstreamConfig | None = None

@@ -13,6 +13,8 @@ class Fix(NamedTuple):
 
 
 class FixReceiver(Protocol):
+    """Whoever takes what a position reader finds. The Follower is one."""
+
     def take_fix(self, fix: Fix | None) -> bool:
         """None if the source says that it has no fix. False if the fix is not believed."""
 

@@ -22,7 +22,7 @@ class Offer(Protocol):
 
 
 class DivisibleDemand(Protocol):
-    """A job's demand, as peers divide it: each batch is read, and only some of it added back.
+    """A job's demand, as peers divide it: each chunk is read, and only some of it added back.
 
     `JobDemand` is the one such class, and explains each method.
     """
@@ -30,7 +30,7 @@ class DivisibleDemand(Protocol):
     entry: QueueEntry
     in_flight: int
 
-    async def read_batch(self) -> list[Tile] | None: ...
+    async def read_chunk(self) -> list[Tile] | None: ...
     def add(self, tiles: Iterable[Tile]) -> None: ...
     def withdraw(self, tiles: set[Tile]) -> set[Tile]: ...
     async def has_ready_tile(self) -> bool: ...
@@ -85,7 +85,7 @@ class Peers(Protocol):
         """Drops the connections. A later request makes new ones."""
 
     def leave_links(self) -> None:
-        """When the layer is closed: the links stop keeping a window for its requests."""
+        """When the layer is closed: neither the links nor the daemon keep anything for it."""
 
 
 class NoPeers:

@@ -30,11 +30,15 @@ class NotOffered(BadTile):
 
 
 class MalformedBatch(BadTile):
+    """The answer breaks the rules of the batch protocol."""
+
     def __init__(self, cause: object) -> None:
         super().__init__(f"The batch of tiles is malformed: {cause}.")
 
 
 class TookTooLong(BadTile):
+    """The node did not answer within our time limit."""
+
     def __init__(self, timeout_s: float | None) -> None:
         super().__init__(f"It took over {timeout_s:g} s.")
 

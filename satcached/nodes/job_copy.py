@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from satcached.base.errors import LinkChanged
 from satcached.geo.tile import Tile
-from satcached.jobs.running.batches import batches
+from satcached.jobs.running.chunks import chunks
 from satcached.jobs.running.lacking import LackingTiles
 from satcached.layers.in_flight import Fetch
 from satcached.layers.peers import DivisibleDemand
@@ -61,7 +61,7 @@ class PeerCopy:
 
     async def run(self) -> None:
         began, throughout = self._now(), set(self._to_ask())
-        async for tiles in batches(self._store.db, self._job):
+        async for tiles in chunks(self._store.db, self._job):
             async with self.peers.copy_lock:
                 throughout.intersection_update(peers := self._to_ask())
                 if not peers:

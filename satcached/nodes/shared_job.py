@@ -79,7 +79,7 @@ class SharedJobDemand(Demand):
                 self._not_copied = []
             elif self._unclaimed:
                 await self._claim_some()
-            elif len(self._aside) <= MAX_ASIDE and (tiles := await job.read_batch()) is not None:
+            elif len(self._aside) <= MAX_ASIDE and (tiles := await job.read_chunk()) is not None:
                 self._unclaimed.extend(tile for tile in tiles if tile not in self._aside)
                 self._idle_since = None
             elif not (self._aside or self._unclaimed or self._not_copied):

@@ -81,6 +81,8 @@ def checked_uuid(given: str, name: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class HttpRoute:
+    """One method and path, with its handler and all that the server must know of it."""
+
     method: str
     path: str
     handler: Handler

@@ -33,6 +33,8 @@ _ROUTE_PATH = re.compile(r"/resources/routes/[\w:-]{1,100}$", re.ASCII)
 
 
 class SignalKPosition(Struct):
+    """A position as Signal K writes it."""
+
     longitude: Longitude
     latitude: Latitude
 

@@ -23,6 +23,8 @@ STITCH_TIMEOUT_S = 3600
 
 
 class Products:
+    """The files that are made for region jobs, in a folder beside the store."""
+
     def __init__(self, store: TileStore) -> None:
         self._store = store
         self._root = store.config.path.with_name(f"{store.config.path.name}.jobs")

@@ -19,7 +19,7 @@ from satcached.base.errors import (
     Unreachable,
 )
 from satcached.geo.tile import Tile
-from satcached.jobs.running.batches import VehiclePosition, batches
+from satcached.jobs.running.chunks import VehiclePosition, chunks
 from satcached.jobs.running.lacking import LackingTiles
 from satcached.layers.cached import CachedLayer
 from satcached.layers.in_flight import Fetch, MoreTiles
@@ -47,7 +47,7 @@ MAX_REFUSED_REMEMBERED = 1024
 class JobDemand(Demand):
     """One pass over a job's tiles in one layer, asking for each that the store lacks.
 
-    It holds one batch of tiles at a time, so a large job takes no more memory. Use it in a `with`.
+    It holds one chunk of tiles at a time, so a large job takes no more memory. Use it in a `with`.
     """
 
     entry: QueueEntry
@@ -67,8 +67,8 @@ class JobDemand(Demand):
         self.last_failure: str | None = None
         self._layer, self._job, self._health = layer, job, layer.fetcher.health
         self._now = layer.store.node.clock.monotonic
-        self._batches = batches(layer.db, job, position)
-        self._may_repeat = position is not None  # a tile can then be in several batches
+        self._chunks = chunks(layer.db, job, position)
+        self._may_repeat = position is not None  # a tile can then be in several chunks
         self._is_refresh = job.refresh_since is not None
         self._lacking = LackingTiles(layer, cutoffs, is_refresh=self._is_refresh)
         self._search, self._has_answer = SourceSearch(), False
@@ -89,7 +89,7 @@ class JobDemand(Demand):
 
     async def has_tiles(self) -> bool:
         while not await self.has_ready_tile():
-            if (tiles := await self.read_batch()) is not None:
+            if (tiles := await self.read_chunk()) is not None:
                 self.add(tiles)
             elif self.in_flight or self._retries or self._ready:
                 await self._wait_for_answers()
@@ -97,16 +97,16 @@ class JobDemand(Demand):
                 return False
         return True
 
-    async def read_batch(self) -> list[Tile] | None:
-        """The next tiles that are lacking, which may be none. None after the last batch."""
+    async def read_chunk(self) -> list[Tile] | None:
+        """The next tiles that are lacking, which may be none. None after the last chunk."""
         if len(self._retries) >= MAX_AWAITING_RETRY:
             await self._wait_for_answers()
             return []
-        if (batch := await anext(self._batches, None)) is None:
+        if (chunk := await anext(self._chunks, None)) is None:
             return None
-        self.entry.move(self.entry.priority, batch[0].z)
+        self.entry.move(self.entry.priority, chunk[0].z)
         self.entry.join()
-        lacking = await self._lacking.read(batch)
+        lacking = await self._lacking.read(chunk)
         if self._may_repeat:
             lacking = [t for t in lacking if t not in self._tries and t not in self._failed_tiles]
         return lacking if self._health.is_proven else self._search.sample(lacking)
@@ -122,7 +122,7 @@ class JobDemand(Demand):
         return withdrawn
 
     async def has_ready_tile(self) -> bool:
-        """Whether a tile can be asked for with no further batch. It waits only for the disk."""
+        """Whether a tile can be asked for with no further chunk. It waits only for the disk."""
         write_queue = self._layer.store.write_queue
         while self._gather_due():
             if not self._lacking.knows(self._ready[0]):

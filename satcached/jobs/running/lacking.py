@@ -16,7 +16,7 @@ KNOWN_FOR_S = 0.5
 
 
 class LackingTiles:
-    """Which tiles of one batch the store lacks. Use it in a `with`, from one task at a time.
+    """Which tiles of one chunk the store lacks. Use it in a `with`, from one task at a time.
 
     With `is_refresh`, it also knows the validators of stored copies.
     """

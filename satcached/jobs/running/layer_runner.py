@@ -9,7 +9,7 @@ from typing import Any
 from satcached.base.errors import StoreError, Unreachable
 from satcached.base.tasks import working
 from satcached.jobs.parts import STORE_RETRY_S, JobParts
-from satcached.jobs.running.batches import VehiclePosition
+from satcached.jobs.running.chunks import VehiclePosition
 from satcached.jobs.running.demand import JobDemand
 from satcached.layers.cached import CachedLayer
 from satcached.layers.order import QueueEntry

@@ -15,7 +15,7 @@ from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles import tile_rows
 
 if TYPE_CHECKING:
-    from satcached.jobs.running.batches import VehiclePosition
+    from satcached.jobs.running.chunks import VehiclePosition
     from satcached.jobs.running.runner import JobRunner
 
 Wait = Literal["turn", "link", "budget", "throttled", "disk"]

@@ -12,7 +12,7 @@ from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
 from satcached.jobs.parts import STORE_RETRY_S, JobParts
 from satcached.jobs.products.files import Products
-from satcached.jobs.running.batches import VehiclePosition
+from satcached.jobs.running.chunks import VehiclePosition
 from satcached.jobs.running.layer_runner import LayerRunner
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_rows import Job, Status

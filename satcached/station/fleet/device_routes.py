@@ -48,7 +48,7 @@ class DeviceImport(Struct):
     devices: Annotated[list[ImportedDevice], Meta(max_length=MAX_DEVICES)]
 
 
-class Imported(Struct):
+class DeviceCounts(Struct):
     created: int = 0
     updated: int = 0
 
@@ -132,11 +132,11 @@ async def export_devices(call: Call, registry: Registry) -> DeviceExport:
 
 
 @routes.add("POST", ALL + "/import", max_body=LARGE_BODY)
-async def import_devices(call: Call, registry: Registry, body: DeviceImport) -> Imported:
+async def import_devices(call: Call, registry: Registry, body: DeviceImport) -> DeviceCounts:
     """Create or update devices, matched by id or else by address: all of them, or none."""
 
-    def write(db: Connection, now: str) -> Imported:
-        counts = Imported()
+    def write(db: Connection, now: str) -> DeviceCounts:
+        counts = DeviceCounts()
         for given in body.devices:
             key, address = str(given.id) if given.id else None, _values(given).get("address")
             known = devices.where(db, "id = ?", key) or devices.where(db, "address = ?", address)

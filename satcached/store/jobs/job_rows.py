@@ -18,6 +18,8 @@ from satcached.store.jobs import pins
 
 
 class Status(StrEnum):
+    """Where a job is in its life."""
+
     QUEUED = "queued"
     PROCESSING = "processing"
     IMPORTING = "importing"
@@ -36,6 +38,8 @@ class Status(StrEnum):
 
 
 class Job(msgspec.Struct, frozen=True, kw_only=True, array_like=True):
+    """One row of the table of jobs: what was asked for, its status and its counters."""
+
     seq: int = 0
     id: str
     kind: str

@@ -32,6 +32,8 @@ _MUST_BE_EMPTY = {
 
 
 class Findings(Struct):
+    """What a check of one store has found."""
+
     tiles_good: int = 0
     tiles_bad: int = 0
     faults: list[str] = []

@@ -1,4 +1,4 @@
-"""A job's tiles in batches, the most useful first."""
+"""A job's tiles in chunks, the most useful first."""
 
 import asyncio
 import functools
@@ -17,14 +17,14 @@ from satcached.store.db.database import Database
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
 
-BATCH = 512
-BATCH_WHILE_FOLLOWING = 64  # the vehicle's position is looked at between batches
+CHUNK = 512
+CHUNK_WHILE_FOLLOWING = 64  # the vehicle's position is looked at between chunks
 START_AGAIN_M = 2000
 
 VehiclePosition = Callable[[], LonLat | None]  # gives None while there is no fix
 
 
-async def batches(
+async def chunks(
     db: Database, job: Job, vehicle: VehiclePosition | None = None
 ) -> AsyncIterator[list[Tile]]:
     """All of a job's tiles, coarse zooms first.
@@ -36,8 +36,8 @@ async def batches(
     area = await asyncio.to_thread(msgspec.json.decode(spec, type=AreaSpec).build) if spec else None
     everything = functools.partial(walk, area)
     if not (vehicle and area and area.shapes and area.shapes.lines):
-        async for batch in _by_zoom(db, job, everything, BATCH):
-            yield batch
+        async for chunk in _by_zoom(db, job, everything, CHUNK):
+            yield chunk
         return
     start: LonLat | None = None
 
@@ -45,14 +45,14 @@ async def batches(
         position = vehicle()
         return bool(position and (not start or legs.distance_m(start, position) > START_AGAIN_M))
 
-    async for batch in _by_zoom(db, job, everything, BATCH_WHILE_FOLLOWING):
+    async for chunk in _by_zoom(db, job, everything, CHUNK_WHILE_FOLLOWING):
         while has_moved() and (start := vehicle()):
             onward = functools.partial(_onward, area, start)
-            async for ahead in _by_zoom(db, job, onward, BATCH_WHILE_FOLLOWING):
+            async for ahead in _by_zoom(db, job, onward, CHUNK_WHILE_FOLLOWING):
                 yield ahead
                 if has_moved():
                     break
-        yield batch
+        yield chunk
 
 
 def _onward(area: Area, position: LonLat, spans: Sequence[Span]) -> Iterator[Tile]:
@@ -65,9 +65,9 @@ async def _by_zoom(
     for z, _ in await db.read(job_rows.tiles_by_zoom, job.seq):
         spans = await db.read(job_rows.spans, job.seq, z)
         order = await asyncio.to_thread(order_of, spans) if spans else iter(())
-        while batch := await asyncio.to_thread(_next_batch, order, size):
-            yield batch
+        while chunk := await asyncio.to_thread(_next_chunk, order, size):
+            yield chunk
 
 
-def _next_batch(order: Iterator[Tile], size: int) -> list[Tile]:
+def _next_chunk(order: Iterator[Tile], size: int) -> list[Tile]:
     return list(itertools.islice(order, size))
