@@ -213,7 +213,8 @@ class ChosenTiles:
         mark = {tileset.METADATA_NAME: held.name} if held else {}
         described = metadata.read(self._db)
         encoding = encoding_of(task.encoding, stated_encoding(described)).name
-        mark |= target_layer.as_metadata(task.layer, TileKind(encoding, task.overlay))
+        kind = TileKind(encoding, task.overlay)
+        mark |= target_layer.as_metadata(task.layer, kind, target_layer.tileset_id_of(self._db))
         # A large area leaves less of the room that PMTiles metadata has.
         spans = len(area.spans) + len(area.absent) if area else 0
         dated = ages.summarize(self._ages(), max(1, ages.MAX_RUNS - spans // 10))

@@ -13,10 +13,16 @@ from satcached.geo.span import Span
 from satcached.jobs.planning.plan import MAX_JOB_TILES
 from satcached.store.jobs import imports
 from satcached.store.maintenance import space
-from satcached.store.tiles import area_queries, metadata, replacement, tileset
+from satcached.store.tiles import area_queries, metadata, replacement, station_tileset, tileset
 from satcached.transfer.ages import TileAges
 from satcached.transfer.area import Bbox, Count, are_valid, fits_a_job
-from satcached.transfer.target_layer import TargetLayer, TileKind, refuse_other_kind
+from satcached.transfer.target_layer import (
+    TargetLayer,
+    TileKind,
+    TilesetId,
+    refuse_other_kind,
+    tileset_id_of,
+)
 
 MAX_LAYERS_BYTES = 500_000
 MAX_PLACES = 20_000
@@ -58,6 +64,7 @@ class ImportHeader(Struct, kw_only=True, omit_defaults=True):
     digest: Annotated[str, Meta(min_length=1, max_length=100)] | None = None  # of the contents
     renames: bool = False  # a job that is continued takes `name` too
     kind: TileKind | None = None  # if the file states it
+    tileset_id: TilesetId | None = None
     replace: bool = False
     places: Annotated[list[Span], Meta(max_length=MAX_PLACES)] = []  # more exact than `extents`
     ages: TileAges | None = None
@@ -69,11 +76,12 @@ class ImportHeader(Struct, kw_only=True, omit_defaults=True):
             return str(uuid.uuid4())
         return str(uuid.uuid5(_JOB_NAMESPACE, f"{self.layer}/{self.digest}"))
 
-    def may_be_other_imagery(self, held: str | None) -> bool:
-        """Than the tile set `held`. An export of release 1.1.0 may say nothing but its area."""
+    def may_be_other_imagery(self, held_id: str | None) -> bool:
+        """Than the tile set of this id. An export of release 1.1.0 may say nothing but its area."""
         if self.tileset is None:
             return self.area is not None and self.kind is None
-        return self.tileset != held
+        own_id = self.tileset_id or station_tileset.id_of(self.tileset, None)
+        return held_id is None or not station_tileset.ids_agree(own_id, held_id)
 
 
 class ImportJob(Struct):
@@ -111,7 +119,7 @@ def refuse_unless_possible(
     refuse_mixing_with_demo(header, held is not None and held.origin == tileset.DEMO)
     if not header.replace:
         refuse_other_kind(header.kind, header.tileset, header.layer, layer)
-        if header.may_be_other_imagery(held.name if held else None):
+        if header.may_be_other_imagery(tileset_id_of(db)):
             _refuse_to_replace_pinned(db, header)
     # Pinned tiles in the same place are probably about to be replaced.
     replaced = sum(count.pinned_bytes for count in area_queries.count(db, header.extents).values())
@@ -120,7 +128,9 @@ def refuse_unless_possible(
 
 def _refuse_to_replace_pinned(db: Connection, header: ImportHeader) -> None:
     if pinned := imports.count_pinned(db, header.places or header.extents, header.job_id()):
-        whose = f"another tile set, {header.tileset}" if header.tileset else "an unknown layer"
+        whose = (
+            f"another tile set (from {header.tileset})" if header.tileset else "an unknown layer"
+        )
         raise NeedsReplace(
             f"The file is of {whose}, and would replace {format_count(pinned, 'pinned tile')} "
             f"of layer {header.layer}."

@@ -23,7 +23,14 @@ from satcached.store.jobs import imports, job_rows
 from satcached.store.jobs.job_rows import COUNTS, Job, Status
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import area_queries, metadata, replacement, tile_rows, tileset
+from satcached.store.tiles import (
+    area_queries,
+    metadata,
+    replacement,
+    station_tileset,
+    tile_rows,
+    tileset,
+)
 from satcached.store.tiles.replacement import Cause, Decision, NewTile
 from satcached.transfer.ages import TileAge
 from satcached.transfer.area import AreaPart, size_of
@@ -33,7 +40,7 @@ from satcached.transfer.header import (
     ImportHeader,
     refuse_unless_possible,
 )
-from satcached.transfer.target_layer import TargetLayer
+from satcached.transfer.target_layer import TargetLayer, tileset_id_of
 
 BROKEN_OFF = "The import was broken off; run it again."
 
@@ -46,6 +53,10 @@ class _Arriving:
     is_other_imagery: bool
     age_of: Callable[[int], TileAge] | None
     tiles_kept: int = 0
+
+    @property
+    def is_same_tileset(self) -> bool:
+        return self.header.tileset is not None and not self.is_other_imagery
 
     def offer(self, key: int, new: TileData, now: float) -> NewTile:
         """Dates the tile, and says why it has come."""
@@ -135,12 +146,16 @@ class Importer:
         if header.tileset and held is None and metadata.is_empty(db):
             held = tileset.Tileset(layer.tileset or header.tileset, origin="")
             tileset.save(db, held, None)
-        is_other = header.may_be_other_imagery(held.name if held else None)
+        is_other = header.may_be_other_imagery(tileset_id_of(db))
+        if header.tileset_id and held and held.name == header.tileset and not is_other:
+            _accept_station(db, header.tileset_id)
         if header.attribution:
             metadata.update(db, {"attribution": header.attribution} | metadata.read(db))
         if header.vector and header.vector_layers:
             metadata.describe_layers(db, msgspec.to_builtins(header.vector_layers))
-        return self._begin_job(db, job_id, header), is_other or layer.differs_from(header.kind)
+        return self._begin_job(db, job_id, header), is_other or layer.differs_from(
+            header.kind, header.tileset
+        )
 
     def _begin_job(self, db: Connection, job_id: str, header: ImportHeader) -> Job:
         now, finest, area = (
@@ -230,7 +245,7 @@ class Importer:
         if _size(db, job) > 2 * MAX_JOB_TILES:  # its tiles, and an area beside them
             raise Invalid(f"An import's area may have {MAX_JOB_TILES:,} tiles.")
         # What another tile set lacks says nothing about ours.
-        absent = part.absent if held is None or held.name == state.header.tileset else []
+        absent = part.absent if held is None or state.is_same_tileset else []
         if not room.make_room(size_of(absent) * space.MARK_BYTES):
             raise NoRoom(room.why_full())
         imports.mark_absent(db, absent, min(part.absent_at, self._time.now()))
@@ -266,6 +281,13 @@ class Importer:
             finished_at=now,
         )
         return FinishedImport(job, state.tiles_kept)
+
+
+def _accept_station(db: Connection, tileset_id: str) -> None:
+    """The copies came through a station, so this store must notice if that sends other imagery."""
+    own, _, told = tileset_id.partition(".")
+    if told not in ("", own) and (station := station_tileset.load(db)).accepted is None:
+        station_tileset.save(db, station.accepting(told))
 
 
 def _plausible(dated: float, now: float) -> float:

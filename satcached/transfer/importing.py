@@ -22,6 +22,7 @@ from satcached.geo.tile import Box, Tile
 from satcached.jobs.planning.plan import MAX_JOB_COLUMNS, MAX_JOB_TILES
 from satcached.media import media
 from satcached.sources.encoding import stated_encoding
+from satcached.store.tiles import station_tileset
 from satcached.store.tiles.metadata import MAX_VECTOR_LAYERS
 from satcached.store.tiles.tileset import METADATA_NAME
 from satcached.tilefiles import open_tile_file, placement
@@ -164,6 +165,7 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
         digest=hashlib.sha256(contents).hexdigest(),
         renames=bool(task.name),
         kind=kind,
+        tileset_id=exported.tileset_id if exported else None,
         replace=task.replace,
         ages=dated,
         modified_at=max(0, task.modified_at or task.path.stat().st_mtime),
@@ -184,7 +186,9 @@ def choose_layer(scan: ImportScan, layers: Mapping[str, TargetLayer]) -> Steps[I
     if not header.replace:
         target_layer.refuse_other_kind(header.kind, header.tileset, name, layer)
     _refuse_unless_heights(scan, layer)
-    is_other = header.may_be_other_imagery(layer.tileset) and not layer.is_empty
+    # Only the store knows what came through its station, so this may differ from its finding.
+    held_id = layer.tileset and station_tileset.id_of(layer.tileset, None)
+    is_other = header.may_be_other_imagery(held_id) and not layer.is_empty
     if is_other and not header.replace:
         header = replace(header, places=(yield from _places(scan)))
     warnings = list(scan.warnings)
@@ -370,7 +374,7 @@ def _for_release_1_1(scan: ImportScan) -> Steps[ImportScan]:
     if header.ages:
         yield Notice("The daemon is too old to keep the tiles' ages, or its own newer copies.")
     header = replace(header, digest=None, renames=False, kind=None, replace=False, places=[])
-    return scan._replace(header=replace(header, ages=None, modified_at=None))
+    return scan._replace(header=replace(header, tileset_id=None, ages=None, modified_at=None))
 
 
 def _for_release_1_0(scan: ImportScan) -> Steps[ImportScan]:

@@ -1,8 +1,8 @@
 """Which layer takes a file, and whether the file's tiles are of that layer's kind."""
 
 import contextlib
-import json
 from collections.abc import Mapping
+from sqlite3 import Connection
 from typing import Annotated, Any
 
 import msgspec
@@ -10,9 +10,12 @@ from msgspec import Meta, Struct
 
 from satcached.base.errors import ConfigError, Invalid, NeedsReplace, NotFound
 from satcached.config.settings import DEFAULT_LAYER, LAYER_NAME, LayerConfig
-from satcached.sources import presets
+from satcached.store.tiles import station_tileset
+from satcached.store.tiles.tileset import load as load_tileset
 
 METADATA_NAME = "satcached_layer"
+
+TilesetId = Annotated[str, Meta(min_length=1, max_length=200)]  # see `station_tileset`
 
 
 class TileKind(Struct, frozen=True, omit_defaults=True):
@@ -48,11 +51,17 @@ class TargetLayer(Struct, kw_only=True):
     @property
     def takes_any_kind(self) -> bool:
         """Nothing has said yet what it is for."""
-        return self.is_empty and not self.has_source and self.kind == TileKind()
+        return self.is_empty and not self.has_source and not self.kind.encoding
 
-    def differs_from(self, kind: TileKind | None) -> bool:
-        """Heights are compared by their encoding alone, since they may be shown as an overlay."""
-        return not self.takes_any_kind and kind is not None and str(kind) != str(self.kind)
+    def differs_from(self, kind: TileKind | None, tileset: str | None) -> bool:
+        """Whether a file of this kind and tile set is known to hold something else."""
+        if kind is None or self.takes_any_kind:
+            return False
+        # Heights may be shown as an overlay. So may a tile set that only imports have brought.
+        has_adopted = not self.has_source and tileset is not None and tileset == self.tileset
+        if kind.encoding or has_adopted:
+            return kind.encoding != self.kind.encoding
+        return kind != self.kind
 
 
 class ExportedLayer(Struct):
@@ -60,20 +69,29 @@ class ExportedLayer(Struct):
 
     name: Annotated[str, Meta(pattern=f"^{LAYER_NAME}\\Z")]
     overlay: bool = False
+    tileset_id: TilesetId | None = None
 
 
 def configured_kind(config: LayerConfig) -> TileKind:
     """For a command that has no daemon to ask."""
     with contextlib.suppress(ConfigError):  # stored tiles can be saved, whatever the source is
         if config.preset:
+            from satcached.sources import presets
+
             preset = presets.find(config.preset)
             return TileKind(preset.encoding or config.encoding, preset.overlay or config.overlay)
     return TileKind(config.encoding, config.overlay)
 
 
-def as_metadata(name: str, kind: TileKind) -> dict[str, str]:
+def tileset_id_of(db: Connection) -> str | None:
+    """Behind a station, a tile set's name is only an address. This tells the imagery too."""
+    held = load_tileset(db)
+    return station_tileset.id_of(held.name, station_tileset.load(db).accepted) if held else None
+
+
+def as_metadata(name: str, kind: TileKind, tileset_id: str | None) -> dict[str, str]:
     rows = {
-        METADATA_NAME: json.dumps({"name": name, "overlay": kind.overlay}),
+        METADATA_NAME: msgspec.json.encode(ExportedLayer(name, kind.overlay, tileset_id)).decode(),
         "type": "overlay" if kind.overlay else "baselayer",
     }
     return rows | ({"encoding": kind.encoding} if kind.encoding else {})
@@ -108,7 +126,7 @@ def refuse_other_kind(
     kind: TileKind | None, tileset: str | None, name: str, layer: TargetLayer
 ) -> None:
     """`kind` and `tileset` are the file's. Another tool's file states neither, and passes."""
-    if layer.differs_from(kind):
+    if layer.differs_from(kind, tileset):
         raise NeedsReplace(f"The file holds {kind}, but layer {name} holds {layer.kind}.")
     if (
         kind is None

@@ -84,3 +84,28 @@ async def test_a_file_of_release_1_1_0_only_fills_gaps(node, make_node, upstream
     assert node.sql(BYTES) == [(upstream.tile(0, 0, 0),), *old.sql(BYTES)[1:]]
     await node.command("import", file, "--replace")
     assert node.sql(BYTES) == old.sql(BYTES)
+
+
+async def test_a_station_and_its_vehicles_share_a_tile_set_until_it_changes(
+    start, upstream, make_upstream, tmp_path
+):
+    station = await start()
+    behind = {"upstream": {"url": station.url + "/tiles/{z}/{x}/{y}"}}
+    boat, later = await start(**behind), await start(**behind)
+
+    async def carry(source):
+        await source.command("export", file := tmp_path / "a.mbtiles", "--force")
+        return await boat.post("/api/v1/imports/file", file.read_bytes())
+
+    await boat.prefetch(zoom=0)
+    upstream.edition = 1
+    job = await station.prefetch(zoom=0)
+    station.clock.advance(60)
+    boat.clock.advance(120)
+    await station.post(f"/api/v1/jobs/{job['id']}/refresh")
+    await station.finished(job["id"])
+    await carry(station)
+    assert boat.sql(BYTES) == [(upstream.tile(0, 0, 0),)]
+    await station.restart(upstream={"url": make_upstream().url}, store={"path": "new.mbtiles"})
+    await later.prefetch(zoom=0)
+    assert "needs_replace" in (await carry(later)).text

@@ -82,7 +82,8 @@ def command(
         # Before a real store is made for it.
         if not client.is_remote and scan.header.tileset == DEMO:
             refuse_mixing_with_demo(scan.header, may_be_demo)
-        scan, _ = display.show_steps(importing.choose_layer(scan, _target_layers(client, config)))
+        layers = _target_layers(client, config, layer)
+        scan, _ = display.show_steps(importing.choose_layer(scan, layers))
         if not client.is_remote:
             _check_layer(config, scan.header.layer, file)
         if not as_json:
@@ -102,9 +103,9 @@ def _check_layer(config: Config, layer: str, file: Path) -> None:
         raise Invalid(for_layer(layer, said))
 
 
-def _target_layers(client: Client, config: Config) -> dict[str, TargetLayer]:
+def _target_layers(client: Client, config: Config, wanted: str | None) -> dict[str, TargetLayer]:
     if client.is_remote:
-        return ThroughDaemon(client).target_layers()
+        return ThroughDaemon(client).target_layers(wanted)
     return {name: StoreOnDisk(config, name).describe() for name in config.all_layers()}
 
 

@@ -1,6 +1,5 @@
 """Import and export through a daemon's API: sending batches of tiles, and fetching a file."""
 
-import contextlib
 import threading
 import time
 from collections import deque
@@ -40,9 +39,12 @@ class ThroughDaemon:
         self._client = client
         self.batch_bytes = BATCH_BYTES if client.is_remote else LOCAL_BATCH_BYTES
 
-    def target_layers(self) -> dict[str, TargetLayer]:
-        with contextlib.suppress(NotFound):  # release 1.0.0 has one layer, and does not list it
+    def target_layers(self, wanted: str | None) -> dict[str, TargetLayer]:
+        try:
             return {each["name"]: TargetLayer.of_view(each) for each in self._client.layers()}
+        except NotFound:  # release 1.0.0 has one layer, and does not list it
+            if wanted not in (None, DEFAULT_LAYER):
+                raise
         store = self._client.get("/api/v1/status")["store"]
         return {DEFAULT_LAYER: TargetLayer(tileset=store["tileset"], is_empty=not store["tiles"])}
 
