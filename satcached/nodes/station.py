@@ -26,7 +26,7 @@ from satcached.nodes import frames, old_releases
 from satcached.nodes.client import Body, MalformedBatch, NodeClient, NotOffered, Repeats
 from satcached.nodes.frames import BatchRequest, Content, Differs, Frame, Head, NoTile, NotNow, Same
 from satcached.nodes.old_releases import NewerRoute
-from satcached.sources import cache_headers, response
+from satcached.sources import response
 from satcached.sources.secret import Credentials
 from satcached.sources.source import MAX_BATCH_TILES, SourceBatch, Wanted
 
@@ -197,7 +197,7 @@ class UpstreamStation:
         if isinstance(frame, Same):
             if not request.held:
                 raise MalformedBatch("it calls a tile unchanged that we do not hold")
-            return Unchanged(rules=cache_headers.rules_of(headers))
+            return Unchanged(rules=response.cache_rules_of(headers))
         assert body
         if len(body.sent) > self._config.max_tile_size:
             return BadTile("The tile is over upstream.max_tile_size.")

@@ -4,11 +4,14 @@ import asyncio
 import contextlib
 import hashlib
 import re
+import time
 from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from email.utils import mktime_tz, parsedate_tz
 
 from msgspec.structs import replace
 
+from satcached.base.clock import EARLIEST_PLAUSIBLE
 from satcached.base.errors import (
     BadGateway,
     BadStatus,
@@ -22,8 +25,16 @@ from satcached.base.errors import (
 from satcached.config.settings import UpstreamConfig
 from satcached.http.client import Reply
 from satcached.media import media
-from satcached.media.tile_data import Absent, Answer, Relayed, TileData, Unchanged, Validators
-from satcached.sources import cache_headers, error_report
+from satcached.media.tile_data import (
+    Absent,
+    Answer,
+    CacheRules,
+    Relayed,
+    TileData,
+    Unchanged,
+    Validators,
+)
+from satcached.sources import error_report
 from satcached.sources.error_report import ErrorReport
 
 # A job's request to another satcached has it, from 0 to 100. A refusal of the job repeats it.
@@ -47,6 +58,10 @@ _SANE_VALIDATOR = re.compile(r"[ -~]{1,200}")
 _TILESET_ID = re.compile(r"[0-9a-f]{8}(\.[0-9a-f]{8}){0,15}")
 _decoder = ThreadPoolExecutor(1, "tile-check")  # one thread, to limit memory
 
+LONGEST_LIFETIME_S = 365 * 86400.0
+
+_DIRECTIVE = re.compile(r'([\w-]+)(?:\s*=\s*(?:"([^"]*)"|([^,;\s]*)))?')
+
 
 def conditions(validators: Validators | None) -> dict[str, str]:
     if validators and validators.etag:
@@ -68,7 +83,7 @@ def as_relayed(answer: Answer, headers: Mapping[str, str]) -> Answer:
     if isinstance(answer, Absent):
         return replace(answer, relayed=relayed) if named else answer
     if age.isdecimal():  # a cache between us may have held the answer, too
-        age_s = min(float(age) + cache_headers.age_s(headers), UNKNOWN_AGE_S)
+        age_s = min(float(age) + _age_s(headers), UNKNOWN_AGE_S)
         return replace(answer, age_s=age_s, relayed=relayed)
     # An older release tells no age, but its word on a stale copy confirms nothing.
     if isinstance(answer, Unchanged) and headers.get("X-Tile-Status") == "stale":
@@ -78,7 +93,7 @@ def as_relayed(answer: Answer, headers: Mapping[str, str]) -> Answer:
 
 async def _interpret(reply: Reply, conditional: bool, config: UpstreamConfig) -> Answer:
     if reply.status == 304 and conditional:
-        return Unchanged(rules=cache_headers.rules_of(reply.headers))
+        return Unchanged(rules=cache_rules_of(reply.headers))
     _raise_if_relayed_miss(reply)
     if is_fallback(reply):
         return Absent(is_doubtful=reply.is_other_page)
@@ -124,7 +139,7 @@ def retry_after(reply: Reply, default_s: float = DEFAULT_THROTTLE_S) -> float:
     if given.isdecimal():
         seconds: float | None = float(given)
     else:
-        seconds = cache_headers.seconds_until(reply.headers, "Retry-After")
+        seconds = _seconds_until(reply.headers, "Retry-After")
     if seconds is None or (seconds < 0 and "Date" not in reply.headers):  # our clock may be ahead
         seconds = default_s
     return max(1.0, min(seconds, LONGEST_THROTTLE_S))
@@ -273,6 +288,52 @@ def _tile_data(reply: Reply, data: bytes) -> TileData:
     return TileData.checked(
         media.without_zlib(data),
         Validators(etag if is_sane(etag) else None, date if is_sane(date) else None),
-        age_s=cache_headers.age_s(reply.headers),
-        rules=cache_headers.rules_of(reply.headers),
+        age_s=_age_s(reply.headers),
+        rules=cache_rules_of(reply.headers),
     )
+
+
+def cache_rules_of(headers: Mapping[str, str]) -> CacheRules | None:
+    """None if they say nothing. Where they disagree, the shorter time wins."""
+    if "Cache-Control" not in headers and "Expires" not in headers:
+        return None
+    lines = (value for name, value in headers.items() if name.lower() == "cache-control")
+    found = [(n, quoted or v) for n, quoted, v in _DIRECTIVE.findall(",".join(lines).lower())]
+    # With a value, `no-cache` and `private` concern only the headers that they name.
+    flags = {name for name, value in found if not value}
+    # A private tile is kept as its one user's own, so what is meant for shared caches is not used.
+    shared = [] if "private" in flags else [value for name, value in found if name == "s-maxage"]
+    lifetime_s: float | None = None
+    if flags & {"no-cache", "no-store"}:
+        lifetime_s = 0
+    elif ages := shared or [value for name, value in found if name == "max-age"]:
+        lifetime_s = min(*map(_seconds, ages), LONGEST_LIFETIME_S)
+    elif "Expires" in headers:
+        lifetime_s = min(max(0, _seconds_until(headers, "Expires") or 0), LONGEST_LIFETIME_S)
+    return CacheRules(lifetime_s, _age_s(headers), "no-store" in flags)
+
+
+def _age_s(headers: Mapping[str, str]) -> float:
+    return _seconds(headers.get("Age", "").partition(",")[0].strip())
+
+
+def _seconds_until(headers: Mapping[str, str], name: str) -> float | None:
+    """None if that header is no date, or no clock can be trusted.
+
+    It is measured against the upstream's own clock, since ours may be wrong.
+    """
+    then, now = _date(headers.get(name, "")), _date(headers.get("Date", ""))
+    if now is None and time.time() >= EARLIEST_PLAUSIBLE:
+        now = time.time()
+    return None if then is None or now is None else then - now
+
+
+def _seconds(text: str) -> float:
+    return min(float(text), 1e10) if text.isdecimal() else 0
+
+
+def _date(text: str) -> float | None:
+    with contextlib.suppress(ValueError, OverflowError):
+        if parts := parsedate_tz(text):
+            return float(mktime_tz(parts))
+    return None

@@ -15,7 +15,7 @@ from satcached.config.settings import UpstreamConfig
 from satcached.geo.tile import Tile
 from satcached.http.client import Reply
 from satcached.media.tile_data import Absent, CacheRules
-from satcached.sources import cache_headers, response
+from satcached.sources import response
 from satcached.sources.kinds.google import GoogleSource
 from tests.support import tiles
 from tests.support import upstream as served
@@ -166,7 +166,7 @@ def test_retry_after_as_a_date_with_no_date(ahead_s, wait_s):
     ],
 )
 def test_cache_headers(control, others, rules):
-    assert cache_headers.rules_of({"Cache-Control": control} | others) == rules
+    assert response.cache_rules_of({"Cache-Control": control} | others) == rules
 
 
 class Google:
