@@ -27,6 +27,7 @@ class Ready(NamedTuple):
 
 async def ready_ahead(layer: CachedLayer, way: Way, z: int) -> Ready:
     """Raises StoreError if the layer's file is damaged or gone."""
+    await layer.inspect()
     start, radius_m = way.motion.position, way.config.radius
     limit_m = max(COUNTED_M, 2 * way.ahead_m, way.motion.speed_mps * COUNTED_S)
     sweep, reached_m, count = Sweep(z, radius_m, is_close=True), 0.0, 0

@@ -15,7 +15,7 @@ from satcached.jobs.check.checker import Checker
 from satcached.jobs.parts import Amend, JobParts
 from satcached.jobs.planning.plan import AreaSpec, JobPlan, make_job_plan
 from satcached.jobs.products.files import Products
-from satcached.jobs.running import upkeep
+from satcached.jobs.running import upkeep, widening
 from satcached.jobs.running.queue import JobQueue
 from satcached.layers.cached import CachedLayer
 from satcached.layers.layers import Layers
@@ -57,6 +57,8 @@ class JobService:
         self.products = Products(self._store)
         self.queue = JobQueue(self.parts, links, self.products)
         self.checker = Checker(self.parts, self.queue)
+        # A feature that needs some jobs to stay pinned gives the reason for each of them.
+        self.why_kept: Callable[[Job], str | None] = lambda job: None
         self.planning = asyncio.Lock()  # one shape's memory at a time
 
     async def run(self) -> None:
@@ -68,6 +70,7 @@ class JobService:
     async def _keep_up(self, layer: CachedLayer) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(upkeep.replace_corrupt_tiles(layer, self.parts, self.queue))
+            group.create_task(widening.follow_extent(layer, self.parts, self.queue))
             if layer.name != DEFAULT_LAYER:
                 group.create_task(upkeep.keep_in_step(layer, self.parts, self.queue))
 
@@ -127,6 +130,10 @@ class JobService:
     ) -> Job:
         """None changes nothing. A blank name takes the name away."""
         job = self.get(job_id)
+        if pinned is False:
+            self._refuse_if_kept(job)
+        elif pinned and not job.pinned and not self._was_refused(job):
+            await self._widen(job)
         has_lost_tiles = (
             pinned
             and not job.pinned
@@ -158,6 +165,7 @@ class JobService:
             ending = {"status": Status.CANCELLED, "finished_at": self._node.clock.wall()}
             return {"pinned": False} | ({} if job.status.is_finished else ending)
 
+        self._refuse_if_kept(self.get(job_id))
         job = await self._amend(job_id, decide)
         await self.products.delete(job.id)
         if discard:
@@ -176,10 +184,13 @@ class JobService:
 
     async def retry(self, job_id: str, *, refresh: bool = False) -> Job:
         """Asks again for what is not stored; with `refresh`, for every tile, conditionally."""
-        was_refused = self._was_refused(self.get(job_id))
+        was_refused = self._was_refused(job := self.get(job_id))
+        has_grown = job.status.is_finished and not was_refused and await self._widen(job)
 
         def decide(job: Job) -> dict[str, Any]:
-            if job.status is Status.IMPORTING or not (job.status.is_finished or refresh):
+            if job.status is Status.IMPORTING or not (
+                job.status.is_finished or refresh or has_grown
+            ):
                 raise Conflict(f"The job is still {job.status}.")
             if was_refused:
                 raise Conflict(f"The job never had any tiles: {job.error}")
@@ -198,6 +209,14 @@ class JobService:
         job = await self._amend(job_id, decide, reset)
         await self.products.delete(job.id)
         return job
+
+    def _refuse_if_kept(self, job: Job) -> None:
+        if reason := self.why_kept(job):
+            raise Conflict(reason)
+
+    async def _widen(self, job: Job) -> bool:
+        parts = self.parts
+        return any([await widening.widen(parts, self.queue, job, part) for part in parts.of(job)])
 
     def _was_refused(self, job: Job) -> bool:
         return not any(

@@ -39,6 +39,7 @@ from satcached.media import media
 from satcached.media.tile_data import Absent, Answer, TileData
 from satcached.sources.encoding import encoding_of
 from satcached.sources.response import UNKNOWN_AGE_S
+from satcached.store.db import state
 from satcached.store.jobs import pins
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
@@ -77,6 +78,7 @@ class CachedLayer(Layer):
         self.renewals = RenewalDemand(self.fetcher, store, self.origin)
         self._probes = ProbeDemand(self.fetcher, store)
         self._corrupt_found = 0
+        self._misplaced: str | None = None
         # Kept at hand, since on the fast path each call costs a twentieth of a request.
         self.in_memory = store.reader.in_memory  # type: ignore[method-assign]
         self.read_soon = store.reader.queue.add  # type: ignore[method-assign]
@@ -85,7 +87,10 @@ class CachedLayer(Layer):
         self._time = store.node.time
 
     def can_take(self, settings: LayerSettings) -> bool:
-        return settings.store.path == self.db.path and not settings.config.read_only
+        is_same_file = settings.store.path == self.db.path
+        # The default layer's store stays open, so only a restart lets go of a replaced file.
+        is_replaced = self._close_store and self.db.watch.look() and self.db.path.exists()
+        return is_same_file and not is_replaced and not settings.config.read_only
 
     def prepare(self, settings: LayerSettings) -> Apply:
         change = self.origin.prepare(settings.config, settings.source)
@@ -98,10 +103,20 @@ class CachedLayer(Layer):
             self.config = settings.config
             self.store.configure(settings.store)
             self.store.obey_headers(settings.config.cache_headers == "obey")
+            self._check_owner(has_other_tiles=bool(change.check.mismatch))
             await self.origin.apply(change)
             await self.fetcher.follow_origin()
 
         return apply
+
+    def _check_owner(self, *, has_other_tiles: bool) -> None:
+        """Tells another layer's file from a changed upstream. A layer may also be renamed."""
+        with contextlib.suppress(StoreError):
+            owner, self._misplaced = self.db.read_on_loop(state.load, "layer", str), None
+            if has_other_tiles and owner not in (None, self.name):
+                self._misplaced = f"{self.db.path} is the file of layer {owner}; put it back."
+            elif not has_other_tiles and owner != self.name:
+                self.db.write_soon("layer", lambda db: state.save(db, "layer", self.name))
 
     async def run(self) -> None:
         """Its own upkeep. Ends only if its store fails, and then the daemon must stop."""
@@ -282,9 +297,16 @@ class CachedLayer(Layer):
     def count_corrupt_tile(self) -> None:
         self._corrupt_found += 1
 
+    def file_fault(self) -> str | None:
+        """Why none of its tiles counts as on board, if that is so."""
+        return self.db.fault() or self._misplaced or self.store.verifier.problem
+
+    async def inspect(self) -> None:
+        await self.store.verifier.inspect()
+
     def problems(self) -> list[str]:
         housekeeping = self.store.housekeeping
-        found = [self._fault, self.db.damage or self.write_obstacle or self.db.write_fault]
+        found = [self._fault, self.file_fault() or self.write_obstacle or self.db.write_fault]
         found += [housekeeping.overfull, housekeeping.wal_problem, self.origin.mismatch]
         found += [self.origin.station.mismatch, self.encoding_conflict]
         if count := self._corrupt_found:

@@ -302,6 +302,10 @@ class Layer(Protocol):
         """What is worth knowing, but does not stop it from serving."""
         return []
 
+    async def inspect(self) -> None:
+        """Looks at its file for up to a second, so that `problems` is up to date."""
+        return
+
     @abstractmethod
     def problems(self) -> list[str]:
         """What needs a person."""

@@ -105,6 +105,10 @@ class Layers(Mapping[str, Layer]):
     def _last_hit_at(self) -> float:
         return max([layer.reads.last_hit_at for layer in self._all.values()])
 
+    async def inspect(self) -> None:
+        """Every view of the node's health calls this first, so that they all agree."""
+        await asyncio.gather(*(layer.inspect() for layer in self.values()))
+
     def problems(self) -> list[str]:
         return [for_layer(n, problem) for n, layer in self.items() for problem in layer.problems()]
 
@@ -223,7 +227,8 @@ class Layers(Mapping[str, Layer]):
 
     async def _add_cached(self, name: str, settings: LayerSettings) -> None:
         path, node, fault = settings.store.path, self._node, None
-        if not path.exists() and node.db.read_on_loop(job_layers.job_ids, name):
+        is_lost = not path.exists() or not path.stat().st_size
+        if is_lost and node.db.read_on_loop(job_layers.job_ids, name):
             if not path.parent.is_dir():
                 raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
             fault = (

@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import math
 import threading
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent import futures
@@ -30,6 +31,7 @@ from satcached.layers.layer import (
 from satcached.media.media import sniff
 from satcached.media.tile_data import TileData
 from satcached.sources.encoding import stated_encoding
+from satcached.store.maintenance.verifier import INSPECT_WAIT_S, SMALL_FILE_BYTES
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.store.tiles.read_queue import Done, Read, ReadQueue
 from satcached.tilefiles.served_file import FileChanged, ServedFile
@@ -64,8 +66,10 @@ class ReadOnlyLayer(Layer):
         self._opening: futures.Future[ServedFile] | None = None
         self._reads = ReadQueue(self._read_all, self._keep, lambda: self._archive)
         self._unreadable: int | None = None  # the key of the tile that the fault is about
+        self._scanning: asyncio.Future[None] | None = None
+        self._times_opened = 0
         self._is_retrying = self._is_closed = False
-        self._failed_at = self._checked_at = self._tried_at = -math.inf
+        self._failed_at = self._checked_at = self._tried_at = self._scan_began = -math.inf
 
     async def open(self) -> None:
         """Waits a moment for the file. A slower one is served when it is ready."""
@@ -185,15 +189,31 @@ class ReadOnlyLayer(Layer):
     def warnings(self) -> list[str]:
         return archive.warnings if (archive := self.archive()) else []
 
+    async def inspect(self) -> None:
+        """A file is read whole if it is small, or if it has changed since the start."""
+        self._checked_at = -math.inf
+        if not self.archive():
+            await self._wait_for_opening(WAIT_LATER_S)
+        if (archive := self.archive()) and not archive.is_live and self._scanning is None:
+            if self._times_opened == 1 and archive.file_bytes > SMALL_FILE_BYTES:
+                return
+            self._scanning = asyncio.get_running_loop().run_in_executor(None, archive.find_damage)
+            self._scan_began = time.monotonic()
+        if self._scanning and (left_s := self._scan_began + INSPECT_WAIT_S - time.monotonic()) > 0:
+            await asyncio.wait([self._scanning], timeout=left_s)
+
     def problems(self) -> list[str]:
         if self.archive() and self._unreadable is not None and not self._is_retrying:
             self._is_retrying = True
             self._reads.add(self._unreadable, self._end_retry)
-        return list(filter(None, (self._fault, self.encoding_conflict)))
+        damage = self._archive.damage if self._archive else None
+        return list(filter(None, (self._fault or damage, self.encoding_conflict)))
 
     def _tiles_in(self, span: Span, limit: int) -> list[Tile]:
         self._checked_at = -math.inf
         if archive := self.archive():
+            if archive.damage:
+                raise StoreError(archive.damage)
             return archive.tiles_in(span, limit)
         raise Unavailable(f"Layer {self.name}: {self._fault}", 60)
 
@@ -262,6 +282,7 @@ class ReadOnlyLayer(Layer):
             self._fault = f"{self._path} cannot be read: {getattr(error, 'strerror', error)}"
             return
         self._archive, self._fault = opening.result(), None
+        self._times_opened += 1
         self._stated_encoding = stated_encoding(self._archive.metadata)
         for warning in self._archive.warnings:
             if warning not in known:
@@ -270,7 +291,7 @@ class ReadOnlyLayer(Layer):
     def _drop(self) -> None:
         if self._archive:
             self._archive.close()
-            self._archive = self._unreadable = None
+            self._archive = self._unreadable = self._scanning = None
             self._fault = f"{self._path} has changed, and is being opened again."
             self._memory.forget_store(self._offset)
 

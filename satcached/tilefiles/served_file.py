@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import sqlite3
 import threading
 import zlib
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from satcached.base.errors import BadTile, Invalid, StoreError
+from satcached.geo.keys import flip
 from satcached.geo.span import Span
 from satcached.geo.tile import MAX_ZOOM, Tile
 from satcached.media import media
@@ -18,6 +20,10 @@ from satcached.tilefiles import open_indexed_file
 from satcached.tilefiles.tile_file import refuse_other_grid
 
 _DAMAGE = (sqlite3.Error, BadTile, EOFError, ValueError, IndexError, OverflowError, zlib.error)
+
+MAX_SCANNED = 2_000_000  # tiles
+# What a lost block of the disk leaves in a tile: at least its edge, or all of it.
+_SOME_ZEROS, _BLOCK_OF_ZEROS = bytes(16), bytes(4096)
 
 
 class FileChanged(StoreError):
@@ -33,6 +39,8 @@ class ServedFile:
 
     def __init__(self, path: Path, *, any_tiles: bool = False) -> None:
         self._path, self._version = path, _version_of(path)
+        self.file_bytes = self._version.contents[0]
+        self.damage: str | None = None
         self._lock, self._is_closed = threading.Lock(), False
         self._file = open_indexed_file(path)
         self._any_tiles = any_tiles and self._file.may_hold_any_tiles
@@ -83,6 +91,32 @@ class ServedFile:
                 return sorted(self._file.tiles_in(on_map, limit)) if on_map else []
         except (*_DAMAGE, OSError) as error:
             raise self._unreadable(error) from error
+
+    def find_damage(self) -> None:
+        """Reads the file through, and sets `damage`. It has no checksums, so some is not seen."""
+        rows = itertools.islice(self._file.scan(), MAX_SCANNED)
+        try:
+            while not self._is_closed:
+                with self._lock:
+                    if (row := next(rows, None)) is None:
+                        break
+                    self._check_row(*row)
+        except (*_DAMAGE, Invalid, OSError) as error:
+            self.damage = str(self._unreadable(error))
+        if self._is_closed:
+            self.close()
+
+    def _check_row(self, z: object, x: object, row: object, data: object) -> None:
+        if not (type(z) is int and type(x) is int and type(row) is int and type(data) is bytes):
+            return
+        if 0 <= z <= MAX_ZOOM and Tile(z, x, row).is_valid:
+            for y in (row, flip(z, row)):  # a scan passes the index by
+                self._file.get(Tile(z, x, y))
+        if _SOME_ZEROS in data and not self._any_tiles:
+            # A decoder makes pixels of any bits in a JPEG.
+            is_jpeg = media.check(data)[0] is media.JPEG
+            if is_jpeg and _BLOCK_OF_ZEROS in data.rstrip(b"\0"):
+                raise BadTile("a part of a tile is blank")
 
     def close(self) -> None:
         """Does not wait for a read in another thread."""

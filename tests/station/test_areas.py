@@ -238,6 +238,21 @@ async def test_a_crash_between_approval_and_job_loses_nothing(start, monkeypatch
     await until(lambda: node.sql("SELECT min_zoom FROM jobs WHERE pinned") == [(7,)])
 
 
+async def test_the_job_of_an_approved_area_stays_pinned_or_comes_back(start):
+    node = await start(station=KEEPING)
+    await publish(node, geometries=[geometry()])
+    url = f"/api/v1/jobs/{(await kept(node))['id']}"
+    for request in (("DELETE", url), ("POST", f"{url}/delete"), ("PATCH", url, {"pinned": False})):
+        answer = await node.ask(*request)
+        assert (answer.status, "approved area" in answer.text) == (409, True)
+    for method, suffix in (("DELETE", ""), ("POST", "/delete")):
+        url = f"/api/v1/jobs/{(await kept(node))['id']}{suffix}"
+        await node.restart(station={"enable": []})
+        assert (await node.ask(method, url)).status == 200
+        await node.restart(station=KEEPING)
+        await until(lambda: node.sql("SELECT count(*) FROM ledger WHERE pinned") == [(4,)])
+
+
 async def test_an_area_that_can_never_fit_says_so_and_unpins_nothing(start):
     node = await start(station=KEEPING, store={"max_size": "5MB"})
     await publish(node, geometries=[geometry()])

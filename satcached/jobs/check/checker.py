@@ -1,6 +1,7 @@
 """Looks at what the stores hold of an area now. It trusts no job's status or counters."""
 
 import asyncio
+import contextlib
 import errno
 import itertools
 from collections import Counter
@@ -17,12 +18,14 @@ from satcached.base.errors import StoreError, Unavailable
 from satcached.config.settings import for_layer
 from satcached.config.units import format_duration
 from satcached.geo.extent import Extent
+from satcached.geo.keys import key_of, key_range
 from satcached.geo.span import Span, join_columns, to_geojson
-from satcached.geo.tile import Box, Tile
+from satcached.geo.tile import MAX_ZOOM, Box, Tile
 from satcached.jobs.check import verdict
 from satcached.jobs.check.verdict import AreaCheck, JobCheck, LayerCheck, ZoomCoverage
 from satcached.jobs.parts import JobParts
 from satcached.jobs.running.queue import JobQueue
+from satcached.jobs.running.widening import wider_extent
 from satcached.layers.cached import CachedLayer
 from satcached.layers.layer import Layer
 from satcached.store.jobs import job_rows
@@ -32,6 +35,9 @@ from satcached.store.tiles.area_queries import Presence
 
 MAX_GAPS = 2000  # rectangles in one outline
 COLUMNS_A_QUERY = 2000
+# How long a check waits for the first reading of its tiles: less than its caller waits for it.
+READ_WAIT_S = 90.0
+STATION_READ_WAIT_S = 2.0
 _GAPS: tuple[Presence, ...] = ("missing", "absent")
 # No log, or a medium that cannot be written: nothing waits to be flushed.
 _NOTHING_TO_FLUSH = (errno.ENOENT, errno.EROFS, errno.EINVAL)
@@ -118,6 +124,7 @@ class WantedLayer(NamedTuple):
     spans: Spans | None
     tiles_total: int
     extent: Extent
+    has_grown: bool = False  # the layer offers more of the area than `spans` hold
 
 
 class WantedArea(NamedTuple):
@@ -128,6 +135,7 @@ class WantedArea(NamedTuple):
     layers: list[WantedLayer]
     is_whole: bool = True
     max_age_s: float | None = None  # if any tile is older, the area is `too-old`
+    wait_s: float = READ_WAIT_S
 
 
 class Gap(NamedTuple):
@@ -140,7 +148,7 @@ class Gap(NamedTuple):
 class Checker:
     """The one judge of whether an area is on board. A job is one way to name an area.
 
-    A layer's tiles count only if its file is sound, and they are flushed before they count.
+    A layer's tiles count only if its file is sound. They are read and flushed before they count.
     """
 
     def __init__(self, parts: JobParts, queue: JobQueue) -> None:
@@ -150,6 +158,7 @@ class Checker:
         self._tallies = WeakKeyDictionary()
 
     async def check(self, area: WantedArea) -> AreaCheck:
+        await self._layers.inspect()
         layers = [await self._check_layer(area, wanted) for wanted in area.layers]
         return AreaCheck(
             **asdict(verdict.of_layers(layers)),
@@ -158,28 +167,34 @@ class Checker:
             layers=layers,
         )
 
-    async def check_job(self, job: Job, max_age_s: float | None = None) -> JobCheck:
-        found = await self.check(self.area_of(job)._replace(max_age_s=max_age_s))
+    async def check_job(
+        self, job: Job, max_age_s: float | None = None, wait_s: float = READ_WAIT_S
+    ) -> JobCheck:
+        found = await self.check(self.area_of(job)._replace(max_age_s=max_age_s, wait_s=wait_s))
         if found.state == "missing":
             found = replace(found, reason=verdict.joined(found.reason, self._what_next(job)))
         return JobCheck(**asdict(found), id=job.id, name=job.name, status=job.status)
 
     async def check_pinned(
-        self, jobs: Iterable[Job], max_age_s: float | None = None
+        self, jobs: Iterable[Job], max_age_s: float | None = None, wait_s: float = READ_WAIT_S
     ) -> list[JobCheck]:
         """Those of the jobs that are pinned, the worst first."""
+        await self._layers.inspect()
         checks = []
         for job in jobs:
             if job.pinned:
-                checks.append(await self.check_job(job, max_age_s))
+                checks.append(await self.check_job(job, max_age_s, wait_s))
                 await asyncio.sleep(0)
         return sorted(checks, key=lambda check: verdict.WORST_FIRST.index(check.state))
 
     def area_of(self, job: Job) -> WantedArea:
-        layers = [
-            WantedLayer(name, JobSpans(record.seq) if record else None, tiles_total, extent)
-            for name, tiles_total, extent, _, record in self._parts.of(job)
-        ]
+        layers = []
+        for part in self._parts.of(job):
+            spans, wider = JobSpans(part.record.seq) if part.record else None, None
+            with contextlib.suppress(StoreError):  # the count then finds the file unsound
+                wider = wider_extent(job, part)
+            extent = wider or part.extent
+            layers.append(WantedLayer(part.name, spans, part.tiles_total, extent, bool(wider)))
         # An import learns its whole area only at its end.
         return WantedArea(job.box, job.max_zoom, layers, job.status is not Status.IMPORTING)
 
@@ -211,7 +226,10 @@ class Checker:
             fault = self._layers.why_not_writable(name)
         else:
             try:
-                held = await self._tally(layer, wanted.spans) if wanted.spans else held
+                require_sound(layer)
+                if wanted.spans:
+                    await _verify(layer, wanted.spans, wanted.tiles_total, area.wait_s)
+                    held = await self._tally(layer, wanted.spans)
                 require_sound(layer)  # after the count, which may have found damage
             except StoreError as error:
                 held, fault = Tally(), for_layer(name, str(error))
@@ -222,6 +240,7 @@ class Checker:
             outside=verdict.outside_extent(name, wanted.extent, area.box, area.max_zoom),
             is_overlay=bool(served and served.config.overlay),
             is_whole=area.is_whole,
+            has_grown=wanted.has_grown,
         )
         exact_age_s = None if held.oldest is None else self._parts.node.time.age(held.oldest)
         age_s = None if exact_age_s is None else round(exact_age_s)
@@ -265,6 +284,7 @@ class Checker:
 
 async def first_gap(layer: CachedLayer, tiles: Sequence[Tile]) -> Gap | None:
     """The check for tiles along a way: the first that is not on board. Raises StoreError."""
+    await layer.store.verifier.verify_keys([key_of(tile) for tile in tiles])
     tile = await layer.db.read(_first_not_stored, tiles)  # they are seldom in the page cache
     require_sound(layer)
     if tile is None:
@@ -275,12 +295,19 @@ async def first_gap(layer: CachedLayer, tiles: Sequence[Tile]) -> Gap | None:
 
 def require_sound(layer: CachedLayer) -> None:
     """Raises StoreError if the rows of the layer's file say nothing about what will be served."""
-    if layer.db.damage:
-        raise StoreError(layer.db.damage)
-    try:
-        layer.db.path.stat()
-    except OSError as error:  # the open file is still read, but only until a restart
-        raise StoreError(f"{layer.db.path}: {error.strerror}.") from None
+    if fault := layer.file_fault():
+        raise StoreError(fault)
+
+
+async def _verify(layer: CachedLayer, spans: Spans, tiles_total: int, wait_s: float) -> None:
+    """Has the tiles read, unless they have been. That removes the corrupt ones, and fillers."""
+
+    def ranges(db: Connection) -> Iterator[tuple[int, int]]:
+        return (key_range(column) for z in range(MAX_ZOOM + 1) for column in spans.columns(db, z))
+
+    # A trip's spans are too large to keep. A job's change only when its total does.
+    name = hash(tuple(spans.spans) if isinstance(spans, PlannedSpans) else spans)
+    await layer.store.verifier.verify((name, tiles_total), ranges, wait_s)
 
 
 def _version(db: Connection) -> object:

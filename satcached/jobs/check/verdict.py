@@ -130,6 +130,7 @@ def of_layer(
     outside: str | None,
     is_overlay: bool,
     is_whole: bool,
+    has_grown: bool,
 ) -> Verdict:
     """`fault` says why its file cannot be trusted, and `outside` what its extent leaves out."""
     warning = joined(fault, counted.warning and for_layer(name, counted.warning), outside)
@@ -137,6 +138,9 @@ def of_layer(
         return _judged(counted, "unknown", fault, warning)
     if counted.tiles_missing:
         return _judged(counted, "missing", for_layer(name, _what_is_missing(counted)), warning)
+    if has_grown:
+        reason = f"Layer {name} has more zooms or wider bounds than when the job was planned."
+        return _judged(counted, "missing", reason, warning)
     if not is_whole:
         return _judged(counted, "missing", None, warning)
     if is_overlay:  # it is empty in most places

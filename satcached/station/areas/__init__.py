@@ -13,6 +13,7 @@ from satcached.station.areas.job_sync import AreaJobSync
 @contextlib.asynccontextmanager
 async def running(services: Services) -> AsyncIterator[list[HttpRoute]]:
     job_sync = AreaJobSync(services.config.station, services.db, services.layers, services.jobs)
+    services.jobs.why_kept = job_sync.why_kept
     async with working([job_sync.run()]):
         yield [
             *published_routes.routes,

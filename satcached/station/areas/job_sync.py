@@ -27,6 +27,7 @@ from satcached.station.areas.snapshot import Snapshot, is_drawn_across_180
 from satcached.station.rows import insert
 from satcached.store.db.database import Database
 from satcached.store.jobs import job_rows
+from satcached.store.jobs.job_rows import Job
 from satcached.store.tiles import metadata
 
 log = structlog.get_logger()
@@ -60,6 +61,15 @@ class AreaJobSync:
                     await step()
                 except SatcachedError as error:
                     log.warning("areas are not all queued yet", reason=str(error))
+
+    def why_kept(self, job: Job) -> str | None:
+        """Why the job may not be unpinned, if it keeps an approved area on board."""
+        if self._config.area_zooms and job.pinned and self._db.read_on_loop(_is_current, job.id):
+            return (
+                "This job keeps an approved area on board, so it stays pinned. "
+                "To free its tiles, delete the area and have that approved."
+            )
+        return None
 
     def _check_layers(self) -> None:
         faults = {name: fault for name in self._wanted if (fault := _fault(self._layers, name))}
@@ -154,12 +164,22 @@ def _pins_all(parts: list[Part]) -> bool:
     )
 
 
+def _is_current(db: Connection, job_id: str) -> bool:
+    query = """SELECT 1 FROM area_jobs AS own JOIN area_geometries AS g ON g.id = geometry_id
+        WHERE job_id = ? AND NOT is_deleted
+        AND own.seq = (SELECT max(seq) FROM area_jobs WHERE geometry_id = g.id)"""
+    return bool(db.execute(query, (job_id,)).fetchall())
+
+
 def _without_job(db: Connection, settings: str, also_good: str) -> list[tuple[int, str]]:
+    """A job that was deleted or unpinned does not count. One that can never fit does."""
     return db.execute(
         """SELECT seq, shape_hash || ?1 FROM area_geometries AS g WHERE NOT is_deleted
-           AND coalesce(
-               (SELECT recipe FROM area_jobs WHERE geometry_id = g.id ORDER BY seq DESC LIMIT 1), ''
-           ) NOT IN (shape_hash || ?1, shape_hash || ?2)""",
+           AND coalesce((
+               SELECT iif(pinned OR (error NOT NULL AND started_at IS NULL), recipe, '')
+               FROM area_jobs LEFT JOIN jobs ON jobs.id = job_id
+               WHERE geometry_id = g.id ORDER BY area_jobs.seq DESC LIMIT 1
+           ), '') NOT IN (shape_hash || ?1, shape_hash || ?2)""",
         (settings, also_good),
     ).fetchall()
 

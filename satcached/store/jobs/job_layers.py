@@ -58,4 +58,8 @@ def job_ids(db: Connection, layer: str) -> list[str]:
 
 def save(db: Connection, job: int, layers: Iterable[JobLayer]) -> None:
     rows = [(job, name, total, msgspec.json.encode(e).decode()) for name, total, e in layers]
-    db.executemany("INSERT OR REPLACE INTO job_layers VALUES (?, ?, ?, ?)", rows)
+    db.executemany(  # an update keeps the order of the layers
+        """INSERT INTO job_layers VALUES (?1, ?2, ?3, ?4)
+           ON CONFLICT (job, layer) DO UPDATE SET tiles_total = ?3, extent = ?4""",
+        rows,
+    )

@@ -37,6 +37,12 @@ def covered(key: str) -> str:
     return f"EXISTS ({covering(key)})"
 
 
+def release(db: Connection, ranges: Iterable[tuple[int, int]]) -> None:
+    """Call after a job has given up these ranges of keys."""
+    update = "UPDATE ledger SET pinned = 0 WHERE key BETWEEN ? AND ? AND pinned"
+    db.executemany(f"{update} AND NOT {covered('ledger.key')}", ranges)
+
+
 def reconcile(db: Connection, job: int) -> None:
     """Call after a job's spans, status or `pinned` have changed."""
     right = covered("ledger.key")

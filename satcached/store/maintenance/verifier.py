@@ -81,7 +81,7 @@ class Verifier:
             self._start(_WHOLE_FILE, _all_keys)
 
     async def inspect(self) -> None:
-        """Call it before telling of the file's health. It waits only for a reading just begun."""
+        """Call it before `verify`, or any word on the file's health. It waits a second at most."""
         self.notice_outside_writes()
         with contextlib.suppress(StoreError):
             known = self._readings.get(_WHOLE_FILE)
@@ -97,7 +97,6 @@ class Verifier:
 
         Raises StoreError if they are not. After `wait_s`, the reading goes on in the background.
         """
-        await self.inspect()
         if not self._is_all_read:
             reading = self._start(name, ranges)
             await self._wait(reading, wait_s)
@@ -107,7 +106,6 @@ class Verifier:
 
     async def verify_keys(self, keys: Sequence[int]) -> None:
         """For a few tiles of a set that keeps changing. Raises StoreError."""
-        await self.inspect()
         if self._now() >= self._single_keys_until or len(self._single_keys) > MAX_SINGLE_KEYS:
             self._single_keys, self._single_keys_until = set(), self._now() + TRUSTED_S
         known = self._single_keys

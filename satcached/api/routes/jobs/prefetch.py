@@ -18,6 +18,7 @@ from satcached.base.clock import timestamp
 from satcached.base.errors import Conflict, Invalid, NotFound
 from satcached.config.settings import MAX_LAYERS, Zoom
 from satcached.jobs import deletion
+from satcached.jobs.check.checker import READ_WAIT_S, STATION_READ_WAIT_S
 from satcached.jobs.check.verdict import JobCheck
 from satcached.jobs.deletion import JobSize
 from satcached.jobs.planning.estimate import Estimate, priority_warnings
@@ -263,7 +264,8 @@ async def refresh_job(call: Call) -> JobView:
 async def job_coverage(call: Call, query: CoverageFilter) -> Coverage:
     """Whether all of a job is on board now, and what is missing."""
     job, checker = _job(call), call.checker
-    area, found = checker.area_of(job), await checker.check_job(job)
+    wait_s = STATION_READ_WAIT_S if query.zoom == 0 else READ_WAIT_S  # stations ask for zoom 0
+    found, area = await checker.check_job(job, wait_s=wait_s), checker.area_of(job)
     gaps, is_cut = await checker.outline_gaps(area, found, query.zoom, query.layer)
     return Coverage(
         **asdict(found),

@@ -22,4 +22,5 @@ async def root(call: Call) -> web.Response:
 @routes.add("GET", "/healthz", produces=Health)
 async def healthz(call: Call) -> web.Response:
     """200 whenever stored tiles are being served, even if nothing else works."""
+    await call.layers.inspect()
     return json_response(health_of(call.services))

@@ -32,6 +32,7 @@ async def metrics(call: Call) -> web.Response:
         raise Forbidden("A fleet key only reads tiles, and sends and watches jobs.")
     from prometheus_client import generate_latest
 
+    await call.layers.inspect()
     families = [
         *_families(snapshot(call.services)),
         *_link_families((await list_links(call)).links),

@@ -13,6 +13,7 @@ from satcached.api.server.error_formats import ENVELOPED
 from satcached.api.server.routing import Call, Routes
 from satcached.api.services import Services
 from satcached.config.settings import TILE_NAMESPACE
+from satcached.jobs.check.checker import STATION_READ_WAIT_S
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Status
 from satcached.store.tiles import metadata
@@ -58,13 +59,14 @@ async def node_report(call: Call) -> NodeReport:
     services, read_on_loop = call.services, call.db.read_on_loop
     source = services.layer.origin.source
     completed = await call.db.query(job_rows.newest(status=Status.COMPLETED))
+    checks = await call.checker.check_pinned(completed, wait_s=STATION_READ_WAIT_S)
     return NodeReport(
         node_id=id_of(services.config.store.path),
         name=name_of(services),
         version=__version__,
         tileset=services.layer.origin.tileset,
         tiles=sum(zoom.tiles for zoom in read_on_loop(metadata.totals)),
-        jobs_ready=sum(job.complete for job in await call.checker.check_pinned(completed)),
+        jobs_ready=sum(job.complete for job in checks),
         peers=list(services.layer.peers.known()),
         upstream=source.origin.partition("#")[0] if source else None,
         layers=[NodeLayer(name, layer.tileset) for name, layer in call.layers.items()],

@@ -186,4 +186,5 @@ def headline(services: Services) -> str:
 @routes.add("GET", "/api/v1/status")
 async def get_status(call: Call) -> StatusView:
     """Store, layers, link, queue and hit rate. `store` is the default layer's."""
+    await call.layers.inspect()
     return snapshot(call.services)

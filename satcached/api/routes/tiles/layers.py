@@ -16,4 +16,5 @@ class LayerList(Struct):
 @routes.add("GET", "/api/v1/layers")
 async def list_layers(call: Call) -> LayerList:
     """Every layer; the first is `default`."""
+    await call.layers.inspect()
     return LayerList([layer.view() for layer in call.layers.values()])
