@@ -27,6 +27,8 @@ from satcached.render.layout import MAX_TILES, bands_of, lay_out, zoom_for
 from satcached.render.pinned_zoom import MAX_ZOOMS_COARSER, pinned_ground
 from satcached.store.tiles.replacement import is_filler
 
+JUDGE_LINK_AFTER_S = 1.0  # of fetching: by then it shows whether the tiles will come in time
+
 
 class _ZoomChoice(NamedTuple):
     """What a picture would be drawn from, at one zoom."""
@@ -83,7 +85,15 @@ class PicturePlan:
         if finer and not finer.reasons:
             self._choice = finer
             return
-        await self._fetch_missing(missing, patience, deadline)
+        fetching = asyncio.create_task(self._fetch_missing(missing, patience, deadline))
+        try:
+            is_done, _ = await asyncio.wait([fetching], timeout=JUDGE_LINK_AFTER_S)
+            if not is_done and (pinned := await self._if_link_is_too_slow(missing, patience)):
+                self._choice = pinned
+                return
+            await fetching
+        finally:
+            fetching.cancel()  # the fetches that have begun go on
         reasons, zoom = self.reasons, self._choice.zoom
         self._choice = await self._with_pinned_ground(self._choice)
         if finer and self.reasons:
@@ -145,6 +155,17 @@ class PicturePlan:
                     self.reasons[tile] = "absent"
                 else:
                     self._unstored[tile] = fetched[tile]
+
+    async def _if_link_is_too_slow(
+        self, wanted: list[Tile], patience: Deadline
+    ) -> _ZoomChoice | None:
+        """A pinned job's ground, if it is whole and the tiles come too slowly for the deadline."""
+        missing = await missing_of(self.layer, wanted)
+        if (1 - len(missing) / len(wanted)) * patience.wait_s >= JUDGE_LINK_AFTER_S:
+            return None
+        so_far = self._choice._replace(reasons=dict.fromkeys(missing, "overdue"))
+        pinned = await self._with_pinned_ground(so_far)
+        return None if pinned.reasons else pinned
 
     async def _with_pinned_ground(self, choice: _ZoomChoice) -> _ZoomChoice:
         """Stray finer tiles give way to it too: a patchwork has edges that the ground has not."""

@@ -1,5 +1,6 @@
 """Pictures whose own zoom cannot be had. A tile's red is ten times its zoom."""
 
+import asyncio
 import io
 
 import mercantile
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from satcached.render import plan
 from tests.support import tile_files, tiles
 from tests.support.marked_ground import marked, png
 from tests.support.node import until
@@ -34,7 +36,8 @@ async def node(start, upstream):
 
     upstream.every = answer
     dem = {"url": upstream.url + "?dem", "encoding": "terrarium", "max_zoom": 19}
-    return await start(upstream={"url": upstream.url, "max_zoom": 19}, layers={"dem": dem})
+    source = {"url": upstream.url, "max_zoom": 19}
+    return await start(server={"miss_deadline": "30s"}, upstream=source, layers={"dem": dem})
 
 
 async def pin(node, zoom, *places, **fields):
@@ -58,12 +61,16 @@ async def drawn(node, **changes):
     return answer.headers["X-Zoom"], answer.headers["X-Coverage"], *halves
 
 
-@pytest.mark.parametrize("cause", ["offline", "down", "absent", "filler", "slow", "fetch=false"])
+@pytest.mark.parametrize(
+    "cause", ["offline", "budget", "down", "absent", "filler", "slow", "fetch=false"]
+)
 async def test_the_jobs_finest_zoom_is_drawn_and_covered(node, upstream, cause):
     await pin(node, (13, 16))
     options = {"fetch": "false" if cause == "fetch=false" else "true", "min_coverage": 1}
     if cause == "offline":
         assert (await node.patch("/api/v1/link", {"offline": True})).status == 200
+    elif cause == "budget":
+        await node.restart(link={"daily_budget": "1kB"})
     elif cause == "slow":
         upstream.hold()
         options["wait"] = "20ms"
@@ -76,7 +83,21 @@ async def test_the_jobs_finest_zoom_is_drawn_and_covered(node, upstream, cause):
     upstream.release()
 
 
-async def test_finer_tiles_that_can_be_had_are_drawn(node):
+async def test_a_slow_link_is_waited_for_only_if_the_job_leaves_a_gap(node, upstream, monkeypatch):
+    monkeypatch.setattr(plan, "JUDGE_LINK_AFTER_S", 0.01)
+    await pin(node, 16, WEST)
+    await pin(node, 16, layers=["dem"])
+    upstream.hold()
+    waiting = asyncio.create_task(drawn(node, fetch="true"))
+    await until(lambda: node.services.layer.fetcher.in_flight)
+    heights = await asyncio.wait_for(get_map(node, layers="dem", fetch="true"), 20)
+    assert (heights.headers["X-Zoom"], heights.headers["X-Coverage"]) == ("16", "1")
+    upstream.release()
+    assert await waiting == ("18", "1", {18}, {18})
+
+
+async def test_finer_tiles_that_can_be_had_are_drawn(node, monkeypatch):
+    monkeypatch.setattr(plan, "JUDGE_LINK_AFTER_S", 30)  # the machine may be slow
     await pin(node, 16)
     assert await drawn(node, fetch="true") == ("18", "1", {18}, {18})
 
