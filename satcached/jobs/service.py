@@ -60,6 +60,7 @@ class JobService:
         # A feature that needs some jobs to stay pinned gives the reason for each of them.
         self.why_kept: Callable[[Job], str | None] = lambda job: None
         self.planning = asyncio.Lock()  # one shape's memory at a time
+        self.checking_trip = asyncio.Lock()  # likewise; it may take long, so no job waits for it
 
     async def run(self) -> None:
         self.products.clear_scratch()

@@ -81,6 +81,17 @@ async def test_the_first_gap_is_where_the_buffer_first_touches_a_missing_tile(no
         assert (gap["lon"], gap["lat"]) == pytest.approx(along, abs=2e-4)
 
 
+async def test_a_corrupt_tile_that_no_job_covers_is_a_gap(node):
+    assert (await node.tile(1, 1, 0)).status == 200
+    area = {"bbox": [10, 10, 11, 11], "zoom": (1, 1)}
+    assert (await check(node, **area))["ready"]
+    await node.stop()
+    node.sql("UPDATE tiles SET crc32 = crc32 + 1")
+    await node.start()
+    found = await check(node, **area)
+    assert (found["ready"], found["trip"]["first_gap"]["tile"]) == (False, "1/1/0")
+
+
 async def test_a_gap_off_the_route_or_in_a_box_has_a_position_and_no_distance(node):
     await node.prefetch((14, 15), **ROUTE)
     rally = {"type": "Point", "coordinates": at(20_000)}

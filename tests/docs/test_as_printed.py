@@ -77,6 +77,7 @@ def test_the_field_guide(site):
         station.run(page.sh("satcached export"))
         van.run(page.sh("satcached import"))
         page.shows(van.run(page.sh("satcached ready")))
+        assert "READY: This trip is on board." in van.run(page.sh("ready trip.gpx"))
         assert "The route starts at 45.279" in van.run(page.sh("follow route"))
 
     if shutil.which("gdal_translate"):

@@ -16,6 +16,6 @@ async def check_trip(call: Call, body: JobRequest, query: Leniency) -> Departure
     zooms = body.min_zoom, body.max_zoom
     trip = Trip(spec_of(body), *zooms, body.layers, query.max_age_s, query.allow_gaps)
     checker = TripChecker(trip, call.checker, call.layers)
-    async with call.jobs.planning:
+    async with call.jobs.checking_trip:
         found = await checker.check()
     return departure(call.services, query, trip=found, warnings=checker.warnings)
