@@ -153,8 +153,8 @@ class Layers(Mapping[str, Layer]):
         async with asyncio.TaskGroup() as group:
             self._work[work] = group
             try:
-                for layer in self.writable.values():
-                    self._start(work, layer)
+                for name in self.writable:  # a variable here would keep a layer for good
+                    self._start(work, self.writable[name])
                 await asyncio.Future()
             finally:
                 del self._work[work]

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import gc
 import json
 import shutil
 import signal
+import weakref
 from pathlib import Path
 
 import msgspec
@@ -286,12 +288,17 @@ async def test_a_reopened_layer_still_takes_tiles_from_its_peers(start_member, c
     assert (len(chart.asked), len(link._flows)) == (21, 2)
 
 
-async def test_a_removed_layer_has_no_peers(start_member, chart):
+async def test_nothing_keeps_a_removed_layer_that_had_peers(start_member, chart):
     other = await start_member(layers={"chart": {"url": chart.url}})
     own = {"url": chart.url, "peers": [other.url]}
     node = await start_member(layers={"chart": own}, clock=other.clock)
-    await node.prefetch(zoom=1, layers=["chart"])
     layer = node.services.layers["chart"]
+    assert layer.peers.known() == {other.url: None}  # a request's timers would keep it for a time
     node.configure(layers=None)
     await node.daemon.reload(config_file.load(node.config_path))
     assert layer.peers.known() == {}  # as a request that lingers would ask
+    removed = weakref.ref(layer)
+    del layer
+    await asyncio.sleep(0)
+    gc.collect()
+    assert removed() is None
