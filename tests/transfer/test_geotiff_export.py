@@ -15,6 +15,7 @@ from satcached.cli.commands import satcached
 from satcached.render import geotiff
 from satcached.transfer.geotiff_export import GeoTiffExport
 from tests.support import programs, tile_files, tiles
+from tests.support.heights import height_tile
 from tests.support.marked_ground import around, gdal_pixels, marked, png, slope
 from tests.support.upstream import Reply
 
@@ -82,6 +83,15 @@ async def test_heights_are_floats(make_node, tmp_path):
     expected[:256, :256] = np.nan
     np.testing.assert_array_equal(gdal_pixels(path, "<f4")[..., 0], expected)
     assert programs.gdalinfo(path)["bands"][0]["noDataValue"] == "NaN"
+
+
+async def test_heights_take_the_files_encoding_and_lose_their_border(make_node, tmp_path):
+    metres = np.pad(np.full((256, 256), 300.0), 2, constant_values=900)
+    content = {(2, 2, 1): height_tile(metres, "mapbox")}
+    source = tile_files.mbtiles(tmp_path / "in", content, encoding="mapbox")
+    node = make_node(layers={"file": {"path": str(source)}})
+    export(node, path := tmp_path / "a.tif", "--layer file --bbox 1,1,2,2")
+    np.testing.assert_allclose(gdal_pixels(path, "<f4")[..., 0], metres[2:-2, 2:-2], atol=0.01)
 
 
 @pytest.mark.parametrize(
