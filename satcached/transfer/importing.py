@@ -185,6 +185,9 @@ def choose_layer(scan: ImportScan, layers: Mapping[str, TargetLayer]) -> Steps[I
         return scan._replace(header=header)
     if not header.replace:
         target_layer.refuse_other_kind(header.kind, header.tileset, name, layer)
+        is_old_export = header.kind is None and (header.tileset or header.area)
+        if is_old_export and not header.vector and header.tileset != layer.tileset:
+            target_layer.refuse_other_look(scan.samples, name, layer)
     _refuse_unless_heights(scan, layer)
     # Only the store knows what came through its station, so this may differ from its finding.
     held_id = layer.tileset and station_tileset.id_of(layer.tileset, None)

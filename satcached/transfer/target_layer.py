@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Struct
 
-from satcached.base.errors import ConfigError, Invalid, NeedsReplace, NotFound
+from satcached.base.errors import BadTile, ConfigError, Invalid, NeedsReplace, NotFound
 from satcached.config.settings import DEFAULT_LAYER, LAYER_NAME, LayerConfig
 from satcached.store.tiles import station_tileset
 from satcached.store.tiles.tileset import load as load_tileset
@@ -128,13 +128,23 @@ def refuse_other_kind(
     """`kind` and `tileset` are the file's. Another tool's file states neither, and passes."""
     if layer.differs_from(kind, tileset):
         raise NeedsReplace(f"The file holds {kind}, but layer {name} holds {layer.kind}.")
-    if (
-        kind is None
-        and tileset
-        and not layer.takes_any_kind
-        and layer.tileset not in (None, tileset)
-    ):
-        raise NeedsReplace(
-            f"The file's tile set is {tileset}, but that of layer {name} is {layer.tileset}, and "
-            "the file does not say whether it holds a base map, an overlay or heights."
-        )
+
+
+def refuse_other_look(samples: list[bytes], name: str, layer: TargetLayer) -> None:
+    """For an export of release 1.1.0, which does not state its kind. Only its pixels can tell."""
+    from satcached.media.comparison import is_see_through
+    from satcached.render.height_encoding import ENCODINGS, why_not_heights
+
+    see_through = []
+    for data in samples:
+        with contextlib.suppress(BadTile, OSError):
+            see_through.append(is_see_through(data))
+    if not see_through or layer.takes_any_kind or layer.kind.encoding:
+        return
+    if not all(see_through) and not all(why_not_heights(samples, each) for each in ENCODINGS):
+        look = "heights"
+    elif all(each != layer.kind.overlay for each in see_through):
+        look = str(TileKind(overlay=see_through[0]))
+    else:
+        return
+    raise NeedsReplace(f"The file seems to hold {look}, but layer {name} holds {layer.kind}.")

@@ -189,10 +189,14 @@ async def test_commands_work_with_the_other_versions_daemon(start_kind, tmp_path
     node = await start_kind(other)
     run = functools.partial(command_at, node, COMMANDS[one])
     file = make.unpack("exported", tmp_path / "exported") / "chart.mbtiles"
-    await node.prefetch(zoom=(0, 1), layers=BOTH, name="Harbour")
+    harbour = await node.prefetch(zoom=(0, 1), layers=BOTH, name="Harbour")
     await node.patch("/api/v1/link", {"offline": True})
     waiting = await node.submit(zoom=3, name="Channel")
-    imported = await run("import", file, "--layer", "chart", "--name", "Stick")
+    importing = ("import", file, "--layer", "chart", "--name", "Stick")
+    assert "pinned tiles" in (await run(*importing)).stderr  # it is of another tile set
+    await node.patch(f"/api/v1/jobs/{harbour['id']}", {"pinned": False})
+    imported = await run(*importing, *(["--replace"] if one is NEW else []))
+    await node.patch(f"/api/v1/jobs/{harbour['id']}", {"pinned": True})
     assert imported.returncode == 0, imported
     stored = await node.get("/layers/chart/tiles/2/1/3")
     assert stored.body == make.answer_of("chart.example", (2, 1, 3)).body

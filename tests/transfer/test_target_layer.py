@@ -44,7 +44,7 @@ def test_the_layer_is_found_by_its_name_and_then_by_its_tile_set():
 
 
 @pytest.mark.parametrize("held", [MAP, OVERLAY, TERRARIUM])
-@pytest.mark.parametrize("kind", [MAP, OVERLAY, TERRARIUM, TileKind("mapbox"), None])
+@pytest.mark.parametrize("kind", [MAP, OVERLAY, TERRARIUM, TileKind("mapbox")])
 def test_only_the_same_kind_passes_unless_the_layer_is_new(kind, held):
     target_layer.refuse_other_kind(
         kind, "b", "new", TargetLayer(tileset=None, is_empty=True, has_source=False)
@@ -55,6 +55,19 @@ def test_only_the_same_kind_passes_unless_the_layer_is_new(kind, held):
     else:
         with pytest.raises(NeedsReplace):
             target_layer.refuse_other_kind(*arguments)
+
+
+@pytest.mark.parametrize("held", [MAP, OVERLAY])
+@pytest.mark.parametrize("kind", [MAP, OVERLAY, TERRARIUM])
+def test_a_kind_that_is_not_stated_is_told_by_the_pixels(kind, held):
+    Image.new("RGBA", (256, 256)).save(clear := io.BytesIO(), "PNG")
+    sample = {MAP: tiles.picture("PNG"), OVERLAY: clear.getvalue(), TERRARIUM: HILL}[kind]
+    arguments = ([sample, sample[:50]], "old", TargetLayer(tileset="a", kind=held))
+    if kind == held:
+        target_layer.refuse_other_look(*arguments)
+    else:
+        with pytest.raises(NeedsReplace, match="seems to hold"):
+            target_layer.refuse_other_look(*arguments)
 
 
 @pytest.mark.parametrize(("suffix", "is_running"), [("mbtiles", True), ("pmtiles", False)])
