@@ -43,7 +43,7 @@ from satcached.store.db import state
 from satcached.store.jobs import pins
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import area_queries, metadata, unconfirmed
+from satcached.store.tiles import area_queries, metadata, tile_rows, unconfirmed
 
 RECHECK_AGE_S = 1  # a tile's headers tell its age, and a reload may shorten max_age
 # The extension of an address's path, or a parameter such as FORMAT=image/png.
@@ -146,6 +146,11 @@ class CachedLayer(Layer):
     def age_s(self, tile: TileData) -> int:
         """Rounded up, so that no tile gets younger on its way."""
         return math.ceil(min(self._time.age(tile.checked_at), UNKNOWN_AGE_S))
+
+    def is_survey(self, key: int) -> bool:
+        with contextlib.suppress(StoreError):
+            return self.db.read_on_loop(tile_rows.is_imported, key)
+        return False
 
     @property
     def extent(self) -> Extent:

@@ -29,7 +29,8 @@ from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.links import Links
 from satcached.media import media
-from satcached.media.tile_data import Absent, Answer, TileData, Validators
+from satcached.media.tile_data import Absent, Answer, TileData, Unchanged, Validators
+from satcached.sources.response import UNKNOWN_AGE_S
 from satcached.sources.source import Source, SourceBatch, Wanted
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import tile_rows, unconfirmed
@@ -130,11 +131,12 @@ class Fetcher:
         if monitor is None:
             raise Unreachable("There is no upstream to fetch from.", reason="no-upstream")
         source = monitor.source
-        if not self._origin.extent.contains(tile):
-            return Absent()
         validators = fetch.validators
         if fetch.may_be_stored and fetch.job is None:
             validators = await self._read_validators(tile, permit)
+        if not self._origin.extent.contains(tile):
+            # For a stored tile, that is our own setting, and no fault of the source.
+            return Unchanged(UNKNOWN_AGE_S) if validators else Absent()
         try:
             if fetch.priority is None:
                 answer = await source.get(tile, validators, permit.meter)

@@ -245,6 +245,10 @@ class Layer(Protocol):
         """The whole seconds since the real source confirmed one of its tiles, if that is known."""
         return None
 
+    def is_survey(self, key: int) -> bool:
+        """Whether a tile that was just read was imported in place of its source's."""
+        return False
+
     def metadata(self) -> dict[str, str]:
         """MBTiles metadata whose format, zooms and bounds are those of the stored tiles.
 

@@ -35,6 +35,7 @@ class Relayed(NamedTuple):
     """The mark of an answer from a station, whose age counts from the real source's last word."""
 
     tileset_id: str | None = None
+    is_survey: bool = False  # the station has imported it in place of its source's tile
 
 
 class TileData(Struct, eq=False, gc=False):

@@ -188,6 +188,7 @@ class BatchAnswer:
                 return None
             frame = Content(index, data, is_packed)
         frame.age_s = self._age_s(tile)
+        frame.is_survey = bool(held) and self._layer.is_survey(key_of(self._tiles[index]))
         if self._as_peer:
             self._describe(frame, tile, self._as_peer)
         else:

@@ -65,6 +65,7 @@ class Content(_Frame, tag=1):
     age_s: Seconds = 0
     etag: Validator | None = None
     last_modified: Validator | None = None
+    is_survey: bool = False
 
 
 class NoTile(_Frame, tag=2):

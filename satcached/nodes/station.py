@@ -229,12 +229,14 @@ class UpstreamStation:
 
 
 def _origin_headers(head: Head, frame: Frame) -> dict[str, str]:
-    """The headers with which a single answer would tell the tile's age and tile set."""
+    """The headers with which a single answer would tell the tile's age and origin."""
     headers = {response.TILESET_HEADER: head.tileset_id or ""}
     if isinstance(frame, Same) and old_releases.is_of_stale_tiles(frame):
         headers[response.AGE_HEADER] = str(response.UNKNOWN_AGE_S)
     elif isinstance(frame, Content | Same):
         headers[response.AGE_HEADER] = str(frame.age_s or 0)
+    if isinstance(frame, Content) and frame.is_survey:
+        headers[response.SURVEY_HEADER] = "1"
     return headers
 
 

@@ -43,6 +43,7 @@ PRIORITY_HEADER = "X-Job-Priority"
 BATCH_HEADER = "X-Tile-Batch"
 # And these: the seconds since the real source confirmed the tile, and the id of its tile set.
 AGE_HEADER, TILESET_HEADER = "X-Tile-Age", "X-Tile-Set"
+SURVEY_HEADER = "X-Tile-Survey"  # only for an asker who holds other bytes
 UNKNOWN_AGE_S = 10**10
 DEFAULT_THROTTLE_S = 10.0
 LONGEST_THROTTLE_S = 6 * 3600.0
@@ -79,7 +80,7 @@ async def interpret(reply: Reply, *, conditional: bool, config: UpstreamConfig) 
 def as_relayed(answer: Answer, headers: Mapping[str, str]) -> Answer:
     """Adds what a station's headers say of the answer. Any other server's is left as it is."""
     age, named = headers.get(AGE_HEADER, ""), headers.get(TILESET_HEADER, "")
-    relayed = Relayed(named if _TILESET_ID.fullmatch(named) else None)
+    relayed = Relayed(named if _TILESET_ID.fullmatch(named) else None, SURVEY_HEADER in headers)
     if isinstance(answer, Absent):
         return replace(answer, relayed=relayed) if named else answer
     if age.isdecimal():  # a cache between us may have held the answer, too

@@ -85,6 +85,13 @@ async def test_an_absent_answer_does_not_renew_a_tile_nor_is_it_asked_for_again(
     assert (node.sql(ROWS)[0], upstream.asked) == (before, [])
 
 
+async def test_a_lower_max_zoom_is_no_fault_of_the_source(node):
+    job, before = await node.prefetch(1), node.sql(ROWS)
+    await node.restart(upstream={"max_zoom": 0})
+    assert ((await refreshed(node, job["id"]))["status"], node.sql(ROWS)) == ("completed", before)
+    assert (await node.layers())["default"]["warnings"] == []
+
+
 async def test_an_overlay_may_become_empty(node, upstream):
     def mark(request, connection):
         image = Image.new("RGBA", (256, 256))

@@ -1,13 +1,16 @@
 """A tile's age and tile set pass through stations."""
 
+import os
 import re
 
 import pytest
 
 from satcached.config import config_file
+from tests.support import tiles
 from tests.support.clock import FakeClock
 from tests.support.node import until
 from tests.support.release import Release110
+from tests.support.tile_files import mbtiles
 
 TILES = "/tiles/{z}/{x}/{y}"
 MONTH = 31 * 86400
@@ -101,6 +104,16 @@ async def test_a_stations_older_copy_does_not_replace_a_newer_one(start, behind,
     job, before = await vehicle.prefetch(1), held(vehicle)
     await vehicle.restart(upstream={"url": station.url + TILES})
     assert ((await refreshed(vehicle, job))["status"], held(vehicle)) == ("completed", before)
+
+
+@pytest.mark.parametrize("batches", [True, False])
+async def test_a_stations_survey_reaches_its_vehicles(start, behind, clock, tmp_path, batches):
+    vehicle = await behind(station := await start(clock=clock), batches=batches)
+    job, survey = await vehicle.prefetch(1), tiles.picture("PNG")
+    os.utime(file := mbtiles(tmp_path / "m", {(1, 1, 1): survey}), (0, clock.wall() - 3600))
+    assert (await station.command("import", file)).returncode == 0
+    assert (await refreshed(vehicle, job))["status"] == "completed"
+    assert (await vehicle.tile(1, 1, 1)).body == survey
 
 
 async def test_a_stale_station_of_release_1_1_confirms_nothing(make_node, behind):

@@ -73,10 +73,9 @@ async def test_a_tile_is_taken_as_it_comes(status, body, encoding, stored):
 async def test_a_blank_tile_is_known_when_gzipped(plain):
     packed = gzip.compress(plain)
     for listed in (plain, packed):
-        assert (
-            await meaning(200, packed, blank_sha256=(hashlib.sha256(listed).hexdigest(),))
-            == Absent()
-        )
+        assert await meaning(
+            200, packed, blank_sha256=(hashlib.sha256(listed).hexdigest(),)
+        ) == Absent(is_blank=True)
 
 
 async def test_a_gzipped_empty_picture_is_no_vector_tile():

@@ -51,7 +51,7 @@ async def test_small_answers_hold_back_jobs_by_their_number():
     queue = write_queue.WriteQueue(write)
     for n in range(write_queue.BACKLOG_ENTRIES):
         assert not queue.is_blocked
-        queue.add(PendingWrite(Tile(12, 0, n), Absent(), 0, 0, job=1))
+        queue.add(PendingWrite(Tile(12, 0, n), Absent(), 0, 0, 0, job=1))
     assert queue.is_blocked
     queue.close()
     await queue.run()

@@ -11,7 +11,7 @@ from satcached.layers.layer import Layer
 from satcached.media import media
 from satcached.media.tile_data import STALE_MAX_AGE_S, TileData
 from satcached.sources.encoding import ENCODING_HEADER
-from satcached.sources.response import AGE_HEADER, BATCH_HEADER, TILESET_HEADER
+from satcached.sources.response import AGE_HEADER, BATCH_HEADER, SURVEY_HEADER, TILESET_HEADER
 
 STATUS_HEADER = "X-Tile-Status"
 BATCH_OFFER = {BATCH_HEADER: "1"}
@@ -45,7 +45,12 @@ def cache_control(max_age_s: float, *, stale: bool, needs_token: bool) -> str:
 
 
 def answer(
-    layer: Layer, tile: TileData, status: str, control: str, request_headers: Mapping[str, str]
+    layer: Layer,
+    key: int,
+    tile: TileData,
+    status: str,
+    control: str,
+    request_headers: Mapping[str, str],
 ) -> TileAnswer:
     """`request_headers` must take lower-case names."""
     kind, etag = tile.media, f'"{tile.etag}"'
@@ -62,6 +67,8 @@ def answer(
     if_none_match = request_headers.get("if-none-match", "")
     if etag in if_none_match or if_none_match.strip() == "*":
         return TileAnswer(304, headers, b"")
+    if if_none_match and layer.is_survey(key):
+        headers[SURVEY_HEADER] = "1"
     body = tile.data
     headers["Content-Type"] = kind.content_type if kind else UNKNOWN_TYPE
     if send_gzip:

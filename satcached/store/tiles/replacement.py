@@ -129,13 +129,15 @@ def _against_good_tile(
         return Decision.KEEP_STORED
     if is_same:
         return Decision.WRITE
-    if not is_survey and tile.checked_at < old.checked_at - AGE_ERROR_S * cause.is_fetch:
+    # A survey, ours or a station's, has a date and a format of its own.
+    are_editions = not (is_survey or (tile.relayed and tile.relayed.is_survey))
+    if are_editions and tile.checked_at < old.checked_at - AGE_ERROR_S * cause.is_fetch:
         return Decision.KEEP_STORED
     if tile.extension != metadata.VECTOR:
         from satcached.media import comparison
 
         with contextlib.suppress(BadTile):  # the stored one is no picture that we can read
-            if what := comparison.why_worse(tile.data, old.data, keeps_format=not is_survey):
+            if what := comparison.why_worse(tile.data, old.data, keeps_format=are_editions):
                 return Refusal(what) if cause.is_fetch else Decision.KEEP_STORED
     return Decision.WRITE
 

@@ -25,6 +25,7 @@ from satcached.base.errors import (
     miss_reason,
 )
 from satcached.config.settings import RASTER_LAYER
+from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.layers.layer import Found, Layer, OnBehalf
 from satcached.media.tile_data import TileData
@@ -129,7 +130,9 @@ def _respond(call: Call, layer: Layer, tile: TileData, status: str) -> web.Respo
         stale=status == "stale",
         needs_token=call.claims is not None,
     )
-    answer = tile_answers.answer(layer, tile, status, control, call.request.headers)
+    answer = tile_answers.answer(
+        layer, key_of(_address(call)), tile, status, control, call.request.headers
+    )
     return web.Response(status=answer.status, headers=answer.headers, body=answer.body or None)
 
 

@@ -134,7 +134,7 @@ class FastPath:
         try:
             stale = layer.count_hit(key, tile, now, self._may_renew)
             if stale or self._is_conditional or not (tile.head or _cache_hit_head(layer, tile)):
-                return self._negotiate(layer, tile, stale)
+                return self._negotiate(layer, key, tile, stale)
         except SatcachedError:
             return None
         return tile.head, self._hit_lines, tile.data
@@ -157,9 +157,9 @@ class FastPath:
             header_lines({"Cache-Control": self._cache_control(False)}) + self._common_lines
         )
 
-    def _negotiate(self, layer: Layer, tile: TileData, stale: bool) -> Parts:
+    def _negotiate(self, layer: Layer, key: int, tile: TileData, stale: bool) -> Parts:
         status, headers, body = tile_answers.answer(
-            layer, tile, "stale" if stale else "hit", self._cache_control(stale), self._headers
+            layer, key, tile, "stale" if stale else "hit", self._cache_control(stale), self._headers
         )
         if status == 200:
             headers["Content-Length"] = str(len(body))
