@@ -53,9 +53,12 @@ class PicturePlan:
             self._side = inner_side(self._side)
         self._may_choose = zoom is None
         self._finest_stored = int(described.get("maxzoom", MAX_ZOOM))
+        self._finest_useful = 0  # of the stored zooms, which may go beyond the source's
         if zoom is None:
             lowest, highest = _zooms_of(layer, described)
-            zoom = max(lowest, min(highest, MAX_ZOOM, zoom_for(grid, self._side)))
+            best = min(MAX_ZOOM, zoom_for(grid, self._side))
+            zoom = max(lowest, min(highest, best))
+            self._finest_useful = min(best, int(described.get("maxzoom", 0)))
         self._choice = _ZoomChoice(zoom, [], {}, {})
         self._lowest_zoom = zoom - MAX_ZOOMS_COARSER
         self._unstored: dict[Tile, TileData] = {}  # fetched, but the store did not take them
@@ -79,6 +82,9 @@ class PicturePlan:
         The finer zoom is real ground too. If all of it is on board, nothing is fetched.
         """
         deadline = asyncio.get_running_loop().time() + patience.wait_s
+        if beyond := await self._beyond_source():
+            self._choice = beyond
+            return
         if not (missing := await missing_of(self.layer, self._choice.tiles)):
             return
         finer = await self._finer()
@@ -134,11 +140,23 @@ class PicturePlan:
 
     async def _finer(self) -> _ZoomChoice | None:
         zoom = self._choice.zoom + 1
-        if self._may_choose and zoom <= min(self._finest_stored, MAX_ZOOM):
-            with contextlib.suppress(Invalid):  # too many tiles
-                tiles = await self._tiles_at(zoom)
-                missing = await missing_of(self.layer, tiles)
-                return _ZoomChoice(zoom, tiles, dict.fromkeys(missing, "not-stored"), {})
+        may_be_stored = self._may_choose and zoom <= min(self._finest_stored, MAX_ZOOM)
+        return await self._stored_at(zoom) if may_be_stored else None
+
+    async def _beyond_source(self) -> _ZoomChoice | None:
+        """Ground that is finer than the source's last zoom, such as a survey, if it is whole."""
+        last, finest = self._choice.zoom, self._finest_useful
+        if finest <= last or not (stored := await self._stored_at(finest)):
+            return None
+        found = await self._with_pinned_ground(stored)
+        is_whole = not found.reasons and all(tile.z >= last for tile in found.coarser.values())
+        return found if is_whole and found.zoom > last else None
+
+    async def _stored_at(self, zoom: int) -> _ZoomChoice | None:
+        with contextlib.suppress(Invalid):  # too many tiles
+            tiles = await self._tiles_at(zoom)
+            missing = await missing_of(self.layer, tiles)
+            return _ZoomChoice(zoom, tiles, dict.fromkeys(missing, "not-stored"), {})
         return None
 
     async def _fetch_missing(self, tiles: list[Tile], patience: Deadline, deadline: float) -> None:

@@ -201,3 +201,19 @@ async def test_a_large_picture_on_a_slow_link_starts_a_limited_number_of_fetches
     assert (answer.headers["X-Missing"], 0 < len(fetcher.in_flight) <= 256) == ("overdue=7", True)
     upstream.release()
     await until(lambda: not fetcher.in_flight)
+
+
+async def test_a_survey_finer_than_the_source_is_drawn(node, tmp_path):
+    await node.restart(upstream={"max_zoom": 15})
+    await pin(node, 15)
+
+    async def import_survey(place):
+        content = {(z, x, y): picture_of(z) for x, y, z in mercantile.children(place)}
+        file = tile_files.mbtiles(tmp_path / f"{place.x}.mbtiles", content)
+        assert (await node.command("import", file)).returncode == 0
+
+    await import_survey(WEST)
+    assert await drawn(node) == ("15", "1", {17}, {15})
+    await import_survey(EAST)
+    assert await drawn(node) == ("17", "1", {17}, {17})
+    assert await drawn(node, width=256) == ("15", "1", {15}, {15})
