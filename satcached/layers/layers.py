@@ -232,7 +232,8 @@ class Layers(Mapping[str, Layer]):
             if not path.parent.is_dir():
                 raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
             fault = (
-                f"{path} was missing, so a new file was made. Pinned jobs fetch their tiles again."
+                f"{path} was missing, so a new file was made. Pinned jobs fetch their tiles again. "
+                "If the old file is gone for good, restart satcached to clear this."
             )
         file = contextlib.AsyncExitStack()
         opening = TileStore.open(settings.store, node.clock, self._memory, node)
