@@ -107,7 +107,8 @@ async def test_only_a_whole_tile_is_accepted(source, upstream, key_file, case):
 async def test_the_ways_of_saying_no_imagery(source, upstream, reply):
     upstream.every = reply
     blank = hashlib.sha256(tiles.picture("PNG")).hexdigest().upper()
-    assert await fetch(source(blank_sha256=(blank,))) == Absent()
+    is_blank = reply.body == tiles.picture("PNG")
+    assert await fetch(source(blank_sha256=(blank,))) == Absent(is_blank=is_blank)
 
 
 DATES = {"Date": "Thu, 01 Jan 2015 00:00:00 GMT", "Retry-After": "Thu, 01 Jan 2015 00:02:00 GMT"}
