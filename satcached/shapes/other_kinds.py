@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 from satcached.base.errors import Invalid
+from satcached.media import offline_packs
 
 KINDS = (
     "GeoJSON, GPX, KML, KMZ, RTZ, a QGroundControl plan, a QGC WPL file, a DJI or Mission Planner "
@@ -52,12 +53,14 @@ _BY_ROOT = {
 
 
 def refuse_if_known(head: bytes) -> None:
+    offline_packs.refuse_by_start(head)
     for pattern, kind, advice in _BY_START:
         if re.match(pattern, head[:4000], re.DOTALL):
             raise _refusal(kind, advice)
 
 
 def refuse_if_document(member_names: Collection[str]) -> None:
+    offline_packs.refuse_by_members(member_names)
     if "[Content_Types].xml" in member_names or "META-INF/manifest.xml" in member_names:
         raise _refusal(*_SPREADSHEET)
 

@@ -45,7 +45,11 @@ def open_indexed_file(path: Path) -> IndexedFile:
     """Like `open_tile_file`, but only for the formats that can be served in place."""
     if not path.is_file():
         raise Invalid("not a file; a folder of tiles needs `satcached import`")
-    return _open_indexed(path, _format_of(path))
+    if (found := _format_of(path)) == "zip":
+        from satcached.tilefiles.folder import ZipTree, refuse_if_pack
+
+        refuse_if_pack(ZipTree(path))
+    return _open_indexed(path, found)
 
 
 def create_tile_file(path: Path, suffix: str, at_most: int) -> TileWriter:
@@ -72,6 +76,8 @@ def _open_indexed(path: Path, found: _Format | None) -> IndexedFile:
 
 
 def _format_of(path: Path) -> _Format | None:
+    from satcached.media import offline_packs
+
     if path.is_dir():
         return "folder"
     if path.stat().st_size == 0:  # SQLite would take it for a database
@@ -81,11 +87,13 @@ def _format_of(path: Path) -> _Format | None:
         with database.opened(path) as db:
             if "gpkg_contents" in database.table_names(db):
                 return "geopackage"
+            offline_packs.refuse_database(db)
             is_sqlitedb = database.column_names(db, "tiles") >= {"x", "y", "z", "image"}
         return "sqlitedb" if is_sqlitedb else "mbtiles"
     with path.open("rb") as file:
-        start = file.read(len(database.MAGIC))
-    if start == database.MAGIC:
+        start = file.read(100)
+    offline_packs.refuse_by_start(start)
+    if start.startswith(database.MAGIC):
         raise database.damaged("its header makes no sense")
     return "zip" if start.startswith(b"PK") else "pmtiles" if start.startswith(b"PM") else None
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import json
 import lzma
 import os
@@ -16,6 +17,7 @@ from typing import Protocol
 
 from satcached.base.errors import Invalid
 from satcached.base.jsontext import load_json
+from satcached.media import offline_packs
 from satcached.tilefiles.tile_file import (
     MAX_TILE_BYTES,
     WEB_MERCATOR_CODES,
@@ -32,6 +34,9 @@ Place = tuple[str, ...]  # the names that lead from the top to a folder or file
 MAX_NESTING = 3
 MAX_DESCRIPTION_BYTES = 8_000_000
 HIGHEST_ZOOM_FOLDER = 30  # a higher number is a name, such as a year
+
+PACK_DEPTH = 5
+MAX_PACK_NAMES = 1000  # looked at, at each depth
 
 _TILE_MAP = "tilemapresource.xml"  # gdal2tiles writes it when it counts rows from the south
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError)
@@ -203,10 +208,21 @@ def _find_top(tree: Tree) -> Place:
             for name in tree.names(place)
             if not name.startswith(".") and name not in ("__MACOSX", "lost+found")
         ]
+    refuse_if_pack(tree)
     raise Invalid(
         f"no z/x/y folders are at this level, or up to {MAX_NESTING} levels below it; "
         "a file of tiles, such as MBTiles, must be unpacked and given by its own name"
     )
+
+
+def refuse_if_pack(tree: Tree) -> None:
+    """Raises Invalid for another program's offline map."""
+    level: list[Place] = [()]
+    for _ in range(PACK_DEPTH):
+        below = ((*place, name) for place in level for name in tree.names(place))
+        with contextlib.suppress(OSError):  # such as a folder that may not be read
+            level = list(itertools.islice(below, MAX_PACK_NAMES))
+        offline_packs.refuse_by_members(place[-1] for place in level)
 
 
 def _tile_files(tree: Tree, top: Place) -> Iterator[tuple[int, int, int, Place]]:

@@ -63,6 +63,10 @@ class MbtilesFile(IndexedFile):
             self._layout = next((join for need, join in _LAYOUTS.items() if names >= set(need)), "")
             if not self._layout:
                 raise Invalid("an SQLite file, but not MBTiles: it has no `tiles` table")
+            if self._layout == "tiles":
+                columns = database.column_names(db, "tiles")
+                if missing := [c for c in (*ADDRESS.split(", "), "tile_data") if c not in columns]:
+                    raise Invalid(f"an SQLite file, but not MBTiles: `tiles` has no {missing[0]}")
             self._db = database.connect(path)
         # The survey may change how tiles are looked up.
         self._tables, self._has_data = self._layout, "length(tile_data) > 0"

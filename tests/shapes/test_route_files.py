@@ -316,3 +316,24 @@ def test_a_byte_order_mark_counts_only_at_the_start(monkeypatch):
     monkeypatch.setattr(textfile, "CHUNK", 64)
     data = b"$GPGLL,5000.0,N,00500.0,W\n".ljust(64) + b"\xff\xfeUBX message\n"
     assert read(data).box == (-5, 50, -5, 50)
+
+
+@pytest.mark.parametrize("rows", [2, 12_000])  # the second is read in several pieces
+@pytest.mark.parametrize(
+    "row", ["1\0\0\0,50.{}\0\0\0,-5\0\0\0\r\n", '"a\0\0";50.{};-5' + "\0" * 20 + "\n"]
+)
+def test_cells_may_be_padded_with_nuls(row, rows):
+    text = "name,lat,lon\n".replace(",", ";" if ";" in row else ",")
+    text += "".join(row.format(f"{n:05}") for n in range(rows))
+    padded, plain = read(text), read(text.replace("\0", ""))
+    assert (padded.geometry, padded.warnings) == (plain.geometry, [])
+
+
+def test_a_kml_position_may_have_a_fourth_number():
+    def line(coordinates):
+        return read(f"<kml><LineString><coordinates>{coordinates}</coordinates></LineString></kml>")
+
+    assert line("-5.48,50.21,0,15 -5.3,50.3,12.5,1767225600").box == (-5.48, 50.21, -5.3, 50.3)
+    for unclear in ("-5,48,50,21", "-5.48,50.21,-5.3,50.3"):
+        with pytest.raises(Invalid, match="longitude,latitude"):
+            line(unclear)

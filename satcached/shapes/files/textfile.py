@@ -24,6 +24,11 @@ ENCODINGS = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "l
 
 _MARKS = ("\ufeff", "ï»¿", "\x1a")  # byte order, the same in a code page, and end of file
 _NULS = re.compile("\0+")
+# Some loggers fill each cell to its width with NULs. A gap is longer, or does not end a cell.
+MAX_PADDING = 255
+_PADDING = re.compile(
+    rf'(?<!\0)\0{{1,{MAX_PADDING}}}(?="? *[,;\t|])|(?<=[^\0\n])\0{{1,{MAX_PADDING}}}(?="? *\n)'
+)
 
 
 class TextFile:
@@ -49,8 +54,14 @@ class TextFile:
         decoder = codecs.getincrementaldecoder(encoding or self.encoding)("replace")
         lines = io.IncrementalNewlineDecoder(decoder, translate=True)
         after_text = after_nuls = False
+        held = ""
         for data in self._bytes():
-            chunk = lines.decode(data, final=not data)
+            chunk, held = held + lines.decode(data, final=not data), ""
+            if "\0" in chunk:
+                # Only what follows NULs tells what they are, so a part of a line is held back.
+                if data and (line := chunk.rfind("\n", -START_LENGTH) + 1):
+                    chunk, held = chunk[:line], chunk[line:]
+                chunk = _PADDING.sub("", chunk)
             for mark in _MARKS:
                 chunk = chunk.replace(mark, "")
             for index, part in enumerate(parts := _NULS.split(chunk) if "\0" in chunk else [chunk]):
@@ -95,11 +106,12 @@ class TextFile:
 
 
 def _encoding_of(sample: bytes) -> str:
+    alternate_nuls = abs(sample[::2].count(0) - sample[1::2].count(0))  # padding has no such order
     matches = charset_normalizer.from_bytes(
         sample,
         cp_isolation=list(ENCODINGS),
         # Any short text passes as Chinese in UTF-16, but each digit in UTF-16 has a NUL.
-        cp_exclusion=[] if sample.count(0) > len(sample) / 5 else ["utf_16_le", "utf_16_be"],
+        cp_exclusion=[] if alternate_nuls > len(sample) / 5 else ["utf_16_le", "utf_16_be"],
         threshold=math.inf,  # it would take a table of numbers for noise
         language_threshold=math.inf,  # keywords are English, whatever the language
         preemptive_behaviour=False,  # a file that was saved again still names its old encoding

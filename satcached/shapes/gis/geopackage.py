@@ -10,6 +10,7 @@ from array import array
 from collections.abc import Iterator
 
 from satcached.base.errors import Invalid
+from satcached.media import offline_packs
 from satcached.shapes.collector import ShapeCollector
 from satcached.shapes.gis import features
 from satcached.shapes.gis.features import Geometry
@@ -60,6 +61,7 @@ def _blobs(db: sqlite3.Connection, collector: ShapeCollector) -> Iterator[tuple[
     listed = db.execute("SELECT 1 FROM sqlite_master WHERE name = 'gpkg_geometry_columns'")
     layers = db.execute(_LAYERS).fetchall() if listed.fetchone() else []
     if not layers:
+        offline_packs.refuse_database(db)
         raise Invalid(
             "This database has no GeoPackage features. If it holds tiles, use satcached import."
         )

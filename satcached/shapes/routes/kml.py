@@ -19,6 +19,7 @@ from satcached.shapes.collector import (
 )
 
 MAX_TEXT_LENGTH = 100_000
+NEAR_DEGREES = 5
 
 _SHAPES = {"Point", "LineString", "LinearRing", "Track", "LatLonQuad"}
 _VALUES = {
@@ -107,7 +108,7 @@ class KmlReader(XmlHandler):
     def _add_tuples(self, tuples: list[str]) -> None:
         for each in tuples:
             parts = each.rstrip(",").split(",")
-            if len(parts) in (2, 3):
+            if len(parts) in (2, 3) or _has_extra_numbers(parts):
                 self._track.append(*quick_position(parts[1], parts[0], "coordinates"))
             elif len(parts) % 3 == 0 and "." in parts[0]:  # Some tools part tuples by commas too.
                 self._add_tuples([",".join(parts[at : at + 3]) for at in range(0, len(parts), 3)])
@@ -160,6 +161,20 @@ class KmlReader(XmlHandler):
             self._collector.warn(
                 f"{address[:60]!r} has an address but no position: it is not covered."
             )
+
+
+def _has_extra_numbers(parts: list[str]) -> bool:
+    """Some tools add a time or a speed after the height.
+
+    Not to be taken for it: decimal commas, and two positions that are parted by a comma.
+    """
+    if len(parts) not in (4, 5) or "." not in parts[0] + parts[1]:
+        return False
+    try:
+        lon, lat, third, fourth = map(float, parts[:4])
+    except ValueError:
+        return False
+    return abs(third - lon) > NEAR_DEGREES or abs(fourth - lat) > NEAR_DEGREES or third == 0
 
 
 def _corners(box: dict[str, str]) -> list[Position]:
