@@ -10,6 +10,16 @@ MAX_DEPTH = 64
 MAX_TAG_BYTES = 4_000_000
 MAX_KINDS_OF_ELEMENT = 10_000
 
+_CAUSES = {
+    expat.errors.XML_ERROR_NO_ELEMENTS: "it ends too soon; the file may be cut off",
+    expat.errors.XML_ERROR_UNCLOSED_TOKEN: "it ends too soon; the file may be cut off",
+    expat.errors.XML_ERROR_INVALID_TOKEN: "a character is not allowed there, such as a bare & or <",
+}
+
+
+class BrokenXml(Invalid):
+    """XML that is not well formed."""
+
 
 class XmlHandler:
     """What is told of a document's elements.
@@ -77,10 +87,13 @@ def read_xml(
 
     parser.StartElementHandler, parser.EndElementHandler = start_root, end
     parser.EntityDeclHandler = refuse_entities
-    fed = 0
+    fed = blank_lines = indent = 0
     try:
         for chunk in chunks:
-            data = chunk if fed else chunk.lstrip()
+            data = chunk if fed else chunk.lstrip()  # expat allows no space before <?xml
+            if blank := chunk[: len(chunk) - len(data)]:
+                blank_lines += blank.count(b"\n")
+                indent = len(blank.rpartition(b"\n")[2])
             parser.Parse(data, False)
             fed += len(data)
             if fed - parser.CurrentByteIndex > MAX_TAG_BYTES:
@@ -88,9 +101,9 @@ def read_xml(
         parser.Parse(b"", True)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
-        if cause in ("no element found", "unclosed token"):
-            cause = "it ends too soon; the file may be cut off"
-        raise Invalid(f"line {error.lineno}: broken XML ({cause}).") from None
+        column = error.offset + 1 + indent * (error.lineno == 1)
+        place = f"line {blank_lines + error.lineno}, column {column}"
+        raise BrokenXml(f"{place}: broken XML ({_CAUSES.get(cause, cause)}).") from None
     except Invalid as error:
-        raise type(error)(f"line {parser.CurrentLineNumber}: {error}") from None
+        raise type(error)(f"line {blank_lines + parser.CurrentLineNumber}: {error}") from None
     return handler

@@ -15,6 +15,12 @@ if TYPE_CHECKING:
     from satcached.auth.fleet_keys import FleetKey
 
 MAX_BYTES = 8000
+# Wider than the names that a tile set ignores: here a wrong guess costs little, and a miss much.
+SECRET_NAME = re.compile(
+    r"key|token|secret|(?<!de)sig|session|auth|pass|pwd|credential|policy|hmac|jwt|licen[cs]e"
+    r"|connectid|app_?(id|code)|^(tk|ak|k|code|api)$",
+    re.I,
+)
 _PRINTABLE = re.compile(r"[!-~]+")
 
 

@@ -9,18 +9,12 @@ from urllib.parse import quote, unquote
 from satcached.base.errors import CredentialsRefused
 from satcached.config.settings import UpstreamConfig
 from satcached.sources.kinds import placeholders
-from satcached.sources.secret import SecretFile
+from satcached.sources.secret import SECRET_NAME, SecretFile
 
 SHORTEST_SECRET = 4  # hiding a shorter text would garble the report, and so give it away
 
 _USER = re.compile(r"(?<=://)([^/?#]*)@")
 _PARAMETER = re.compile(r"(?<=[?&;])([^=&;?]+)=([^&#]+)")
-# Wider than the names that a tile set ignores: here a wrong guess costs little, and a miss much.
-_SECRET_NAME = re.compile(
-    r"key|token|secret|(?<!de)sig|session|auth|pass|pwd|credential|policy|hmac|jwt|licen[cs]e"
-    r"|connectid|app_?(id|code)|^(tk|ak|k|code|api)$",
-    re.I,
-)
 _WORD = re.compile(r"(?<=[/=])(?:[ps]k\.[\w.-]{16,}|[\w-]{16,})")
 
 
@@ -43,7 +37,7 @@ def split(url: str, *, has_key_file: bool = False) -> Parts:
 
     def parameter(match: re.Match[str]) -> str:
         name, value = match.groups()
-        if re.fullmatch(r"\$?\{[^{}]*\}", unquote(value)) or not _SECRET_NAME.search(name):
+        if re.fullmatch(r"\$?\{[^{}]*\}", unquote(value)) or not SECRET_NAME.search(name):
             return match[0]
         return f"{name}={take(f'the value of {name}', value)}"
 

@@ -1,39 +1,52 @@
 """The capabilities of a WMS or WMTS: their XML, and the choice of a layer and a format."""
 
+import re
 from collections.abc import Iterable, Sequence
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, TreeBuilder
 
 from satcached.base.errors import Invalid, TooLarge
 from satcached.base.text import one_line
-from satcached.base.xml_reader import XmlHandler, read_xml
+from satcached.base.xml_reader import BrokenXml, XmlHandler, read_xml
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import nearest
 from satcached.geo.tile import MAX_ZOOM
 from satcached.http import urls
-from satcached.sources.kinds import wms
+from satcached.sources.kinds import wms, wms_scales
 from satcached.sources.kinds.description import MAX_ATTRIBUTION, Description, Unusable, extent_of
 
 MAX_ELEMENTS = 100_000  # held at one time
 MAX_LISTED = 20
-_NAME_TAGS = ("Identifier", "Name")
+WMS_ROOTS = ("WMS_Capabilities", "WMT_MS_Capabilities")
+UNKNOWN_KIND = "is not TileJSON, nor the capabilities of a WMS or WMTS"
+_WEB_PAGE = re.compile(rb"<(!doctype\s+)?html\b", re.I)
 
 
 def parse(body: bytes, layer: str | None) -> Element:
-    """Without namespaces. Other layers keep only their names, since there may be thousands."""
+    """Without namespaces. Other layers keep only names and scales: there may be thousands."""
+    if _WEB_PAGE.search(body[:500]):
+        raise Unusable(f"{UNKNOWN_KIND}, but a web page")
     try:
-        return read_xml([body], lambda root: _Pruner(layer)).builder.close()
+        return read_xml([body], lambda root: _Pruner(root, layer)).builder.close()
     except TooLarge:
         raise Unusable("is too large or too deep; give a URL template instead") from None
-    except (Invalid, ValueError, LookupError):  # the last two for an encoding that expat lacks
-        raise Unusable("is not TileJSON, nor the capabilities of a WMS or WMTS") from None
+    except Invalid as error:
+        fault = str(error).rstrip(".")
+        if not body.lstrip().startswith((b"<", b"\xff\xfe", b"\xfe\xff")):
+            raise Unusable(UNKNOWN_KIND) from None
+        if isinstance(error, BrokenXml):
+            raise Unusable(f"has a fault at {fault}") from None
+        raise Unusable(f"is not TileJSON, nor XML that can be used ({fault})") from None
+    except (ValueError, LookupError):
+        raise Unusable("is XML in an encoding that cannot be read; give a URL template") from None
 
 
 class _Pruner(XmlHandler):
     """A builder of the document's tree that empties each layer that is not wanted."""
 
-    def __init__(self, layer: str | None) -> None:
+    def __init__(self, root: str, layer: str | None) -> None:
         self.builder = TreeBuilder()
+        self._name_tag = _layer_name_tag(root)
         self._wanted = {layer, *layer.split(",")} if layer else set()
         self._held = 0
 
@@ -49,10 +62,18 @@ class _Pruner(XmlHandler):
     def end(self, tag: str) -> None:
         element = self.builder.end(tag)
         if tag == "Layer" and element.find("Layer") is None:
-            self._wanted = self._wanted or {name_of(element)}
-            if name_of(element) not in self._wanted:
-                self._held -= sum(1 for _ in element.iter()) - 2
-                element[:] = [child for child in element if child.tag in _NAME_TAGS][:1]
+            name = text(element, self._name_tag)
+            self._wanted = self._wanted or {name} - {""}
+            if name not in self._wanted:
+                kept = [child for child in element if child.tag in wms_scales.TAGS]
+                kept += element.findall(self._name_tag)[:1]
+                self._held -= sum(1 for _ in element.iter()) - 1 - len(kept)
+                element[:] = kept
+
+
+def _layer_name_tag(root: str) -> str:
+    """A WMS layer may have an Identifier too, but that names its data in some catalogue."""
+    return "Name" if root in WMS_ROOTS else "Identifier"
 
 
 def text(element: Element, path: str) -> str:
@@ -71,7 +92,7 @@ def numbers(words: Iterable[str]) -> list[float]:
 
 
 def name_of(element: Element) -> str:
-    return text(element, "Identifier") or text(element, "Name")
+    return text(element, "Identifier")
 
 
 def listed(names: Sequence[str]) -> str:
@@ -80,7 +101,8 @@ def listed(names: Sequence[str]) -> str:
 
 
 def choose_layer(root: Element, wanted: str | None) -> Element:
-    layers = {name_of(layer): layer for layer in root.iter("Layer") if name_of(layer)}
+    tag = _layer_name_tag(root.tag)
+    layers = {text(layer, tag): layer for layer in root.iter("Layer") if text(layer, tag)}
     if not layers:
         raise Unusable("names no layer")
     if wanted is None and len(layers) == 1:
@@ -108,9 +130,11 @@ def read_wms(root: Element, url: str, wanted: str | None, config: UpstreamConfig
     """Maps are asked for at `url`: the address in the document is often an internal one."""
     layers = [choose_layer(root, name) for name in (wanted.split(",") if wanted else [None])]
     parents = {child: parent for parent in root.iter("Layer") for child in parent.findall("Layer")}
-    family = layers[:1]  # a layer inherits from those around it
-    while family[-1] in parents:
-        family.append(parents[family[-1]])
+    families = [[layer] for layer in layers]  # a layer inherits from those around it
+    for family in families:
+        while family[-1] in parents:
+            family.append(parents[family[-1]])
+    family = families[0]
     systems = " ".join(s for each in family for tag in ("CRS", "SRS") for s in texts(each, tag))
     usable = sorted(filter(wms.is_mercator, systems.split()), key=lambda s: "3857" not in s)
     if not usable:
@@ -119,14 +143,24 @@ def read_wms(root: Element, url: str, wanted: str | None, config: UpstreamConfig
     url = urls.with_parameters(
         url,
         VERSION="1.3.0" if root.tag == "WMS_Capabilities" else "1.1.1",
-        LAYERS=quote(",".join(map(name_of, layers)), safe=":,"),
+        LAYERS=quote(",".join(text(layer, "Name") for layer in layers), safe=":,"),
         FORMAT=urls.parameters(url).get("format") or quote(choose_format(offered, config)),
         CRS=quote(usable[0], safe=":"),
     )
     bounds = next(filter(None, map(_wms_bounds, family)), []) if len(layers) == 1 else []
     credit = next(filter(None, (text(each, "Attribution/Title") for each in family)), "")
-    extent = extent_of(0, MAX_ZOOM, bounds)
-    return Description((wms.template(url, config),), extent, credit[:MAX_ATTRIBUTION] or None)
+    zooms = {z for each in families for z in wms_scales.zooms_drawn(root, each, wms.pixels(url))}
+    if not zooms:
+        raise Unusable(
+            "gives that layer a scale range that holds no zoom; to ask for it all the same,"
+            " give the address without REQUEST=GetCapabilities"
+        )
+    return Description(
+        (wms.template(url, config),),
+        extent_of(min(zooms), max(zooms), bounds),
+        credit[:MAX_ATTRIBUTION] or None,
+        empty_zooms=tuple(z for z in range(MAX_ZOOM + 1) if z not in zooms),
+    )
 
 
 def _wms_bounds(layer: Element) -> list[float]:

@@ -16,6 +16,7 @@ from satcached.base.errors import (
     BadTile,
     ConfigError,
     CredentialsRefused,
+    Denied,
     NoAnswer,
     Unreachable,
 )
@@ -30,7 +31,7 @@ from satcached.sources import response
 from satcached.sources.kinds import placeholders
 from satcached.sources.kinds.description import Description, Unusable, read_tilejson
 from satcached.sources.kinds.template import TileServer
-from satcached.sources.secret import Credentials
+from satcached.sources.secret import SECRET_NAME, Credentials
 from satcached.sources.source import NOTHING_KNOWN, Source, SourceFacts
 
 MAX_DOCUMENT_BYTES = media.MAX_UNPACKED_BYTES
@@ -49,11 +50,20 @@ DISTINCT_LENGTH = 8
 _MARK = re.compile(r"\{saved:([^{}]*)\}")
 _VALUE = re.compile(r"(?<=[/=])[^/?&]+")
 _OTHER_SECRET = re.compile(r"token|secret|signature|credential|passw|policy|hmac|^tk$", re.I)
+_SIGNATURE = re.compile(r"(^|&)[\w-]*(?<!de)sig(nature)?=", re.I)
+# These choose the document or the layer, and are no key however long their value is.
+_CHOICE = re.compile(
+    r"service|request|(accept)?(versions?|formats?)|f|sections|layers?|styles?|tile\w+|time|[cs]rs",
+    re.I,
+)
+# Raise it when capabilities come to be read differently. Saved ones are then read again.
+REVISION = 1
 
 
 class _Saved(msgspec.Struct):
     settings: str  # those that it was read with
     description: Description
+    revision: int = 0
 
 
 class DescribedSource(Source):
@@ -93,7 +103,7 @@ class DescribedSource(Source):
         except (BadStatus, CredentialsRefused) as error:
             self._misses += MISSES_BEFORE_REREADING if isinstance(error, CredentialsRefused) else 1
             if not await self._has_moved(server, meter):
-                raise
+                raise self._explained(error) from None
         else:
             if not isinstance(answer, Absent) or not await self._has_moved(server, meter):
                 return answer
@@ -111,6 +121,9 @@ class DescribedSource(Source):
         with contextlib.suppress(KeyError):  # then the first request reads the document
             kept = saved.description.templates
             templates = tuple(with_secrets(each, self._url) for each in kept)
+        is_wms = any(placeholders.BBOX in each for each in templates)
+        if saved.revision < REVISION and (is_wms or saved.description.matrices):
+            templates = ()
         self._use(replace(saved.description, templates=templates))
         self.description = description
 
@@ -119,6 +132,8 @@ class DescribedSource(Source):
 
     async def _get(self, tile: Tile, validators: Validators | None, meter: Meter) -> Answer:
         assert self._server
+        if tile.z in self._described.empty_zooms:
+            return Absent()
         values = None
         if matrices := self._described.matrices:
             values = matrices[tile.z].values(tile) if tile.z in matrices else None
@@ -128,6 +143,20 @@ class DescribedSource(Source):
         self.encoding = self._server.encoding or self.encoding
         self._misses = self._misses + 1 if isinstance(answer, Absent) else 0
         return answer
+
+    def _explained(self, error: BadStatus | CredentialsRefused) -> Exception:
+        """A server that was given no credentials has not refused ours."""
+        templates = self._described.templates
+        if not isinstance(error, CredentialsRefused | Denied):
+            return error
+        if any(map(self._is_own, templates)):
+            return error
+        host = urlsplit(templates[0]).hostname
+        message = (
+            f"The document puts the tiles on another server, {host}, which refuses the request."
+            " satcached adds no key for it; if it needs yours, give its URL template instead."
+        )
+        return Denied(message, 403) if isinstance(error, Denied) else CredentialsRefused(message)
 
     async def _has_moved(self, asked: TileServer | None, meter: Meter) -> bool:
         """Providers put a date or a short-lived token in their tile addresses."""
@@ -176,10 +205,10 @@ class DescribedSource(Source):
 
     def _parse(self, reply: Reply) -> Description:
         try:
-            body = reply.plain_body().removeprefix(codecs.BOM_UTF8).lstrip()
+            body = reply.plain_body().removeprefix(codecs.BOM_UTF8)
         except BadTile as error:
             raise Unusable(f"came as {error}") from None
-        read = read_tilejson if body.startswith(b"{") else self._parse_capabilities
+        read = read_tilejson if body.lstrip().startswith(b"{") else self._parse_capabilities
         described = read(body)
         given = described.templates[: placeholders.MAX_MIRRORS]
         templates = [mirror for each in given for mirror in self._mirrors(each, reply.url)]
@@ -192,11 +221,11 @@ class DescribedSource(Source):
         root = capabilities.parse(body, layer)
         if root.tag == "Capabilities":
             return wmts.read(root, self._url, layer, self._config)
-        if root.tag in ("WMS_Capabilities", "WMT_MS_Capabilities"):
+        if root.tag in capabilities.WMS_ROOTS:
             return capabilities.read_wms(root, self._url, layer, self._config)
         if "Exception" in root.tag:
             raise Unusable("is an error report from the server; check the address and its key")
-        raise Unusable("is not TileJSON, nor the capabilities of a WMS or WMTS")
+        raise Unusable(capabilities.UNKNOWN_KIND)
 
     def _mirrors(self, given: str, base: str) -> list[str]:
         """The templates, in our spelling, for an address in the document that came from `base`."""
@@ -221,8 +250,7 @@ class DescribedSource(Source):
 
     def _use(self, described: Description) -> None:
         if described.templates and described.templates != self._described.templates:
-            user = urlsplit(self._url).netloc.rpartition("@")[0]
-            own = [_with_user(t, user) if self._is_own(t) else t for t in described.templates]
+            own = [self._with_credentials(t) if self._is_own(t) else t for t in described.templates]
             self._server = TileServer(
                 own, self._config, self._client, self._credentials, self._is_own
             )
@@ -231,6 +259,28 @@ class DescribedSource(Source):
         if not self._config.preset:  # a preset's own are checked by hand
             self.extent, self.attribution = described.extent, described.attribution
 
+    def _with_credentials(self, template: str) -> str:
+        """Adds the user and the keys of the document's address, which few documents repeat."""
+        address = urlsplit(self._url)
+        template = _with_user(template, address.netloc.rpartition("@")[0])
+        if _SIGNATURE.search(urlsplit(template).query):  # an addition would break it
+            return template
+        names, values = urls.parameters(template), {unquote(v) for v in _VALUE.findall(template)}
+        with contextlib.suppress(CredentialsRefused):  # the first request reports it
+            if unquote(self._credentials.fill("{key}")) in values:
+                values.add("{key}")
+        is_signed = _SIGNATURE.search(address.query)  # then its other parameters belong to it
+        for name, _, value in (pair.partition("=") for pair in address.query.split("&") if pair):
+            is_named = SECRET_NAME.search(name) or "{key}" in value
+            may_be_key = (is_signed or len(value) >= DISTINCT_LENGTH) and not _CHOICE.fullmatch(
+                name
+            )
+            # A short value may be in the template by chance.
+            is_there = unquote(value) in values and len(value) > 2 and not is_signed
+            if (is_named or may_be_key) and not (names.get(name.lower()) or is_there):
+                template = urls.with_parameters(template, **{name: value})
+        return template
+
     def _saved(self, described: Description, secrets: list[str]) -> str:
         """Addresses that cannot be saved are left out. The extent is what a start needs."""
         key = self._credentials.fill("{key}")
@@ -238,7 +288,7 @@ class DescribedSource(Source):
             without_secrets(template, self._url, key, secrets) for template in described.templates
         ]
         templates = tuple(filter(None, clean)) if all(clean) else ()
-        saved = _Saved(self._settings, replace(described, templates=templates))
+        saved = _Saved(self._settings, replace(described, templates=templates), REVISION)
         return msgspec.json.encode(saved).decode()
 
     def _is_own(self, url: str) -> bool:

@@ -12,6 +12,7 @@ from satcached.geo.tile import MAX_LATITUDE, MAX_ZOOM, Box, Tile
 from satcached.sources.encoding import encoding_named
 
 MAX_ATTRIBUTION = 2000
+PIXEL_M = 0.00028  # the nominal pixel of WMS and WMTS
 
 
 class Unusable(Exception):
@@ -25,6 +26,7 @@ class Matrix(msgspec.Struct, frozen=True, array_like=True):
     corner: tuple[int, int]  # the XYZ column and row of its own column 0 and row 0
     columns: tuple[int, int]  # the first and last that it has, by its own count
     rows: tuple[int, int]
+    size: tuple[int, int] = (0, 0)  # in columns and rows, whatever the layer's limits
 
     def values(self, tile: Tile) -> dict[str, str] | None:
         """For the template's placeholders. None if the tile is outside."""
@@ -42,6 +44,7 @@ class Description(msgspec.Struct, frozen=True):
     attribution: str | None = None
     matrices: dict[int, Matrix] | None = None  # by zoom
     encoding: str | None = None
+    empty_zooms: tuple[int, ...] = ()  # at which a WMS draws nothing
 
 
 def extent_of(min_zoom: int, max_zoom: int, bounds: Sequence[float] = ()) -> Extent:

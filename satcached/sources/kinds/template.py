@@ -26,6 +26,7 @@ from satcached.sources.source import (
 )
 
 _FALLBACK_PARAMETER = re.compile(r"(?<=[?&])fallback=parent(&|$)")
+_OTHER_ERROR_FORMAT = re.compile(r"[?&]exceptions=(?![^&]*(xml|json))", re.I)
 # A satcached's address for tiles, perhaps under a proxy's own path.
 _SATCACHED_URL = re.compile(r"([^{}?#]+)(?<!/raster-tiles)/\{z\}/\{x\}/\{y\}[^/?#{}]*(\?[^#]*)?")
 
@@ -41,7 +42,7 @@ class TileServer:
         credentials: Credentials,
         is_trusted: Callable[[str], bool] = lambda url: True,
     ) -> None:
-        self._templates = [placeholders.PLACEHOLDER.split(template) for template in templates]
+        self._templates = [placeholders.PLACEHOLDER.split(_with_plain_errors(t)) for t in templates]
         self._trusted = [is_trusted(template) for template in templates]
         self._config, self._client, self._credentials = config, client, credentials
         self._mirrors = Mirrors(len(templates), config.absent_statuses)
@@ -93,6 +94,13 @@ class TileServer:
             else:
                 return None
         return "".join(parts)
+
+
+def _with_plain_errors(template: str) -> str:
+    """A WMS can be asked to send its errors as pictures, which would pass for tiles."""
+    if _OTHER_ERROR_FORMAT.search(template):
+        return urls.with_parameters(template, EXCEPTIONS=None)
+    return template
 
 
 def _is_from(url: str, reply: Reply) -> bool:

@@ -21,7 +21,7 @@ def template(url: str, config: UpstreamConfig) -> str:
         raise ConfigError("upstream.url is a WMS request with no LAYERS; set upstream.layer")
     version = given.get("version") or ("1.1.1" if "srs" in given else "1.3.0")
     system = given.get("crs") or given.get("srs") or ""
-    side = "512" if given.get("width") == given.get("height") == "512" else "256"
+    side = str(pixels(url))
     is_png = wants_png(config) or given.get("transparent", "").lower() == "true"
     changes = {
         "SERVICE": "WMS",
@@ -43,6 +43,12 @@ def template(url: str, config: UpstreamConfig) -> str:
     return urls.with_parameters(url, **changes)
 
 
+def pixels(url: str) -> int:
+    """The side of the pictures that are asked for."""
+    given = urls.parameters(url)
+    return 512 if given.get("width") == given.get("height") == "512" else 256
+
+
 def check(url: str) -> None:
     """For a template with a box in it, which is sent as it is."""
     given = urls.parameters(url)
@@ -58,7 +64,7 @@ def origin(url: str, layer: str | None) -> str:
         "layers": quote(layer) if layer else given.get("layers"),
         "styles": given.get("styles"),
     }
-    side = given.get("width") if given.get("width") == given.get("height") == "512" else None
+    side = "512" if pixels(url) == 512 else None
     changes: dict[str, str | None] = dict.fromkeys(_FORM.split())
     return urls.origin(urls.with_parameters(url, **changes | shown | {"width": side}))
 

@@ -4,14 +4,15 @@ import math
 from urllib.parse import quote, unquote_plus
 from xml.etree.ElementTree import Element
 
+from msgspec.structs import replace
+
 from satcached.config.settings import UpstreamConfig
-from satcached.geo.tile import EQUATOR_M, MAX_ZOOM
+from satcached.geo.tile import EQUATOR_M, MAX_ZOOM, Box, LonLat, tile_at
 from satcached.http import urls
 from satcached.sources.kinds import capabilities, placeholders, wms
 from satcached.sources.kinds.capabilities import listed, name_of, numbers, text, texts
-from satcached.sources.kinds.description import Description, Matrix, Unusable, extent_of
+from satcached.sources.kinds.description import PIXEL_M, Description, Matrix, Unusable, extent_of
 
-PIXEL_M = 0.00028  # the standard's nominal pixel
 ZOOM_TOLERANCE = 0.002  # documents round their scales
 CORNER_TOLERANCE_M = 1.0  # and the corner of the world
 
@@ -40,7 +41,29 @@ def read(root: Element, url: str, wanted: str | None, config: UpstreamConfig) ->
     ]
     corners = [text(layer, f"WGS84BoundingBox/{side}Corner") for side in ("Lower", "Upper")]
     extent = extent_of(min(matrices), max(matrices), numbers(" ".join(corners).split()))
+    if box := extent.bounds:
+        matrices = {z: _agreeing_with(box, z, matrix) for z, matrix in matrices.items()}
     return Description(tuple(templates or [_kvp(root, url, values)]), extent, None, matrices)
+
+
+def _agreeing_with(box: Box, z: int, matrix: Matrix) -> Matrix:
+    """Widens limits that contradict the layer's bounds, since they would hide tiles.
+
+    Servers have counted them from 1 or from the south, and swapped rows and columns. Limits that
+    lie well inside the bounds are believed: a layer may be finer in one part.
+    """
+    first, last = tile_at(LonLat(box.west, box.north), z), tile_at(LonLat(box.east, box.south), z)
+    west, east = (first.x, last.x) if box.west < box.east else (0, (1 << z) - 1)
+    left, top = matrix.corner
+    axes = [(matrix.columns, west - left, east - left), (matrix.rows, first.y - top, last.y - top)]
+    margins = [margin for (low, high), start, end in axes for margin in (low - start, end - high)]
+    if min(margins) >= 0 and max(margins) > 1:
+        return matrix
+    columns, rows = (
+        (max(0, min(low, start)), min(max(high, end), size - 1))
+        for ((low, high), start, end), size in zip(axes, matrix.size, strict=True)
+    )
+    return replace(matrix, columns=columns, rows=rows)
 
 
 def _filled(template: str, values: dict[str, str]) -> str:
@@ -87,18 +110,23 @@ def _zooms(matrix_set: Element, link: Element) -> dict[int, Matrix]:
     elements = {name_of(element): element for element in matrix_set.findall("TileMatrix")}
     if not limits.keys() & elements.keys():
         limits = {}
+    # Old GeoServers count rows from 1. It shows where a limit is past its matrix, as at zoom 0.
+    is_from_one = any(
+        text(limits[name], "MaxTileRow") == text(elements[name], "MatrixHeight")
+        for name in limits.keys() & elements.keys()
+    )
     found = {}
     for name, element in elements.items():
         if name in limits or not limits:
             try:
-                z, matrix = _matrix(element, limits.get(name))
+                z, matrix = _matrix(element, limits.get(name), is_from_one)
             except (ValueError, ArithmeticError):
                 continue
             found[z] = matrix
     return found
 
 
-def _matrix(element: Element, limits: Element | None) -> tuple[int, Matrix]:
+def _matrix(element: Element, limits: Element | None, is_from_one: bool) -> tuple[int, Matrix]:
     """Its zoom comes from its scale, never its name. Raises ValueError if it is off our grid."""
     pixels = int(text(element, "TileWidth"))
     exact = math.log2(EQUATOR_M / (float(text(element, "ScaleDenominator")) * PIXEL_M * pixels))
@@ -108,9 +136,9 @@ def _matrix(element: Element, limits: Element | None) -> tuple[int, Matrix]:
         raise ValueError("not one of our zooms")
     left, top = map(float, text(element, "TopLeftCorner").split())
     corner = _tiles(left + EQUATOR_M / 2, z, pixels), _tiles(EQUATOR_M / 2 - top, z, pixels)
-    columns = _range(int(text(element, "MatrixWidth")), limits, "Col")
-    rows = _range(int(text(element, "MatrixHeight")), limits, "Row")
-    return z, Matrix(quote(name_of(element), safe=":"), corner, columns, rows)
+    size = int(text(element, "MatrixWidth")), int(text(element, "MatrixHeight"))
+    columns, rows = _range(size[0], limits, "Col"), _range(size[1], limits, "Row", is_from_one)
+    return z, Matrix(quote(name_of(element), safe=":"), corner, columns, rows, size)
 
 
 def _tiles(metres: float, z: int, pixels: int) -> int:
@@ -122,11 +150,13 @@ def _tiles(metres: float, z: int, pixels: int) -> int:
     return round(tiles)
 
 
-def _range(size: int, limits: Element | None, axis: str) -> tuple[int, int]:
+def _range(
+    size: int, limits: Element | None, axis: str, is_from_one: bool = False
+) -> tuple[int, int]:
     stated = [] if limits is None else [text(limits, f"{end}Tile{axis}") for end in ("Min", "Max")]
     first, last = map(int, numbers(stated) or (0, size - 1))
     if first > last:
         return 0, size - 1
-    if last >= size:  # some servers count their limits from 1
-        first, last = first - 1, size - 1
+    if is_from_one or last >= size:
+        first, last = first - 1, min(last, size - 1)
     return max(first, 0), last
