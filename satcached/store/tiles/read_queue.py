@@ -49,7 +49,7 @@ class ReadQueue:
         self._results: list[Read] = []
         self._version_before: object = None
         self._thread: threading.Thread | None = None
-        self._is_quick, self._is_closed = True, False
+        self._is_quick, self._is_late, self._is_closed = True, False, False
 
     def add(self, key: int, done: Done) -> None:
         if not self._keys:  # one turn later, so that clients that were just answered can join
@@ -62,7 +62,8 @@ class ReadQueue:
         self._is_closed = True
         if thread := self._thread:
             self._thread = None
-            if self._loop.remove_reader(self._socket.fileno()):
+            if self._is_late:  # uvloop's remove_reader does not tell whether there was one
+                self._loop.remove_reader(self._socket.fileno())
                 self._loop.call_soon(self._start_batch)
             self._socket.close()
             if wait:
@@ -84,9 +85,11 @@ class ReadQueue:
         if self._poll(wait_ms):
             self._finish_batch()
         else:
+            self._is_late = True
             self._loop.add_reader(self._socket.fileno(), self._finish_late_batch)
 
     def _finish_late_batch(self) -> None:
+        self._is_late = False
         self._loop.remove_reader(self._socket.fileno())
         self._finish_batch()
 
