@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from satcached.api.routes.core import load_all_routes
 from satcached.api.server.transport.server import HttpServer
 from satcached.auth.fleet_keys import FleetKey, Issuer
 from satcached.base.errors import ConfigError, Invalid, Unauthorized
@@ -72,7 +73,7 @@ async def test_a_station_is_the_upstream_and_logs_no_secret(start_keyed, tmp_pat
 
 
 async def test_only_the_routes_for_tiles_and_jobs_take_it(start_keyed, monkeypatch):
-    served = []
+    served = [*load_all_routes()]
 
     def note_routes(services, routes):
         served.extend(routes)

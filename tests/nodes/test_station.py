@@ -179,7 +179,8 @@ async def test_a_cut_loses_only_the_tile_that_it_falls_in(node, upstream, proxy,
     proxy.on_batch, proxy.wire_bytes = cut, 0
     job = await vehicle.finished_in_time(await vehicle.submit(3))
     assert (job["status"], held(vehicle)) == ("completed", held(node))
-    assert 14 * 10_000 < proxy.wire_bytes < 15 * 10_000  # the cut answer is not counted
+    await until(lambda: proxy.wire_bytes > 14 * 10_000)  # the proxy counts after it has sent
+    assert proxy.wire_bytes < 15 * 10_000  # the cut answer is not counted
 
 
 async def test_a_refresh_replaces_a_damaged_copy(node, vehicle_of):
