@@ -5,12 +5,14 @@ No error repeats a URL or a library's message: either may hold a key.
 
 import asyncio
 import base64
+import functools
 import os
 import ssl
 import urllib.request
 from collections.abc import Awaitable, Callable, Hashable, Mapping
 from contextlib import AbstractAsyncContextManager
-from typing import NamedTuple, cast
+from pathlib import Path
+from typing import NamedTuple
 
 import aiohttp
 from msgspec import Struct
@@ -23,13 +25,14 @@ from satcached.base.meter import Meter
 from satcached.config.settings import UpstreamConfig
 from satcached.config.units import format_size
 from satcached.http import content_encoding, urls
-from satcached.http.connector import MeteredConnector
 from satcached.http.cookies import Cookies
 from satcached.http.exchange import Exchange
+from satcached.http.pool import PoolUser
 from satcached.http.repeated_get import RepeatedGet, RepeatedResponse
 
 MAX_REDIRECTS = 5
 MAX_SERVERS = 32
+MAX_CA_FILES = 8
 MAX_ERROR_BODY = 16_000
 SLOWEST_BYTES_PER_S = 100
 _REDIRECTS = (301, 302, 303, 307, 308)
@@ -90,12 +93,12 @@ class _Server:
 
 
 class HttpClient:
-    """The HTTP client of one source or node. It keeps connections, and meters every byte."""
+    """The HTTP client of one source or node. It meters every byte, and keeps its cookies."""
 
     def __init__(self, config: UpstreamConfig, *, follows_redirects: bool = True) -> None:
         self._config = config
         self._follows_redirects = follows_redirects
-        self._session: aiohttp.ClientSession | None = None
+        self._pool: PoolUser | None = None
         self._servers = BoundedDict[str, _Server](MAX_SERVERS)
         self._cookies = Cookies()
         self._tls = _ssl_context(config)
@@ -152,10 +155,10 @@ class HttpClient:
         raise BadTile(f"The upstream redirected more than {MAX_REDIRECTS} times.")
 
     async def close(self) -> None:
-        """Resets every connection. Nothing is sent afterwards, until the next request."""
-        session, self._session = self._session, None
-        if session:
-            await session.close()
+        """Ends its requests and connections. It sends nothing more, until the next request."""
+        pool, self._pool = self._pool, None
+        if pool:
+            await pool.close()
 
     def _locate(self, url: str) -> tuple[_Server, str]:
         """The server, and the path with its query. Raises ValueError."""
@@ -171,12 +174,15 @@ class HttpClient:
         configured = [headers.pop(name) for name in list(headers) if name.lower() == "cookie"]
         if cookies := self._cookies.header(server.site, ";".join(configured)):
             headers["Cookie"] = cookies
-        session, connector = self._open()
+        pool = self._pool = self._pool or PoolUser(
+            self._tls, self._config.proxy, self._config.timeout
+        )
+        session = pool.session
         began = asyncio.get_running_loop().time()
         # The extra second lets a connection that is never made be reported as that.
         deadline = asyncio.Timeout(began + self._config.timeout + 1)
-        exchange = Exchange(request.meter, deadline, is_tls=server.is_tls)
-        connector.begin(exchange)
+        exchange = Exchange(request.meter, deadline, pool.servers, is_tls=server.is_tls)
+        pool.begin(exchange)
         try:
             async with deadline, _send(session, server, path, headers, request.body) as response:
                 if isinstance(response, aiohttp.ClientResponse) and _is_plain_get(server, request):
@@ -195,7 +201,7 @@ class HttpClient:
             exchange.expect_no_more()
             raise exchange.error or _explain(error, server.url, exchange) from None
         finally:
-            connector.end(exchange)
+            pool.end(exchange)
 
     def _read_if_all_here(
         self, response: _Response, request: _Request, exchange: Exchange
@@ -255,16 +261,6 @@ class HttpClient:
         if lines := response.headers.getall("Set-Cookie", ()):
             self._cookies.keep(site, lines, response.headers.get("Date", ""))
 
-    def _open(self) -> tuple[aiohttp.ClientSession, MeteredConnector]:
-        if self._session is None:
-            self._session = aiohttp.ClientSession(
-                connector=MeteredConnector(self._tls),
-                timeout=aiohttp.ClientTimeout(connect=self._config.timeout),
-                cookie_jar=aiohttp.DummyCookieJar(),
-                auto_decompress=False,
-            )
-        return self._session, cast(MeteredConnector, self._session.connector)
-
     def proxy_for(self, url: URL) -> str | None:
         if self._config.proxy is not None:
             return self._config.proxy or None
@@ -312,9 +308,15 @@ def _ssl_context(config: UpstreamConfig) -> ssl.SSLContext | bool:
     if config.ca_file is None:
         return True
     try:
-        return ssl.create_default_context(cafile=config.ca_file)
+        return _trusting(config.ca_file, Path(config.ca_file).read_bytes())
     except OSError as error:
         raise ConfigError(f"upstream.ca_file: {config.ca_file}: {error.strerror}") from None
+
+
+@functools.lru_cache(MAX_CA_FILES)
+def _trusting(ca_file: Path, _contents: bytes) -> ssl.SSLContext:
+    """The same object while the file is the same, so that its clients share connections."""
+    return ssl.create_default_context(cafile=ca_file)
 
 
 def _count_heads(exchange: Exchange, response: _Response, path: str, body: bytes | None) -> None:

@@ -5,22 +5,19 @@ import errno
 import socket
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import aiohttp
 from aiohttp.abc import ResolveResult
 from aiohttp.connector import Connection
 
-from satcached.base.errors import LinkChanged, NoAnswer, Unreachable
-from satcached.base.meter import RoutedMeter
+from satcached.base.errors import Unreachable
 from satcached.http.exchange import Exchange, current_exchange
 from satcached.http.metered_socket import PROBE_EVERY_S, MeteredSocket
 
 KEEP_IDLE_S = 60
 KEEP_ADDRESSES_S = 300
-# Enough for a request that was broken off to be cancelled, and its socket closed.
-_TURNS_TO_CLOSE = 5
 
 # The size of a name lookup.
 QUERIES = 2  # for IPv4 and IPv6
@@ -38,7 +35,7 @@ SHARE_FOR_OTHERS = 0.45
 
 
 class SilenceWatch:
-    """The watch over one pool's requests, which ends them when no packet comes.
+    """The watch over one client's requests, which ends them when no packet comes.
 
     It notices a link that drops everything long before `upstream.timeout` would. It goes by
     packets, not by answers: a server that thinks for long still acknowledges probes, and on a
@@ -116,66 +113,62 @@ class MeteredConnector(aiohttp.TCPConnector):
             resolver=MeteredResolver(),
             socket_factory=self._make_socket,
         )
-        self._exchanges: set[Exchange] = set()
         self._sockets: dict[object, MeteredSocket] = {}  # by aiohttp's protocol object
         self._users: dict[MeteredSocket, Exchange] = {}
-        self._silence = SilenceWatch(self._exchanges, self._close_idle)
-
-    def begin(self, exchange: Exchange) -> None:
-        """Call in the task that makes the request, and call `end` after it."""
-        current_exchange.set(exchange)
-        self._silence.add(exchange)
-
-    def end(self, exchange: Exchange) -> None:
-        exchange.drop_deadline()
-        self._exchanges.discard(exchange)
-        if exchange.is_answered:
-            self._silence.heard(exchange)
-        self._take_sockets_from(exchange)
 
     async def connect(self, *args: Any, **kwargs: Any) -> Connection:
         exchange = current_exchange.get()
         # aiohttp comes here a second time if a kept connection turns out to be closed.
-        self._take_sockets_from(exchange)
-        try:
-            connection = await super().connect(*args, **kwargs)
-        except BaseException:
-            exchange.failed_to_connect()
-            raise
-        sock = self._sockets.get(connection.protocol) or self._adopt(connection, exchange)
-        if sock is None or exchange.error:
-            exchange.close_sockets()
-            connection.close()
-            raise aiohttp.ClientConnectionError
-        if earlier := self._users.get(sock):  # it has its whole answer, but is still at work on it
-            self._take_sockets_from(earlier)
-        self._users[sock] = exchange
-        exchange.use(sock)
-        return connection
+        self.take_sockets_from(exchange)
+        while not exchange.error:
+            try:
+                connection = await super().connect(*args, **kwargs)
+            except BaseException:
+                exchange.failed_to_connect()
+                raise
+            sock = self._sockets.get(connection.protocol) or self._adopt(connection, exchange)
+            if sock is None or exchange.error:
+                exchange.close_sockets()
+                connection.close()
+                break
+            if earlier := self._users.get(sock):  # it has its whole answer, but is still at work
+                self.take_sockets_from(earlier)
+            if sock.is_retired:
+                connection.close()
+                continue
+            if sock.server not in exchange.known_servers:  # another client made the connection
+                exchange.announce(sock.server)
+            if exchange.error:
+                connection.release()
+                break
+            self._users[sock] = exchange
+            exchange.use(sock)
+            return connection
+        raise aiohttp.ClientConnectionError
 
-    async def close(self, *, abort_ssl: bool = True) -> None:
-        self._silence.stop()
-        for exchange in self._exchanges:
-            exchange.break_off(NoAnswer("satcached closed the connection."))
-            exchange.close_sockets()
-        self._close_idle()
-        await super().close(abort_ssl=abort_ssl)
-        for _ in range(_TURNS_TO_CLOSE):
-            await asyncio.sleep(0)
+    def take_sockets_from(self, exchange: Exchange) -> None:
+        for sock in exchange.sockets:
+            self._users.pop(sock, None)
+        exchange.release_sockets()
+
+    def retire(self, servers: Container[tuple[str, int]]) -> None:
+        """Closes the connections to them: an idle one at once, and any other after its answer."""
+        for sock in self._sockets.values():
+            if sock.server in servers:
+                sock.retire()
+                if sock not in self._users:
+                    sock.close()
 
     def _make_socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
         exchange = current_exchange.get()
-        family, kind, protocol, _, (host, *_) = address
-        try:
-            if isinstance(exchange.meter, RoutedMeter) and not exchange.error:
-                exchange.meter.connecting(str(host))
-        except LinkChanged as error:
-            exchange.break_off(error)
+        family, kind, protocol, _, (host, port, *_) = address
+        server = str(host), int(port)
+        exchange.announce(server)
         if exchange.error:  # aiohttp lets no other kind of error through from here
             raise OSError(errno.ECANCELED, "broken off")
         sock = socket.socket(family, kind, protocol)
         try:
-            exchange.add_socket(sock)
+            exchange.add_socket(sock, server)
         except OSError:
             sock.close()
             raise
@@ -202,17 +195,6 @@ class MeteredConnector(aiohttp.TCPConnector):
         sock.detach()
         if sock not in self._users:
             sock.close()
-
-    def _take_sockets_from(self, exchange: Exchange) -> None:
-        for sock in exchange.sockets:
-            self._users.pop(sock, None)
-        exchange.release_sockets()
-
-    def _close_idle(self) -> None:
-        """After silence too: a router that has forgotten one connection has forgotten them all."""
-        for sock in self._sockets.values():
-            if sock not in self._users:
-                sock.close()
 
 
 class MeteredResolver(aiohttp.ThreadedResolver):

@@ -5,8 +5,8 @@ import math
 import socket
 from contextvars import ContextVar
 
-from satcached.base.errors import Unavailable
-from satcached.base.meter import Meter
+from satcached.base.errors import LinkChanged, Unavailable
+from satcached.base.meter import Meter, RoutedMeter
 from satcached.http.metered_socket import MeteredSocket
 
 # A try that cost less than this ended before any handshake.
@@ -17,8 +17,16 @@ _NO_DEADLINE = asyncio.Timeout(None)
 class Exchange:
     """One request and its answer: the sockets that carry them, and how long they were silent."""
 
-    def __init__(self, meter: Meter, deadline: asyncio.Timeout, *, is_tls: bool) -> None:
+    def __init__(
+        self,
+        meter: Meter,
+        deadline: asyncio.Timeout,
+        known_servers: set[tuple[str, int]],
+        *,
+        is_tls: bool,
+    ) -> None:
         self.meter = meter
+        self.known_servers = known_servers  # its client's: those that some meter has been told of
         self.is_tls = is_tls
         self.sockets: list[MeteredSocket] = []  # several while it connects, then one
         self.error: Unavailable | None = None  # why it was broken off
@@ -30,11 +38,21 @@ class Exchange:
         self._received_before = 0
         self._sends_until = 0.0
 
-    def add_socket(self, sock: socket.socket) -> None:
+    def announce(self, server: tuple[str, int]) -> None:
+        """Tells the meter where the bytes will go. It is broken off if that is on another link."""
+        try:
+            if isinstance(self.meter, RoutedMeter) and not self.error:
+                self.meter.connecting(server[0])
+        except LinkChanged as error:
+            self.break_off(error)
+        if not self.error:
+            self.known_servers.add(server)
+
+    def add_socket(self, sock: socket.socket, server: tuple[str, int]) -> None:
         """One more that tries to connect."""
         if not self.sockets:
             self.quiet_s = 0  # the name lookup has had its own time
-        self.sockets.append(MeteredSocket(sock, self.meter, is_tls=self.is_tls))
+        self.sockets.append(MeteredSocket(sock, server, self.meter, is_tls=self.is_tls))
 
     def failed_to_connect(self) -> None:
         self.close_sockets()
@@ -99,6 +117,8 @@ class Exchange:
         for sock in self.sockets:
             if sock.transport is None or sock.transport.is_closing():
                 self.close_sockets(is_server_closing=self.is_answered)
+            elif sock.is_retired:
+                self.close_sockets()
             else:
                 sock.settle()
                 sock.set_probing(False)

@@ -116,13 +116,16 @@ class MeteredSocket:
     when it could not be counted and the link may be another.
     """
 
-    def __init__(self, sock: socket.socket, meter: Meter, *, is_tls: bool) -> None:
+    def __init__(
+        self, sock: socket.socket, server: tuple[str, int], meter: Meter, *, is_tls: bool
+    ) -> None:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
         self._meter = meter
         self.transport: asyncio.Transport | None = None
         self.counters: TcpCounters | None = TcpCounters()  # as last metered
         self.cost = 0
-        self.is_closed = False
+        self.server = server  # its address and port
+        self.is_closed = self.is_retired = False
         self._sock = sock.dup()
         self._ip_header = 40 if sock.family == socket.AF_INET6 else 20
         self._is_tls = is_tls
@@ -140,6 +143,10 @@ class MeteredSocket:
                 self.transport = transport
                 return True
         return False
+
+    def retire(self) -> None:
+        """It will carry no further request."""
+        self.is_retired = True
 
     def detach(self) -> None:
         self.transport = None
