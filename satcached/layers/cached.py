@@ -43,7 +43,8 @@ from satcached.store.db import state
 from satcached.store.jobs import pins
 from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
-from satcached.store.tiles import area_queries, metadata, tile_rows, unconfirmed
+from satcached.store.tiles import area_queries, metadata, provenance, tile_rows, unconfirmed
+from satcached.store.tiles.provenance import Provenance
 
 RECHECK_AGE_S = 1  # a tile's headers tell its age, and a reload may shorten max_age
 # The extension of an address's path, or a parameter such as FORMAT=image/png.
@@ -257,6 +258,24 @@ class CachedLayer(Layer):
                 jobs.setdefault(tile, set()).add(job)
         return jobs
 
+    async def sources_of(self, tiles: Collection[Tile]) -> list[Provenance]:
+        own, unknown = Provenance(self.config.preset or self.name), Provenance(self.name)
+
+        def read(db: Connection) -> list[Provenance]:
+            keys, found = list(map(key_of, tiles)), []
+            known = provenance.of_tiles(db, keys)
+            for key in keys:
+                found += known.get(key) or [unknown if tile_rows.is_imported(db, key) else own]
+            return list(dict.fromkeys(found))
+
+        with contextlib.suppress(StoreError):  # a damaged file still gives the tiles that it can
+            return await self.db.read(read)
+        return await super().sources_of(tiles)
+
+    @property
+    def attribution(self) -> str | None:
+        return metadata.join_credits(self.config.attribution, self.metadata().get("attribution"))
+
     def metadata(self) -> dict[str, str]:
         described = self.db.read_on_loop(metadata.read)
         if "maxzoom" not in described:
@@ -278,6 +297,7 @@ class CachedLayer(Layer):
             found.tiles, found.bytes = sum(z.tiles for z in zooms), sum(z.bytes for z in zooms)
             found.pinned_bytes = sum(zoom.pinned_bytes for zoom in zooms)
             found.file_bytes = self.db.read_on_loop(space.file_bytes)
+            found.sources = self.db.read_on_loop(provenance.listed)
         return found
 
     def tile_pixels(self) -> int:

@@ -22,6 +22,7 @@ from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.sources.encoding import encoding_of
 from satcached.sources.source import Source
+from satcached.store.tiles.provenance import Provenance
 from satcached.store.tiles.read_queue import Done, Read
 
 TileStatus = Literal["hit", "stale", "fetched"]
@@ -74,6 +75,7 @@ class LayerView(Struct, kw_only=True):
     encoding: str | None
     overlay: bool
     attribution: str | None = None
+    sources: list[Provenance] = []  # of its imported tiles, the newest import first
     min_zoom: int | None = None
     max_zoom: int | None = None
     bounds: tuple[float, float, float, float] | None = None
@@ -199,6 +201,10 @@ class Layer(Protocol):
         """For those of the tiles that pinned jobs asked for, stored or not: the jobs' numbers."""
         return {}
 
+    async def sources_of(self, tiles: Collection[Tile]) -> list[Provenance]:
+        """Where the pixels of these stored tiles came from. Each source is given once."""
+        return [Provenance(self.name)] if tiles else []
+
     # Its description
 
     @property
@@ -256,6 +262,11 @@ class Layer(Protocol):
         """
         return {}
 
+    @property
+    def attribution(self) -> str | None:
+        """The credit for its tiles. It may raise as `metadata` does."""
+        return self.config.attribution or self.metadata().get("attribution")
+
     def own_metadata(self) -> dict[str, str]:
         """The metadata as its file states it, true or not."""
         return self.metadata()
@@ -284,7 +295,7 @@ class Layer(Protocol):
         )
         with contextlib.suppress(StoreError, ValueError, TypeError):
             described = self.metadata()
-            found.attribution = config.attribution or described.get("attribution")
+            found.attribution = self.attribution
             if "maxzoom" in described:  # else it is empty, and its format is not known yet
                 found.format = described.get("format")
                 found.min_zoom = int(described["minzoom"])

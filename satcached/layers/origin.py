@@ -124,7 +124,7 @@ class Origin:
         def write(db: Connection) -> None:
             state.save(db, "source_description", saved)
             absent.follow_rules(db, rules)
-            metadata.update(db, {"attribution": credit} if credit else {})
+            metadata.credit_provider(db, credit)
 
         self._db.write_soon("source_description", write)
 

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable
 from sqlite3 import Connection
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec.structs import astuple
 
 from satcached.base.clock import timestamp
 from satcached.base.errors import Invalid
@@ -13,7 +14,7 @@ from satcached.geo.keys import key_of
 from satcached.geo.tile import Tile
 from satcached.layers.cached import CachedLayer
 from satcached.nodes.frames import Name, Validator
-from satcached.store.tiles import expiry, tile_rows
+from satcached.store.tiles import expiry, provenance, tile_rows
 
 MAX_INVENTORY = 5000
 
@@ -26,6 +27,14 @@ class TileAddress(Struct, forbid_unknown_fields=True):
 
 class InventoryRequest(Struct):
     tiles: Annotated[list[TileAddress], Meta(max_length=MAX_INVENTORY)]
+
+
+class InventorySource(Struct, rename="camel"):
+    """Where an imported tile's pixels came from. Null means that it is not known."""
+
+    name: str
+    metres_per_pixel: float | None
+    captured: str | None
 
 
 class InventoryEntry(Struct, rename="camel"):
@@ -43,6 +52,7 @@ class InventoryEntry(Struct, rename="camel"):
     upstream_etag: str | None = None
     upstream_date: str | None = None
     absent: bool = False  # the upstream has said that it has none
+    sources: list[InventorySource] | UnsetType = UNSET  # only of an imported tile
 
 
 class Inventory(Struct, rename="camel"):
@@ -111,5 +121,13 @@ async def inventory_of(
         age_s = None if since is None else round(time.age(since), 3)
         return InventoryEntry(*tile, False, key, absent=since is not None, age_seconds=age_s)
 
-    results = await layer.db.read(lambda db: [describe(db, tile) for tile in asked])
+    def describe_all(db: Connection) -> list[InventoryEntry]:
+        entries = [describe(db, tile) for tile in asked]
+        known = provenance.of_tiles(db, map(key_of, asked))
+        for tile, entry in zip(asked, entries, strict=True):
+            if sources := known.get(key_of(tile)):
+                entry.sources = [InventorySource(*astuple(each)) for each in sources]
+        return entries
+
+    results = await layer.db.read(describe_all)
     return Inventory(results, origin.tileset, origin.absence_rules.answers, origin.station.accepted)

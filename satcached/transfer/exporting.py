@@ -1,6 +1,7 @@
 """The export driver: it writes one snapshot of a layer, or of a part of it, as a clean file."""
 
 import contextlib
+import itertools
 import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -20,10 +21,11 @@ from satcached.sources.encoding import encoding_of, stated_encoding
 from satcached.store.db import schema
 from satcached.store.maintenance import space
 from satcached.store.maintenance.backup import snapshot
-from satcached.store.tiles import metadata, tile_rows, tileset
+from satcached.store.tiles import metadata, provenance, tile_rows, tileset
+from satcached.store.tiles.provenance import Provenance
 from satcached.tilefiles import WRITTEN_SUFFIXES, create_tile_file
 from satcached.tilefiles.tile_file import RankedTile, TileWriter
-from satcached.transfer import ages, inventory, selection, target_layer
+from satcached.transfer import ages, inventory, selection, target_layer, tile_sources
 from satcached.transfer.ages import TileAge
 from satcached.transfer.area import METADATA_NAME, ExportedArea
 from satcached.transfer.batches import BATCH_BYTES, MAX_BATCH_TILES, read_ahead
@@ -205,6 +207,12 @@ class ChosenTiles:
             is_imported = is_imported if has_notes else tile_rows.is_imported(self._db, key)
             yield TileAge(key, checked_at, bool(is_imported))
 
+    def _sources(self) -> Iterator[tuple[int, list[Provenance]]]:
+        rows = self._db.execute("SELECT key FROM chosen ORDER BY key")
+        while keys := [key for (key,) in itertools.islice(rows, MAX_BATCH_TILES)]:
+            known = provenance.of_tiles(self._db, keys)
+            yield from ((key, known.get(key, [])) for key in keys)
+
     def metadata(self, area: ExportedArea | None, task: ExportTask) -> dict[str, str]:
         """For the file, once all its tiles are read."""
         if not self.written:
@@ -219,6 +227,8 @@ class ChosenTiles:
         spans = len(area.spans) + len(area.absent) if area else 0
         dated = ages.summarize(self._ages(), max(1, ages.MAX_RUNS - spans // 10))
         mark[ages.METADATA_NAME] = msgspec.json.encode(dated).decode()
+        if provenance.listed(self._db) and (sources := tile_sources.summarize(self._sources())):
+            mark[tile_sources.METADATA_NAME] = msgspec.json.encode(sources).decode()
         if area:
             area = msgspec.structs.replace(area, missing=area.missing + self.corrupt)
             mark[METADATA_NAME] = msgspec.json.encode(area).decode()

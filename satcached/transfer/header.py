@@ -23,6 +23,7 @@ from satcached.transfer.target_layer import (
     refuse_other_kind,
     tileset_id_of,
 )
+from satcached.transfer.tile_sources import TileSources
 
 MAX_LAYERS_BYTES = 500_000
 MAX_PLACES = 20_000
@@ -68,6 +69,7 @@ class ImportHeader(Struct, kw_only=True, omit_defaults=True):
     replace: bool = False
     places: Annotated[list[Span], Meta(max_length=MAX_PLACES)] = []  # more exact than `extents`
     ages: TileAges | None = None
+    sources: TileSources | None = None
     modified_at: Annotated[float, Meta(ge=0)] | None = None  # dates the tiles, if `ages` does not
 
     def job_id(self) -> str:

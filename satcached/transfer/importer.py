@@ -26,11 +26,13 @@ from satcached.store.tile_store import TileStore
 from satcached.store.tiles import (
     area_queries,
     metadata,
+    provenance,
     replacement,
     station_tileset,
     tile_rows,
     tileset,
 )
+from satcached.store.tiles.provenance import Provenance
 from satcached.store.tiles.replacement import Cause, Decision, NewTile
 from satcached.transfer.ages import TileAge
 from satcached.transfer.area import AreaPart, size_of
@@ -52,6 +54,7 @@ class _Arriving:
     header: ImportHeader
     is_other_imagery: bool
     age_of: Callable[[int], TileAge] | None
+    sources_of: Callable[[int], list[Provenance]] | None
     tiles_kept: int = 0
 
     @property
@@ -90,7 +93,8 @@ class Importer:
         """A job of this id is continued: it keeps its tiles, and counts them again."""
         job, is_other = await self._store.db.write(self._begin, job_id, layer, header)
         age_of = header.ages.finder() if header.ages else None
-        self._under_way[job_id] = _Arriving(header, is_other, age_of)
+        sources_of = header.sources.finder() if header.sources else None
+        self._under_way[job_id] = _Arriving(header, is_other, age_of, sources_of)
         return job
 
     async def add(self, job_id: str, rows: list[TileRow]) -> Job:
@@ -149,8 +153,7 @@ class Importer:
         is_other = header.may_be_other_imagery(tileset_id_of(db))
         if header.tileset_id and held and held.name == header.tileset and not is_other:
             _accept_station(db, header.tileset_id)
-        if header.attribution:
-            metadata.update(db, {"attribution": header.attribution} | metadata.read(db))
+        metadata.credit_import(db, header.attribution)
         if header.vector and header.vector_layers:
             metadata.describe_layers(db, msgspec.to_builtins(header.vector_layers))
         return self._begin_job(db, job_id, header), is_other or layer.differs_from(
@@ -216,6 +219,8 @@ class Importer:
             elif decision in (Decision.WRITE, Decision.SAME) and cause.is_survey:
                 surveyed.append(key)
         imports.mark_imported(db, surveyed)
+        if sources_of := state.sources_of:
+            provenance.save(db, {key: found for key in surveyed if (found := sources_of(key))})
         size = sum(len(new.data) for _, new in fresh)
         job_rows.credit(db, job.seq, "tiles_downloaded", len(fresh), size, now)
         job_rows.credit(db, job.seq, "tiles_reused", len(keys) - len(fresh), 0, now)
@@ -257,6 +262,7 @@ class Importer:
         job, state = self._importing(db, job_id)
         now, area = self._clock.wall(), state.header.area or AreaSize(0)
         imports.forget_sent(db, job.seq)
+        provenance.drop_unused(db)
         zooms = [z for z, _ in job_rows.tiles_by_zoom(db, job.seq)] or [job.min_zoom, job.max_zoom]
         total = max(_size(db, job), area.tiles) + area.unlisted
         stored, absent = area_queries.count_job(db, job.seq, area_queries.Cutoffs())

@@ -24,6 +24,7 @@ from satcached.media import media
 from satcached.sources.encoding import stated_encoding
 from satcached.store.tiles import station_tileset
 from satcached.store.tiles.metadata import MAX_VECTOR_LAYERS
+from satcached.store.tiles.provenance import Provenance
 from satcached.store.tiles.tileset import METADATA_NAME
 from satcached.tilefiles import open_tile_file, placement
 from satcached.tilefiles.tile_file import (
@@ -33,7 +34,7 @@ from satcached.tilefiles.tile_file import (
     TileFile,
     refuse_other_grid,
 )
-from satcached.transfer import ages, area, target_layer
+from satcached.transfer import ages, area, target_layer, tile_sources
 from satcached.transfer.area import AreaPart, ExportedArea
 from satcached.transfer.batches import BATCH_BYTES, MAX_BATCH_TILES, TileRow
 from satcached.transfer.header import (
@@ -46,6 +47,7 @@ from satcached.transfer.header import (
 )
 from satcached.transfer.target_layer import TargetLayer, TileKind
 from satcached.transfer.tasks import ROWS_A_REPORT, ImportTask, Notice, Progress, Steps, T
+from satcached.transfer.tile_sources import TileSources
 
 MIN_SAMPLES = 8
 
@@ -138,12 +140,13 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
             order, doubts = placement.choose_row_order(description, counted.extents[-1])
             warnings += doubts
         wanted, exported = area.read(metadata), target_layer.read(metadata)
-        dated = ages.read(metadata)
+        dated, sources = ages.read(metadata), tile_sources.read(metadata)
     layers = _vector_layers(metadata) if counted.is_vector else []
     if len(msgspec.json.encode(layers)) > MAX_LAYERS_BYTES:
         warnings.append("Its vector layers have too many fields, so none is kept.")
         layers = []
     name = task.name or (wanted and wanted.name) or task.file_name
+    name = name.encode(errors="replace").decode()[:200]
     tileset, encoding = metadata.get(METADATA_NAME, "")[:500] or None, stated_encoding(metadata)
     kind = None
     if exported or encoding:
@@ -152,7 +155,7 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
         kind = TileKind()
     contents = msgspec.json.encode([str(counted.digest), order.scheme, tileset, wanted])
     header = ImportHeader(
-        name=name.encode(errors="replace").decode()[:200],
+        name=name,
         layer=task.layer or DEFAULT_LAYER,
         tiles=counted.tiles,
         bytes=counted.size,
@@ -168,6 +171,7 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
         tileset_id=exported.tileset_id if exported else None,
         replace=task.replace,
         ages=dated,
+        sources=sources if exported else sources or TileSources([Provenance(name)]),
         modified_at=max(0, task.modified_at or task.path.stat().st_mtime),
     )
     named = exported.name if exported else None
@@ -377,7 +381,8 @@ def _for_release_1_1(scan: ImportScan) -> Steps[ImportScan]:
     if header.ages:
         yield Notice("The daemon is too old to keep the tiles' ages, or its own newer copies.")
     header = replace(header, digest=None, renames=False, kind=None, replace=False, places=[])
-    return scan._replace(header=replace(header, tileset_id=None, ages=None, modified_at=None))
+    header = replace(header, tileset_id=None, ages=None, modified_at=None, sources=None)
+    return scan._replace(header=header)
 
 
 def _for_release_1_0(scan: ImportScan) -> Steps[ImportScan]:

@@ -142,6 +142,7 @@ def _copy_all(old: _Old, new: Connection) -> None:
 def _repair_notes(db: Connection) -> None:
     """Deletes the notes of lost tiles. If none is left, rebuilds them from the import jobs."""
     db.execute("DELETE FROM tile_notes WHERE key NOT IN (SELECT key FROM ledger)")
+    db.execute("DELETE FROM tile_sources WHERE key NOT IN (SELECT key FROM ledger)")
     if not db.execute("SELECT 1 FROM tile_notes").fetchone():
         db.execute(
             "INSERT OR IGNORE INTO tile_notes (key, imported) SELECT key, 1 FROM keys_of_imports"

@@ -10,10 +10,13 @@ from satcached.geo.keys import ROW_MASK, key_of, pack, tile_of, zoom_range
 from satcached.geo.span import Span
 from satcached.geo.tile import Box, LonLat, Tile, centre, tile_at
 from satcached.media import media
+from satcached.store.db import state
 
 VECTOR = "pbf"
 MAX_VECTOR_LAYERS = 256
 MAX_SAMPLED = 20_000
+MAX_CREDITS = 50
+CREDIT_SEPARATOR = " | "  # not a semicolon, which ends an HTML entity
 EXTENT_NAMES = ("bounds", "center", "minzoom", "maxzoom")
 _ROUNDING_DEGREES = 2e-7  # the centre is written with seven decimals
 
@@ -42,6 +45,25 @@ def update(db: Connection, values: Mapping[str, str]) -> None:
 def set_encoding(db: Connection, encoding: str | None) -> None:
     db.execute("DELETE FROM metadata WHERE name = 'encoding'")
     update(db, {"encoding": encoding} if encoding else {})
+
+
+def join_credits(*attributions: str | None) -> str | None:
+    """One attribution, which has each of their credits once."""
+    credits = (each for text in attributions if text for each in text.split(CREDIT_SEPARATOR))
+    return CREDIT_SEPARATOR.join(list(dict.fromkeys(credits))[:MAX_CREDITS]) or None
+
+
+def credit_provider(db: Connection, credit: str | None) -> None:
+    """It takes the place of the provider's former credit. Those of imports stay."""
+    if credit and (joined := join_credits(credit, state.load(db, "imported_credits", str))):
+        update(db, {"attribution": joined})
+
+
+def credit_import(db: Connection, credit: str | None) -> None:
+    if credit and (joined := join_credits(read(db).get("attribution"), credit)):
+        update(db, {"attribution": joined})
+        earlier = state.load(db, "imported_credits", str)
+        state.save(db, "imported_credits", join_credits(earlier, credit))
 
 
 def totals(db: Connection) -> list[ZoomTotals]:

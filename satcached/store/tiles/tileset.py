@@ -73,5 +73,4 @@ def save(
         db.execute("DELETE FROM absent")  # the previous, wrong URL often caused these
     if before != tileset:
         state.save(db, "tileset", tileset)
-    if attribution:
-        metadata.update(db, {"attribution": attribution})
+    metadata.credit_provider(db, attribution)

@@ -41,8 +41,8 @@ async def tilejson(call: Call) -> web.Response:
         "maxzoom": max_zoom,
         "bounds": bounds,
     }
-    document |= {n: described[n] for n in ("name", "format", "attribution") if n in described}
-    configured = {"attribution": layer.config.attribution, "encoding": layer.encoding}
+    document |= {n: described[n] for n in ("name", "format") if n in described}
+    configured = {"attribution": layer.attribution, "encoding": layer.encoding}
     document |= {name: value for name, value in configured.items() if value}
     if kind and not kind.is_vector and "maxzoom" in described:  # else no tile has told the size
         document["tileSize"] = layer.tile_pixels()

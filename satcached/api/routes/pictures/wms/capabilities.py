@@ -106,7 +106,7 @@ def _layer(layer: Layer, offering: Offering, version: str) -> str:
     if layer.encoding:
         lines.append(f"<Abstract>{_HEIGHTS}</Abstract>")
     lines += _boxes(_on_map(offering.bounds), version)
-    if credit := config.attribution or described.get("attribution"):
+    if credit := layer.attribution:
         lines.append(f"<Attribution><Title>{xml_text(credit)}</Title></Attribution>")
     inner = "".join(f"\n        {line}" for line in lines)
     return f"\n      <Layer>{inner}\n      </Layer>"

@@ -1,0 +1,38 @@
+-- Stored tiles that were asked for again, with an answer that did not confirm them at that time:
+-- it was a station's older copy, or it was refused. `ledger.checked_at` keeps the true age.
+CREATE TABLE unconfirmed (
+    key      INTEGER PRIMARY KEY,
+    asked_at REAL NOT NULL,
+    refusal  TEXT  -- what came in the tile's place, if that was worse
+);
+CREATE INDEX refusals ON unconfirmed (asked_at) WHERE refusal IS NOT NULL;
+
+CREATE TRIGGER unconfirmed_tile_removed AFTER DELETE ON ledger BEGIN
+    DELETE FROM unconfirmed WHERE key = old.key;
+END;
+
+CREATE TRIGGER unconfirmed_tile_answered AFTER UPDATE OF checked_at ON ledger BEGIN
+    DELETE FROM unconfirmed WHERE key = old.key;
+END;
+
+-- Where imported pixels came from. `description` is JSON: a name, a resolution and a date.
+CREATE TABLE sources (
+    id          INTEGER PRIMARY KEY AUTOINCREMENT,
+    description TEXT NOT NULL UNIQUE
+);
+
+-- A tile on the edge of two imports has a row for each. Like a note, a row goes with its copy.
+CREATE TABLE tile_sources (
+    key    INTEGER NOT NULL,
+    source INTEGER NOT NULL,
+    PRIMARY KEY (key, source)
+) WITHOUT ROWID;
+CREATE INDEX tiles_by_source ON tile_sources (source);
+
+CREATE TRIGGER sourced_tile_removed AFTER DELETE ON ledger BEGIN
+    DELETE FROM tile_sources WHERE key = old.key;
+END;
+
+CREATE TRIGGER sourced_tile_replaced AFTER UPDATE OF size ON ledger BEGIN
+    DELETE FROM tile_sources WHERE key = old.key;
+END;
