@@ -11,6 +11,7 @@ from msgspec.structs import asdict
 from satcached.base import disk
 from satcached.config import config_file
 from satcached.config.settings import Config
+from satcached.daemon.daemon import with_fixed_keys
 
 log = structlog.get_logger()
 
@@ -20,7 +21,10 @@ _Version = tuple[int, int] | None
 
 
 class ConfigFiles:
-    """The config file and its last good copy. It loads either, and watches for changes."""
+    """The config file and its last good copy. It loads either, and watches for changes.
+
+    A reload that postpones keys has a second copy, because no start has tried those keys.
+    """
 
     def __init__(
         self, path: Path | None, adapt: Callable[[Config], Config], state_folder: Path | None
@@ -40,15 +44,24 @@ class ConfigFiles:
     def load_last_good(self) -> Config:
         """Its relative paths start at the config file's folder, as they did when it worked."""
         assert self.path and self.copy_path
-        return self._decode(config_file.read(self.copy_path), self.path)
+        config = self._decode(config_file.read(self.copy_path), self.path)
+        if (reload_path := _reload_copy(self.copy_path)).is_file():
+            reloaded = self._decode(config_file.read(reload_path), self.path)
+            config, _ = with_fixed_keys(reloaded, config)
+        return config
 
-    async def keep_as_good(self) -> None:
-        """Call when the daemon runs with all that `load` last gave."""
+    async def keep_as_good(self, *, is_whole: bool = True) -> str | None:
+        """Call when what `load` last gave is in force. Returns the problem, if it is not kept."""
         if self.copy_path:
             try:
-                await asyncio.to_thread(_save, self.copy_path, self._loaded)
+                await asyncio.to_thread(_keep, self.copy_path, self._loaded, is_whole)
             except OSError as error:
                 log.warning("the last good config cannot be saved", reason=error.strerror)
+                return (
+                    f"The last good config cannot be saved: {error.strerror}. "
+                    "A start with a wrong config would use older settings."
+                )
+        return None
 
     async def wait_for_change(self) -> None:
         """Of the config, or a secret that it names. One that is being written is waited for."""
@@ -74,6 +87,22 @@ def _version_of(path: Path) -> _Version:
         status = path.stat()
         return status.st_ino, status.st_ctime_ns
     return None
+
+
+def _reload_copy(copy_path: Path) -> Path:
+    return copy_path.with_suffix(".last-reload")
+
+
+def _keep(copy_path: Path, data: bytes, is_whole: bool) -> None:
+    """The reload's copy overrules the other. So it is never the older, even after a power cut."""
+    reload_path = _reload_copy(copy_path)
+    has_reload_copy = reload_path.exists()
+    if has_reload_copy or not is_whole:
+        _save(reload_path, data)
+    if is_whole:
+        _save(copy_path, data)
+        if has_reload_copy:
+            reload_path.unlink()
 
 
 def _save(path: Path, data: bytes) -> None:

@@ -53,7 +53,7 @@ class Daemon:
 
     async def reload(self, config: Config) -> list[str]:
         """Applies all of `config` or, raising, none. Returns the keys that need a restart."""
-        config, postponed = _with_fixed_keys(config, self.services.config)
+        config, postponed = with_fixed_keys(config, self.services.config)
         await self.services.configure(config, _layer_settings(config, self.demo))
         return postponed
 
@@ -150,7 +150,8 @@ def _following(
     return workers
 
 
-def _with_fixed_keys(new: Config, old: Config) -> tuple[Config, list[str]]:
+def with_fixed_keys(new: Config, old: Config) -> tuple[Config, list[str]]:
+    """`new` as a daemon that started with `old` applies it, and the keys that it postpones."""
     postponed = []
     for name in FIXED_KEYS:
         table, key = name.split(".")

@@ -17,6 +17,7 @@ from satcached.daemon.startup import START_PROBLEM
 log = structlog.get_logger()
 
 RELOAD_PROBLEM = "reload"
+COPY_PROBLEM = "last good config"
 
 
 class ReloadRequests:
@@ -105,6 +106,8 @@ class Reloader:
 
     async def _note_reloaded(self, postponed: list[str]) -> None:
         logs.configure(self._services.config.server.log_level)
+        unsaved = await self._files.keep_as_good(is_whole=not postponed)
+        self._services.note_config_problem(COPY_PROBLEM, unsaved)
         if postponed:
             log.warning("reloaded", needs_restart=postponed)
             problem = f"Restart satcached to apply the change to {', '.join(postponed)}."
@@ -112,5 +115,4 @@ class Reloader:
             return
         self._services.note_config_problem(RELOAD_PROBLEM, None)
         self._services.note_config_problem(START_PROBLEM, None)
-        await self._files.keep_as_good()
         log.info("reloaded")

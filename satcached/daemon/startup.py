@@ -56,8 +56,9 @@ async def start(files: ConfigFiles, stack: contextlib.AsyncExitStack, demo: bool
         except (SatcachedError, OSError) as error:
             errors.append(error if isinstance(error, SatcachedError) else ConfigError(str(error)))
             continue
-        if not errors:
+        if load == files.load:  # with a fault too, or an older copy could undo what it revokes
             await files.keep_as_good()
+        if not errors:
             return running
         effects = ["The last good config is in use."] * (load != files.load)
         effects += ["No token is accepted."] * isinstance(tokens, NoSecret)

@@ -138,6 +138,35 @@ async def test_a_reload_gives_its_result_and_only_a_whole_one_is_kept(node, unit
     assert kept.read_text() == node.config_path.read_text()
 
 
+@pytest.mark.parametrize("is_reloaded", [True, False], ids=["reload", "start with no secret"])
+async def test_a_name_that_was_revoked_stays_so_after_a_typing_error(node, unit, is_reloaded):
+    eve, secret = node.token(subject="eve"), node.folder / "secret"
+    token, good = node.token(), secret.read_text()
+    if is_reloaded:  # a start with this store would fail
+        node.configure(auth={"revoked": ["eve"]}, store={"path": "/dev/null/a"})
+        assert (await run_command("reload", env=unit)).returncode == 0
+    else:
+        node.configure(auth={"revoked": ["eve"]})
+        await start_again(node, unit, lambda: secret.write_text("short"))
+    await start_again(node, unit, lambda: (append(node.config_path, TYPO), secret.write_text(good)))
+    answers = [await node.get("/api/v1/status", token=each) for each in (eve, token)]
+    assert [answer.status for answer in answers] == [401, 200]
+    assert (await node.tile(0, 0, 0, token=token)).headers["X-Tile-Status"] == "hit"
+
+
+async def test_the_copy_of_a_part_reload_goes_when_a_whole_one_follows(node, unit):
+    state = Path(unit["STATE_DIRECTORY"])
+    for follow, count in (({}, 1), (None, 0)):
+        node.configure(follow=follow)
+        assert (await run_command("reload", env=unit)).returncode == 0
+        copies = state.glob("*.last-reload")
+        assert [stat.S_IMODE(each.stat().st_mode) for each in copies] == [0o600] * count
+    (state / "satcached.toml.last-reload").mkdir()
+    assert (await run_command("reload", env=unit)).returncode == 0
+    (problem,) = (await node.status())["problems"]
+    assert "cannot be saved" in problem
+
+
 def activate(node, port, unit):
     keep = [f"--setenv={name}={value}" for name, value in unit.items()]
     keep.append(f"--setenv=PYTHONPATH={os.environ.get('PYTHONPATH', '')}")
