@@ -155,6 +155,8 @@ class FollowConfig(ConfigTable, frozen=True):
     priority: Annotated[int, Meta(ge=0, le=100)] = 60
     budget_share: Share = Share(0.5)
     mavlink_system: Annotated[int, Meta(ge=1, le=254)] | None = None
+    # MAVLink leaves 25 to 99 for private use. MAVROS takes 191, and others take the ones after it.
+    mavlink_own_component: Annotated[int, Meta(ge=2, le=255)] = 83
     read_mission: bool = False
     token_file: Path | None = None
 

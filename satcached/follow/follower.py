@@ -14,7 +14,7 @@ from satcached.base.heap import trim_heap
 from satcached.base.tasks import wait_for_event
 from satcached.config.settings import FollowConfig
 from satcached.follow.demand import FollowDemand
-from satcached.follow.fix import Fix
+from satcached.follow.fix import Fix, MissingMessage
 from satcached.follow.route import TOLERANCE_M, FollowedRoute, SavedRoute
 from satcached.follow.tracker import Motion, Tracker
 from satcached.follow.way import Way
@@ -47,12 +47,14 @@ class Follower:
         self.tracker = Tracker(config.ahead / 2)
         self.plans = 0
         self.trouble: str | None = None  # of the position source
+        self.missing_messages: Sequence[MissingMessage] = ()
         self._layers, self._names = layers, dict.fromkeys(config.layers)
         self._by_layer: dict[CachedLayer, FollowDemand] = {}
         self._node = layers.default.store.node
         self._now = self._node.clock.monotonic
         self._given_route: FollowedRoute | None = None
         self._vehicle_route: FollowedRoute | None = None
+        self._vehicle_home: LonLat | None = None
         self._unbuilt: tuple[Sequence[LonLat], LonLat | None] | None = None
         self._planned: Motion | None = None
         self._planned_at = -math.inf
@@ -73,6 +75,12 @@ class Follower:
         return self._given_route or self._vehicle_route
 
     @property
+    def homes(self) -> list[LonLat]:
+        """The route's and the vehicle's own. An autopilot returns to its own in any case."""
+        route_home = self.route.home if self.route else None
+        return list(dict.fromkeys(filter(None, (route_home, self._vehicle_home))))
+
+    @property
     def position_age_s(self) -> float | None:
         return self.tracker.age_s(self._now())
 
@@ -90,6 +98,13 @@ class Follower:
         else:
             self._unbuilt, self._vehicle_route = None, _of_vehicle(points, home)
         self.plan_soon()
+
+    def take_home(self, home: LonLat) -> None:
+        self._vehicle_home = home
+        self.plan_soon()
+
+    def take_missing(self, messages: Sequence[MissingMessage]) -> None:
+        self.missing_messages = messages
 
     def take_trouble(self, trouble: str | None) -> None:
         if trouble and trouble != self.trouble:
@@ -110,9 +125,11 @@ class Follower:
             return None
         if route:
             await route.locate(motion, self.config.radius)
+        homes = self.homes
+        guessed_home = route.start if route and not homes else None
         if route and route.along_m is not None:
-            return Way(motion, route, route.along_m, self.config)
-        return Way(motion, None, 0, self.config)
+            return Way(motion, route, route.along_m, self.config, homes, guessed_home)
+        return Way(motion, None, 0, self.config, homes, guessed_home)
 
     def workers(self) -> list[Coroutine[Any, Any, None]]:
         return [self._keep_planning(), self._layers.run_for_each(self._fetch_ahead)]

@@ -32,6 +32,8 @@ class Way:
     route: FollowedRoute | None  # only while the vehicle is on it
     along_m: float
     config: FollowConfig
+    homes: list[LonLat]
+    guessed_home: LonLat | None  # only with no `homes`
 
     @property
     def speed_mps(self) -> float:
@@ -53,10 +55,8 @@ class Way:
         course = self.motion.course
         return iter(()) if course is None else course_legs(start, course, course_m)
 
-    def legs_home(self) -> Iterator[Leg]:
-        if self.route is None:
-            return iter(())
-        start, home = self.motion.steady_position, self.route.home or self.route.start
+    def legs_to(self, home: LonLat) -> Iterator[Leg]:
+        start = self.motion.steady_position
         return course_legs(start, legs.course(start, home), legs.distance_m(start, home))
 
 
@@ -76,17 +76,22 @@ class Needs:
         await self._add(zooms, radius, 0, lambda: (), 1, 0)
         await self._add(zooms, radius, 0, lambda: way.legs(start, way.ahead_m), 1, 0)
         self.sure = {key for key, seconds in self.seconds.items() if seconds <= ahead_s}
-        if way.route:
-            coarser = 0 if way.route.home else GUESSED_HOME_COARSER
-            home_zooms = zooms[: max(1, len(zooms) - coarser)]
-            await self._add(home_zooms, way.config.radius, 0, way.legs_home, 1, ahead_s)
-        elif way.ahead_m:
+        for home in way.homes:
+            await self._add_line_home(home, zooms)
+        if way.guessed_home:
+            coarse_zooms = zooms[: max(1, len(zooms) - GUESSED_HOME_COARSER)]
+            await self._add_line_home(way.guessed_home, coarse_zooms)
+        if way.ahead_m and not way.route:
             for share, lateness in FAN_BANDS:
                 spread = share * way.spread
                 await self._add(
                     zooms, radius, spread, lambda: way.legs(start, way.ahead_m), lateness, 0
                 )
         return self
+
+    async def _add_line_home(self, home: LonLat, zooms: range) -> None:
+        config = self._way.config
+        await self._add(zooms, config.radius, 0, lambda: self._way.legs_to(home), 1, config.ahead)
 
     async def _add(
         self,

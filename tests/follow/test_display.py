@@ -10,6 +10,7 @@ from shapely.geometry import Point, Polygon
 from satcached.base.errors import Invalid
 from satcached.cli.support import settings
 from satcached.follow import demo
+from satcached.follow.fix import MissingMessage
 from satcached.shapes.travel import read_travel
 from tests.follow.test_follow import FOLLOW, at, line, report, settled
 from tests.support.browser import button, expect, signed_in
@@ -126,6 +127,8 @@ async def test_the_page_shows_the_vehicle_and_claims_nothing_once_the_fix_is_sta
     await node.ask("PUT", "/api/v1/follow/route", {"geometry": line((0, 0), (5050, 0))})
     async with signed_in(node) as page:
         await expect(page.locator("#follow")).to_contain_text("No fix")
+        node.services.follower.take_missing([MissingMessage("A_B", "a test", "Set <C>.")])
+        await expect(page.locator("#follow")).to_contain_text("A_B, for a test. Set <C>.")
         await report(node, at(1000), 90, 20)
         await expect(page.locator("#ready-ahead")).to_have_text("4 km · 3.4 min")
         await expect(page.locator(".vehicle")).to_be_in_viewport()

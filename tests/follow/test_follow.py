@@ -119,6 +119,28 @@ async def test_the_way_to_a_stated_home_is_kept_at_every_zoom(start, upstream):
     assert corridor([(2000, 0), (0, 6000), (9000, 0)], 15) <= set(upstream.asked)
 
 
+@pytest.mark.parametrize("is_stated", [True, False])
+async def test_the_line_home_is_kept_off_the_route(start, upstream, is_stated):
+    node, (lon, lat) = await start(follow=FOLLOW), at(0)
+    home = {"lon": lon, "lat": lat} if is_stated else None
+    await node.ask(
+        "PUT", "/api/v1/follow/route", {"geometry": line((0, 0), (0, 900)), "home": home}
+    )
+    await report(node, at(20_000), 90, 20)
+    assert (await settled(node))["state"] == "course"
+    assert corridor([(20_000, 0), (0, 0)], 15 if is_stated else 13) <= set(upstream.asked)
+
+
+async def test_a_given_home_does_not_hide_the_autopilots(start, upstream):
+    node, (lon, lat) = await start(follow=FOLLOW), at(0, 6000)
+    route = {"geometry": line((0, 0), (900, 0)), "home": {"lon": lon, "lat": lat}}
+    await node.ask("PUT", "/api/v1/follow/route", route)
+    node.services.follower.take_home(LonLat(*at(0, -6000)))
+    await report(node, at(0), 90, 20)
+    await settled(node)
+    assert corridor([(0, 6000), (0, -6000)], 15) <= set(upstream.asked)
+
+
 async def test_no_fix_a_jump_and_a_stale_fix_fetch_nothing(start, upstream):
     node = await start(follow=FOLLOW)
     assert not await report(node, (0, 0), 90, 20)

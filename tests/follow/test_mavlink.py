@@ -14,9 +14,11 @@ from satcached.follow.readers import mavlink_frames, mavlink_mission
 from satcached.follow.readers.mavlink import MAX_SENDERS, MavlinkSession
 from satcached.follow.readers.transport import Trouble
 from satcached.shapes.missions import mission_items
-from tests.support.autopilot import ARDUPILOT, PX4, Autopilot, Talker, mav
+from tests.follow.test_follow import FOLLOW, at, corridor, settled
+from tests.support.autopilot import ARDUPILOT, OUR_COMPONENT, PX4, Autopilot, Talker, mav
 from tests.support.clock import FakeClock
 from tests.support.node import until
+from tests.support.positions import followed
 from tests.support.programs import free_port
 from tests.support.soak import rounds
 
@@ -31,6 +33,7 @@ class Wire:
     def __init__(self, items=MISSION, autopilot=ARDUPILOT, version=2, **config):
         self.clock, self.kind = FakeClock(frozen=True), autopilot
         self.fixes, self.routes, self.sent = [], [], []
+        self.homes, self.missing = [], []
         self.session = MavlinkSession(FollowConfig(**config), self, self.clock)
         self.connect()
         self.pilot = Autopilot(self.feed, items, version=version)
@@ -47,6 +50,12 @@ class Wire:
 
     def take_route(self, points, home=None):
         self.routes.append((points, home))
+
+    def take_home(self, home):
+        self.homes.append(home)
+
+    def take_missing(self, messages):
+        self.missing = messages
 
     def run(self, seconds):
         for _ in range(seconds):
@@ -118,6 +127,71 @@ def test_the_position_of_a_lost_estimator_is_no_fix(flags, fix):
     for wire in first, second:
         wire.pilot.position(*A)
         assert wire.fixes == [fix]
+
+
+def test_dead_reckoning_on_older_px4_is_followed():
+    wire = Wire(autopilot=PX4).run(1)
+    wire.pilot.say.estimator_status_send(1, 551, *[1] * 8)
+    wire.pilot.position(*A)
+    assert wire.fixes == [Fix(A)]
+
+
+def test_home_is_where_it_was_armed_until_the_autopilot_tells():
+    wire = Wire().run(1)
+    for position, is_armed in ((A, False), ((30.0201, 1), False), (B, True)):
+        wire.pilot.position(*position)
+        wire.pilot.is_armed = is_armed
+        wire.run(1)
+    wire.pilot.home(*HOME)
+    wire.pilot.is_armed = False
+    assert (wire.run(1).homes, wire.pilot.received) == ([A, HOME], b"")
+
+
+def test_a_mission_with_no_waypoint_still_gives_home():
+    assert reading(MISSION[:1]).run(5).homes == [HOME]
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "expected"),
+    [
+        (
+            ARDUPILOT,
+            {
+                "GPS_RAW_INT": "SRn_EXT_STAT",
+                "EKF_STATUS_REPORT": "SRn_EXTRA3",
+                "MISSION_CURRENT": "SRn_EXT_STAT",
+            },
+        ),
+        (PX4, {"GPS_RAW_INT": "MAV_n_MODE", "HOME_POSITION": "MAV_n_MODE"}),
+    ],
+)
+def test_messages_that_never_arrive_are_named_with_their_setting(autopilot, expected):
+    wire = reading(autopilot=autopilot)
+    wire.pilot.is_armed = True
+
+    def missing_after(seconds):
+        for _ in range(seconds):
+            wire.run(1).pilot.position(*A)
+            wire.session.tick()
+        return {each.name: each.remedy for each in wire.missing}
+
+    assert missing_after(19) == {}
+    found = missing_after(3)
+    assert list(found) == list(expected)
+    assert all(setting in found[name] for name, setting in expected.items())
+    wire.pilot.gps(*A)
+    assert list(missing_after(1)) == list(expected)[1:]
+
+
+def test_with_no_autopilot_the_heartbeat_is_missing():
+    wire = Wire()
+    wire.clock.advance(21)
+    wire.session.tick()
+    [missing] = wire.missing
+    assert (missing.name, "MAV_n_BROADCAST" in missing.remedy) == ("HEARTBEAT", True)
+    wire.run(1).pilot.position(*A)
+    wire.session.tick()
+    assert wire.missing == []
 
 
 @pytest.mark.parametrize(("named", "expected"), [(None, A), (8, B)])
@@ -226,6 +300,34 @@ def test_a_sign_of_change_has_the_mission_read_again(sign):
     assert wire.run(12).routes[1:] == [([HOME, A, C], HOME)]
 
 
+@pytest.mark.parametrize("mission_id", [0, 77])
+@pytest.mark.parametrize("change", [{"is_armed": True}, {"mode": 3}])
+def test_with_no_mission_id_arming_or_a_new_mode_has_it_read_again(change, mission_id):
+    wire = reading().run(1)
+    wire.tell_mission_id(2, mission_id)
+    wire.run(10).pilot.items = [*MISSION[:2], (16, *C)]
+    vars(wire.pilot).update(change)
+    assert wire.run(60).has_sent(*WHOLE * (1 if mission_id else 2))
+    assert wire.routes[-1][0][-1] == (B if mission_id else C)
+
+
+def test_a_new_mode_lets_a_download_finish_and_then_repeats_it():
+    wire = reading()
+    wire.pilot.loses = lambda message: message.get_seq() == 3
+    wire.run(4).pilot.mode = 3
+    assert wire.run(60).has_sent("list", 0, 1, 2, 2, "done", *WHOLE)
+
+
+def test_an_answer_to_mavros_is_not_ours_and_the_component_can_be_set():
+    wire = reading()
+    wire.pilot.loses = lambda message: True
+    wire.run(4).pilot.say.mission_count_send(1, mav.MAV_COMP_ID_ONBOARD_COMPUTER, 3)
+    assert wire.run(9).has_sent("list")
+    wire = reading(mavlink_own_component=192).run(5)
+    assert {message.get_srcComponent() for message in wire.pilot.asked} == {192}
+    assert wire.routes == [([HOME, A, B], HOME)]
+
+
 def test_an_upload_is_given_way_to():
     wire = reading()
     wire.pilot.loses = lambda message: getattr(message, "seq", 0) == 2
@@ -294,14 +396,14 @@ def test_any_payload_is_survived_and_only_a_download_is_sent(seed):
     for _ in range(1500):
         kind = chance.choice(kinds)
         message = mav.MAVLink_message(kind.id, kind.msgname)
-        payload = bytes(chance.choices([0, 0, 1, 3, 16, 127, 191, 255], k=chance.randrange(1, 60)))
+        payload = bytes(chance.choices([0, 0, 1, 3, 16, 127, 83, 255], k=chance.randrange(1, 60)))
         wire.feed(message._pack(wire.pilot.say, kind.crc_extra, payload))
         wire.run(chance.choice([0, 0, 0, 4]))
         wire.feed(b"\xfd" + chance.randbytes(chance.randrange(400)), ("host", chance.randrange(99)))
     assert len(wire.session._frames) <= MAX_SENDERS
     assert max(len(each.held) for each in wire.session._frames.values()) < 280
     sent = {(m.get_srcSystem(), m.get_srcComponent(), m.get_msgId()) for m in wire.pilot.asked}
-    assert sent == {(1, 191, 43), (1, 191, 47), (1, 191, 51)}
+    assert sent == {(1, OUR_COMPONENT, kind) for kind in (43, 47, 51)}
 
 
 @pytest.mark.parametrize("read_mission", [False, True])
@@ -351,3 +453,28 @@ async def test_a_daemon_follows_an_autopilot_over_a_link_that_loses(start, schem
         assert status["route"]["length_m"] == pytest.approx(2224 * (2 + math.sqrt(2)), rel=0.01)
     else:
         assert pilot.received == b""
+
+
+async def test_a_daemon_with_no_mission_keeps_the_line_home_and_names_what_is_missing(
+    start, upstream
+):
+    port = free_port()
+    node = await start(follow=FOLLOW | {"position": f"mavlink+udp://127.0.0.1:{port}"})
+    with socket.socket(type=socket.SOCK_DGRAM) as link:
+        pilot = Talker(lambda data: link.sendto(data, ("127.0.0.1", port)))
+        pilot.is_armed = True
+
+        async def is_explained():
+            node.clock.advance(2)
+            pilot.heartbeat()
+            pilot.home(*at(0, 6000))
+            pilot.position(*at(0), east=2000)
+            view = await followed(node)
+            return view["position"] and view["missing_messages"] and view
+
+        view = await until(is_explained)
+    assert (view["route"], view["homes"][0]["lat"]) == (None, pytest.approx(at(0, 6000)[1]))
+    await settled(node)
+    assert corridor([(0, 0), (0, 6000)], 15) <= set(upstream.asked)
+    said = (await node.command("follow")).stdout
+    assert all(words in said for words in ("EKF_STATUS_REPORT", "SRn_EXTRA3", "Home")), said

@@ -29,7 +29,12 @@ from tests.support.positions import (
 
 VTG = sentence("VTG", "54.7", "T", "34.4", "M", "5.5", "N", "10.2", "K", "A")
 AIS = b"!AIVDM,1,1,,B,177KQJ5000G?tO`K>RA1wUbN0TKH,0*5C\r\n"
+VOID_RMC = sentence("RMC", "", "V", *[""] * 9, "N")
 MAKERS = {"nmea": rmc, "gpsd": tpv, "signalk": delta}
+
+
+def unchecked(line, end=b"\r\n"):
+    return line.partition(b"*")[0] + end
 
 
 def reader(kind):
@@ -121,6 +126,59 @@ def test_gga_does_not_overrule_the_rmc_of_its_receiver():
     assert fixes("nmea", rmc(0, "V"), gga(0), rmc(1, "V"), gga(1)) == [None, None]
 
 
+@pytest.mark.parametrize("every_s", [1, 5])
+@pytest.mark.parametrize(
+    ("kind", "good", "void"),
+    [
+        ("nmea", rmc, lambda s: VOID_RMC),
+        ("nmea", rmc, lambda s: rmc(s, "V")),
+        ("nmea", rmc, lambda s: rmc(s, "V", talker="GN")),
+        ("nmea", gga, lambda s: VOID_RMC + gga(s, "0")),
+        ("nmea", gga, lambda s: rmc(s + 600, "V")),
+        ("nmea", lambda s: unchecked(rmc(s)), lambda s: VOID_RMC),
+        ("gpsd", tpv, lambda s: tpv(s, mode=1)),
+        ("signalk", delta, lambda s: delta(s, position=None)),
+    ],
+)
+def test_a_receiver_with_no_fix_does_not_cancel_another(kind, good, void, every_s):
+    got, feed = reader(kind)
+    for second in range(50):
+        if second == 11:
+            got.fixes.clear()
+        if second % every_s == 0 and second <= 30:
+            feed(good(second))
+        feed(void(second))
+        got.clock.advance(1)
+        if second == 30:
+            assert [fix and fix.position for fix in got.fixes] == [POSITION] * (20 // every_s)
+    assert got.fixes[-1] is None
+
+
+def test_a_lone_receiver_that_loses_its_fix_is_believed_at_once():
+    assert fixes("nmea", rmc(0), rmc(1), rmc(2, "V"))[1:] == [None]
+
+
+def test_an_empty_vtg_does_not_cancel_anothers():
+    [fix] = fixes("nmea", gga(0), VTG, sentence("VTG", *[""] * 8, "N"), gga(1))
+    assert fix.course_deg == 54.7
+
+
+@pytest.mark.parametrize("size", [1, 1000])
+@pytest.mark.parametrize("end", [b"\r\n", b"\n", b"*\r\n", b""])
+def test_with_no_checksum_only_positions_that_agree_count(end, size):
+    lines = [unchecked(rmc(second), end) for second in range(9)]
+    lines[3] = lines[3].replace(b"3351", b"3151")
+    lines[6] = lines[6][:24] + end
+    data = b"".join([*lines, unchecked(rmc(9, "V"))])
+    found = fixes("nmea", *(data[at : at + size] for at in range(0, len(data), size)))
+    assert [fix and fix.position for fix in found] == [POSITION] * 4 + [None]
+
+
+def test_positions_with_no_checksum_that_never_agree_are_not_followed():
+    places = [(f"{10 + second}00.0", *PLACE[1:]) for second in range(9)]
+    assert fixes("nmea", *(unchecked(rmc(s, place=each)) for s, each in enumerate(places))) == []
+
+
 @pytest.mark.parametrize("kind", MAKERS)
 def test_a_repeated_fix_is_never_fresh(kind):
     got, feed = reader(kind)
@@ -162,6 +220,7 @@ def with_checksum(body):
     ("kind", "original", "framed"),
     [
         *(("nmea", each[1:-5], with_checksum) for each in (rmc(1), gga(1), VTG)),
+        ("nmea", unchecked(rmc(1)) + unchecked(VTG) + unchecked(gga(2)), bytes),
         ("nmea", rmc(1) + AIS + gga(2), bytes),
         ("gpsd", tpv(1), bytes),
         ("signalk", delta(1, position=point(1, 2), courseOverGroundTrue=1.5).encode(), bytes),

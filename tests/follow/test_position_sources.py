@@ -118,6 +118,25 @@ async def test_tcp_connects_again_after_a_close_and_after_silence(start, monkeyp
         last.close()
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [lambda s: rmc(s) + rmc(s, "V"), lambda s: gga(s).partition(b"*")[0] + b"\r\n"],
+    ids=["two receivers", "no checksum"],
+)
+async def test_a_boats_stream_is_followed(start, lines):
+    writers = asyncio.Queue()
+    async with await asyncio.start_server(
+        lambda _, w: writers.put_nowait(w), "127.0.0.1"
+    ) as server:
+        port = server.sockets[0].getsockname()[1]
+        node = await start(follow={"position": f"nmea+tcp://127.0.0.1:{port}", "zooms": [9, 9]})
+        writer = await writers.get()
+        writer.write(b"".join(map(lines, range(6))))
+        assert await until(lambda: position(node)) == POSITION
+        await node.stop()
+        writer.close()
+
+
 async def test_retries_back_off_and_never_quote_an_error(monkeypatch):
     got, waits = Recorder(), []
 

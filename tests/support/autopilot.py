@@ -3,6 +3,7 @@
 from pymavlink.dialects.v20 import ardupilotmega as mav
 
 ARDUPILOT, PX4 = 3, 12
+OUR_COMPONENT = mav.MAV_COMP_ID_USER59
 
 
 def e7(lon, lat):
@@ -14,13 +15,15 @@ class Talker:
 
     def __init__(self, write, system=1, component=1, version=2):
         self.write = write
+        self.is_armed, self.mode = False, 0
         self.say = mav.MAVLink(self, system, component)
         if version == 1:
             send = self.say.send
             self.say.send = lambda message, **_: send(message, force_mavlink1=True)
 
     def heartbeat(self, kind=1, autopilot=ARDUPILOT):
-        self.say.heartbeat_send(kind, autopilot, 0, 0, 4)
+        armed = mav.MAV_MODE_FLAG_SAFETY_ARMED * self.is_armed
+        self.say.heartbeat_send(kind, autopilot, armed, self.mode, 4)
 
     def position(self, lon, lat, north=0, east=0, boot_ms=60_000):
         self.say.global_position_int_send(boot_ms, *e7(lon, lat), 0, 0, north, east, 0, 0)
@@ -61,7 +64,7 @@ class Autopilot(Talker):
     def bytes_of(self, *steps):
         """What an onboard computer sends for these steps: "list", an index, "done" or "cancel"."""
         frames, target = [], (self.say.srcSystem, 1)
-        say = Talker(frames.append, self.say.srcSystem, 191, self.version).say
+        say = Talker(frames.append, self.say.srcSystem, OUR_COMPONENT, self.version).say
         for step in steps:
             if step == "list":
                 say.mission_request_list_send(*target)

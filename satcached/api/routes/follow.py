@@ -85,11 +85,23 @@ class FollowedLayerView(Struct):
     waiting_reason: str | None
 
 
+class MissingMessageView(Struct):
+    """A message that the autopilot has not sent for 20 s. `remedy` names its setting."""
+
+    name: str
+    needed_for: str
+    remedy: str
+
+
 class FollowView(Struct, kw_only=True):
-    """`ready_ahead_*` are those of the finest zoom of the layer that has the least."""
+    """`ready_ahead_*` are those of the finest zoom of the layer that has the least.
+
+    The straight line to each of `homes` is kept: the route's home, and the autopilot's.
+    """
 
     state: FollowState
     source_trouble: str | None
+    missing_messages: list[MissingMessageView]
     problems: list[str]
     position: Position | None = None
     position_age_s: float | None
@@ -101,6 +113,7 @@ class FollowView(Struct, kw_only=True):
     ready_ahead_s: int | None = None
     ends_at: End | None = None
     route: RouteView | None = None
+    homes: list[Position]
     layers: list[FollowedLayerView]
 
 
@@ -125,6 +138,7 @@ async def view(follower: Follower) -> FollowView:
     return FollowView(
         state=_state(way, age_s),
         source_trouble=follower.trouble,
+        missing_messages=[MissingMessageView(*each) for each in follower.missing_messages],
         problems=follower.problems,
         position=_position(way.motion.position) if way else None,
         position_age_s=None if age_s is None else round(max(0, age_s), 1),
@@ -136,6 +150,7 @@ async def view(follower: Follower) -> FollowView:
         ready_ahead_s=least.ready_ahead_s if least else None,
         ends_at=least.ends_at if least else None,
         route=_route_view(route, way) if route else None,
+        homes=[_position(home) for home in follower.homes],
         layers=layers,
     )
 

@@ -73,6 +73,7 @@ function summary(view) {
     note("muted", ENDS[view.ends_at]),
     note("warn", waiting?.waiting_reason),
     note("warn", view.source_trouble),
+    ...view.missing_messages.map(({ name, needed_for: purpose, remedy }) => note("warn", `Not received: ${name}, for ${purpose}. ${remedy}`)),
     note(view.position ? "" : "warn", motion(view)),
     view.route && note("", routeText(view)),
     el("div", { className: "by-layer", hidden: !zooms.length }, ...zooms),

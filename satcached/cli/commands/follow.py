@@ -104,6 +104,8 @@ def _show(view: Any, as_json: bool) -> None:
         display.print_json(view)
         return
     position, home = view["position"], view["route"] and view["route"]["home"]
+    # Release 1.1.0 gives neither of these.
+    homes, missing = view.get("homes", [home] if home else []), view.get("missing_messages", [])
     is_counted = view["ready_ahead_m"] is not None
     rows = [
         ("Ready ahead", _ready(view) if is_counted else "unknown"),
@@ -111,9 +113,10 @@ def _show(view: Any, as_json: bool) -> None:
         ("Vehicle", _state(view)),
         ("Position", position and f"{_place(position)}, {view['position_age_s']:.0f} s old"),
         ("Position source", view["source_trouble"]),
+        *(("Not received", "{name}, for {needed_for}. {remedy}".format(**m)) for m in missing),
         *(("PROBLEM", problem) for problem in view["problems"]),
         ("Route", _route(view["route"], has_fix=position is not None)),
-        ("Home", home and _place(home)),
+        *(("Home", _place(each)) for each in homes),
         *(("Fetching", _fetching(layer)) for layer in view["layers"]),
     ]
     display.table(None, [row for row in rows if row[1]])

@@ -21,12 +21,14 @@ EKF_STATUS_REPORT = 193
 ESTIMATOR_STATUS = 230
 HOME_POSITION = 242
 
+ARMED = 128  # of a heartbeat's flags
+
 # Each message's extra checksum byte, and the layout of the fields that we use. A mission
 # transfer's messages all end with the target system, the target component and the list's type.
 _MESSAGES = {
     kind: (bytes([extra]), struct.Struct(layout))
     for kind, extra, layout in [
-        (HEARTBEAT, 50, "<4xBB"),  # vehicle type, autopilot
+        (HEARTBEAT, 50, "<IBBB"),  # flight mode, vehicle type, autopilot, flags
         (GPS_RAW_INT, 24, "<8xii8xHHB"),  # lat, lon, speed, course, fix type
         (GLOBAL_POSITION_INT, 104, "<Iii8xhh"),  # time since boot, lat, lon, north, east
         (EKF_STATUS_REPORT, 71, "<20xH"),  # flags

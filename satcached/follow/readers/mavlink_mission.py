@@ -12,13 +12,12 @@ import structlog
 
 from satcached.follow.fix import FixReceiver
 from satcached.follow.readers import mavlink_frames as mav
-from satcached.follow.readers.mavlink_position import place
+from satcached.follow.readers.mavlink_position import VehicleHome, place
 from satcached.geo import legs
 from satcached.geo.tile import LonLat
 
 log = structlog.get_logger()
 
-ONBOARD_COMPUTER = 191
 MAX_ITEMS = 5000
 MAX_LENGTH_M = 20_000_000
 RETRY_S = 1.5
@@ -29,7 +28,6 @@ QUIET_S = 3  # we listen this long before we ask, to hear of a transfer that is 
 OTHERS_QUIET_S = 10  # longer than ArduPilot and PX4 wait for a stalled upload
 GAP_S = 10  # after a silence this long, we may have missed a change
 REORDERED_MS = 2000  # a boot time that goes back further than this means a reboot
-HOME_MOVED_M = 50  # until the vehicle is armed, home follows its jittering fix
 
 _FLIGHT_PLAN, _ALL_LISTS = 0, 255
 _ACCEPTED, _CANCELLED = 0, 15
@@ -46,23 +44,27 @@ class MissionReader:
         receiver: FixReceiver,
         send: Callable[[bytes], None],
         heartbeat: mav.Message,
+        home: VehicleHome,
         *,
+        own_component: int,
         is_ardupilot: bool,
     ) -> None:
         self._receiver, self._send_frame, self._is_ardupilot = receiver, send, is_ardupilot
         self._autopilot = heartbeat.system, heartbeat.component
-        self._us = heartbeat.system, ONBOARD_COMPUTER
+        self._us = heartbeat.system, own_component
         self._version, self._sequence = heartbeat.version, itertools.count()
         self._now = self._heard_at = self._due_at = self._quiet_at = self._asked_at = -math.inf
         self._boot_ms = self._failures = 0
         self._summary = (0, 0)  # the count and the id in MISSION_CURRENT; 0 where it is not told
+        self._mode, self._is_armed = heartbeat.fields[0], True
         # The download under way.
         self._tries = 0  # 0 while there is none
         self._count: int | None = None
         self._arrived: list[MavlinkItem] = []
+        self._may_be_outdated = False
         # The last whole mission, and what the receiver was given.
         self._items: list[MavlinkItem] = []
-        self._home: LonLat | None = None
+        self._home = home
         self._given: tuple[list[LonLat], LonLat | None] = [], None
 
     def take(self, message: mav.Message, now: float) -> None:
@@ -79,9 +81,8 @@ class MissionReader:
         elif kind == mav.MISSION_CURRENT and fields != self._summary:
             self._summary = fields
             self._read_anew()
-        elif kind == mav.HOME_POSITION:
-            if self._move_home(place(*fields)):
-                self._give_route()
+        elif kind == mav.HEARTBEAT:
+            self._take_mode(fields[0], is_armed=bool(fields[3] & mav.ARMED))
         elif kind == mav.MISSION_ACK:
             self._take_ack(fields[:2], *fields[2:])
         elif kind in _TRANSFERS:
@@ -98,6 +99,16 @@ class MissionReader:
                 if message.kind in _UPLOAD_STARTS:
                     self._cancel()
                 self._give_way()
+
+    def _take_mode(self, mode: int, *, is_armed: bool) -> None:
+        """A router hides uploads from us. But a new mission is flown only after one of these."""
+        has_changed = mode != self._mode or (is_armed and not self._is_armed)
+        self._mode, self._is_armed = mode, is_armed
+        if has_changed and not self._summary[1]:
+            if self._tries:  # it goes on, or frequent changes would let no download end
+                self._may_be_outdated = True
+            else:
+                self._read_anew()
 
     def _take_ack(self, target: tuple[int, ...], result: int, list_type: int) -> None:
         if list_type not in (_FLIGHT_PLAN, _ALL_LISTS):
@@ -138,11 +149,13 @@ class MissionReader:
         else:
             self._send(mav.MISSION_ACK, *self._autopilot, _ACCEPTED)
         self._items, self._failures = self._arrived, 0
-        self._stop()
         self._due_at = math.inf if self._summary[1] else self._now + REREAD_S
+        if self._may_be_outdated:
+            self._due_at = self._now + QUIET_S
+        self._stop()
         if self._is_ardupilot and self._items:
-            self._move_home(self._items[0].place)
-        self._give_route()
+            self._home.tell(self._items[0].place)
+        self.give_route()
 
     def _ask_if_due(self) -> None:
         if not self._tries:
@@ -185,23 +198,19 @@ class MissionReader:
 
     def _stop(self) -> None:
         self._tries, self._count, self._arrived = 0, None, []
+        self._may_be_outdated = False
 
     def _send(self, kind: int, *fields: int) -> None:
         message = mav.Message(kind, *self._us, self._version, (*fields, _FLIGHT_PLAN))
         self._send_frame(mav.frame(message, next(self._sequence)))
 
-    def _move_home(self, home: LonLat | None) -> bool:
-        if home is None or (self._home and legs.distance_m(self._home, home) < HOME_MOVED_M):
-            return False
-        self._home = home
-        return True
-
-    def _give_route(self) -> None:
-        points = flown(self._items, self._home, is_ardupilot=self._is_ardupilot)
+    def give_route(self) -> None:
+        home = self._home.told
+        points = flown(self._items, home, is_ardupilot=self._is_ardupilot)
         if sum(itertools.starmap(legs.distance_m, itertools.pairwise(points))) > MAX_LENGTH_M:
             log.warning("the mission is not followed", reason="it is too long")
             points = []
-        if (found := (points, self._home if points else None)) != self._given:
+        if (found := (points, home if points else None)) != self._given:
             self._given = found
             self._receiver.take_route(*found)
 

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 from satcached.base.bounded import BoundedDict
 from satcached.base.clock import Clock
 from satcached.follow.fix import Fix, FixReceiver
+from satcached.follow.tracker import STALE_S
 
 MAX_DEVICES = 16
 FIXES_REMEMBERED = 4  # a multiplexer may repeat several old ones in turn
@@ -25,28 +26,38 @@ class FixSelector:
         self._receiver = receiver
         self._first_seen = BoundedDict[Hashable, BoundedDict[Hashable, float]](MAX_DEVICES)
         self._device: Hashable = None
-        self._held_until = -math.inf
+        self._fix_at = -math.inf
         self._is_estimate = False
+        self._no_fix_at = BoundedDict[Hashable, float](MAX_DEVICES)
+        self._contradicted_at = -math.inf  # the device's last "no fix" before its last fix
 
     def offer(
         self, device: Hashable, fix: Fix | None, time: Hashable, *, is_estimate: bool = False
     ) -> None:
         """`time` is the device's own, in any form. With none, a repeat cannot be recognised."""
         now = self.now()
-        is_its_turn = device == self._device or now > self._held_until
         if fix is None or fix.position == (0, 0):
-            if is_its_turn:
-                self._held_until = -math.inf
-                self._receiver.take_fix(None)
+            self._take_no_fix(device, now)
             return
+        is_its_turn = device == self._device or now - self._fix_at > HOLD_S
         is_fresh = not time or self._is_fresh(device, (time, fix.position), now)
         if is_fresh and (is_its_turn or (self._is_estimate and not is_estimate)):
-            self._device, self._held_until, self._is_estimate = device, now + HOLD_S, is_estimate
+            self._device, self._fix_at, self._is_estimate = device, now, is_estimate
+            self._contradicted_at = self._no_fix_at.get(device, -math.inf)
             self._receiver.take_fix(fix)
+
+    def _take_no_fix(self, device: Hashable, now: float) -> None:
+        """Two receivers may have one name. Then fixes and "no fix" alternate, and the fixes win."""
+        self._no_fix_at[device] = now
+        is_lost = device == self._device and now - self._contradicted_at > STALE_S
+        if is_lost or now - self._fix_at > STALE_S:
+            self._fix_at = -math.inf
+            self._receiver.take_fix(None)
 
     def _is_fresh(self, device: Hashable, report: Hashable, now: float) -> bool:
         seen = self._first_seen.get(device) or BoundedDict(FIXES_REMEMBERED)
-        self._first_seen[device] = seen
+        if not seen or device != self._device:
+            self._first_seen[device] = seen
         if report not in seen:
             seen[report] = now if seen else -math.inf
         return now - seen[report] < SAME_FIX_S
