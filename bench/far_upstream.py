@@ -50,7 +50,7 @@ class FarUpstream:
                 z, x, y = map(int, re.findall(rb"\d+", request)[:3])
                 body = self.tile(z, x, y)
                 head = b"HTTP/1.1 200 OK\r\nContent-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n"
-                answer = head % len(body) + body
+                answer = head % len(body) + (b"" if request.startswith(b"HEAD") else body)
                 start = max(self._free_at, time.monotonic() + self.round_trip_s)
                 self._free_at = start + (len(request) + len(answer)) / self.bytes_per_s
                 await asyncio.sleep(self._free_at - time.monotonic())

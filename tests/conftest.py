@@ -10,7 +10,11 @@ from tests.support.upstream import FakeUpstream
 @pytest.fixture(autouse=True)
 def _own_environment(monkeypatch):
     for name in list(os.environ):
-        if name.lower().endswith("_proxy") or name.startswith("SATCACHED_"):
+        if (
+            name.lower().endswith("_proxy")
+            or name.startswith("SATCACHED_")
+            or "RUNTIME_DIR" in name
+        ):
             monkeypatch.delenv(name)
 
 

@@ -92,7 +92,7 @@ class SteadyTime:
                     self.times_put_back += 1
                 self._anchored = True
                 memory.disputed_s = 0
-                memory.first_set = memory.first_set or wall
+                memory.first_set = min(memory.first_set or wall, wall)
         memory.last_seen = self.now()
 
     def _is_confirmed(self, wall: float) -> bool:

@@ -300,6 +300,7 @@ class Fetcher:
         elif isinstance(self.health.fault, StationChanged):
             self.health.succeeded(math.inf)
         self.flow.set_timeout(self._origin.config.timeout)
+        self.flow.set_max_tile_size(self._origin.config.max_tile_size)
         if previous is None or previous.source is not source:
             self._links.set_addresses(self.flow, literal_addresses(self._origin.config))
             self._monitor = (

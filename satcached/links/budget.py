@@ -2,11 +2,13 @@
 
 import calendar
 import math
+import operator
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 from msgspec import Struct, field
+from msgspec.structs import astuple
 
 from satcached.base.clock import EARLIEST_PLAUSIBLE, is_date
 from satcached.config.settings import LinkConfig
@@ -60,18 +62,53 @@ class Usage(Struct):
     month: BudgetPeriod = field(default_factory=BudgetPeriod)
     total: int = 0
     days: list[Day] = []  # those with any traffic, the oldest first
+    reserved_up_to: int = 0  # `total` may have reached this since it was saved
+
+    def add(self, size: int, purpose: Purpose, vehicle: str | None = None) -> None:
+        if not self.days or (self.days[-1].total and not self.day.used):
+            self.days = [*self.days[1 - DAYS_KEPT :], Day(0, 0)]
+        today = self.days[-1]
+        today.ends_at, today.total = self.day.ends_at, today.total + size
+        setattr(today, purpose, getattr(today, purpose) + size)
+        self.day.used += size
+        self.month.used += size
+        self.total += size
+        if purpose == "follow":
+            self.day.used_by_follow += size
+            self.month.used_by_follow += size
+        if vehicle is not None:
+            name, known = vehicle[:MAX_VEHICLE_NAME], self.month.by_vehicle
+            if name not in known and len(known) >= MAX_VEHICLES:
+                name = OTHERS
+            for period in (self.day, self.month):
+                period.by_vehicle[name] = period.by_vehicle.get(name, 0) + size
 
 
 class Budget:
     """One link's count of the bytes spent, and what its budgets still allow."""
 
     def __init__(self, node: NodeState, link: str) -> None:
-        self._node, self._now, self._key = node, node.time.now, link_key("usage", link)
-        self._usage = usage = node.load(self._key, Usage) or Usage()
-        self._billing_day = 1
+        self.node, self.key, self._now = node, link_key("usage", link), node.time.now
+        self.note_spent: Callable[[], bool] | None = None  # true if the disk covers the bytes
+        if give_back := node.on_close.pop(self.key, None):
+            give_back()  # a reload had removed a link of this name
+        # The runtime folder's copy is the older one if the store was used without that folder.
+        copies = (node.load(self.key, Usage), node.load_from_store(self.key, Usage))
+        usage = max(filter(None, copies), key=lambda copy: copy.total, default=Usage())
+        self._usage, self._billing_day = usage, 1
         if usage.day.used and not usage.days:
             usage.days.append(Day(usage.day.ends_at, usage.day.used))
         usage.days = [day for day in usage.days if is_date(day.ends_at)]
+        if usage.reserved_up_to > usage.total:
+            self._count_reservation(usage)
+
+    def _count_reservation(self, usage: Usage) -> None:
+        """After a kill, nobody knows how much of it was spent, or on what."""
+        size, usage.reserved_up_to = usage.reserved_up_to - usage.total, 0
+        usage.add(size, "overhead")
+        for period in (usage.day, usage.month):
+            period.used_by_follow += size if period.used_by_follow else 0
+        self.node.save_soon(self.key, usage)
 
     def set_billing_day(self, day: int) -> None:
         """A new day moves the end of this month, and gives no new allowance."""
@@ -81,30 +118,37 @@ class Budget:
     @property
     def usage(self) -> Usage:
         now = self._now()
+        if EARLIEST_PLAUSIBLE <= now < self._usage.day.ends_at - DAY_S:
+            self._put_back(self._usage, now)
         self._usage.day.move_to(now, _end_of_day, DAY_S)
         self._usage.month.move_to(now, self._end_of_month, 31 * DAY_S)
         return self._usage
 
     def spend(self, size: int, purpose: Purpose, vehicle: str | None = None) -> None:
         usage = self.usage
-        if not usage.days or (usage.days[-1].total and not usage.day.used):
-            usage.days = [*usage.days[1 - DAYS_KEPT :], Day(0, 0)]
-        today = usage.days[-1]
-        today.ends_at, today.total = usage.day.ends_at, today.total + size
-        setattr(today, purpose, getattr(today, purpose) + size)
-        usage.day.used += size
-        usage.month.used += size
-        usage.total += size
-        if purpose == "follow":
-            usage.day.used_by_follow += size
-            usage.month.used_by_follow += size
-        if vehicle is not None:
-            name, known = vehicle[:MAX_VEHICLE_NAME], usage.month.by_vehicle
-            if name not in known and len(known) >= MAX_VEHICLES:
-                name = OTHERS
-            for period in (usage.day, usage.month):
-                period.by_vehicle[name] = period.by_vehicle.get(name, 0) + size
-        self._node.save_soon(self._key, usage)
+        usage.add(size, purpose, vehicle)
+        if not (self.note_spent and self.note_spent()):
+            self.node.save_soon(self.key, usage)
+
+    def _put_back(self, usage: Usage, now: float) -> None:
+        """The date was ahead. What was spent meanwhile is added to the true day and month."""
+        today, end_of_month = _end_of_day(now), self._end_of_month(now)
+        ahead_s, days = usage.day.ends_at - today, list[Day]()
+        for day in usage.days:
+            if day.ends_at > today:
+                earliest = days[-1].ends_at if days else DAY_S
+                day.ends_at = min(max(day.ends_at - ahead_s, earliest), today)
+            if days and days[-1].ends_at == day.ends_at:
+                sums = map(operator.add, astuple(days.pop())[1:], astuple(day)[1:])
+                days.append(Day(day.ends_at, *sums))
+            else:
+                days.append(day)
+        usage.days = days
+        of_today = [day for day in days if day.ends_at == today]
+        of_month = [day for day in days if self._end_of_month(day.ends_at - 1) == end_of_month]
+        for period, its_days in ((usage.day, of_today), (usage.month, of_month)):
+            period.used = max(period.used, sum(day.total for day in its_days))
+            period.used_by_follow = max(period.used_by_follow, sum(day.follow for day in its_days))
 
     def left(self, limits: LinkConfig, *, with_reserve: bool) -> float:
         """Bytes that may still be spent. Only a waiting client may use the reserve."""

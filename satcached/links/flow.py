@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from satcached.config.settings import UpstreamConfig
 from satcached.links.choice import Choice
 from satcached.links.health import SourceHealth
 from satcached.links.window import Timing, Window
@@ -14,6 +15,7 @@ STALLED_BELOW_BYTES = 200
 STALLED_AFTER_S = 2.0
 PACKET_HEADERS_BYTES = 150  # of a packet and its acknowledgement; they are no progress
 ACTIVE_S = 30.0
+LARGE_TILE_DECAY = 0.95  # with each answer
 
 CloseConnections = Callable[[], Coroutine[Any, Any, None]]
 Hops = frozenset[tuple[str, str | None]]  # the interface and the gateway of each route
@@ -38,6 +40,8 @@ class Flow:
         self.window = Window()
         self.in_flight = 0
         self.request_bytes: float = FIRST_GUESS_BYTES  # what one tile costs, with its headers
+        self.large_request_bytes: float = FIRST_GUESS_BYTES  # the same for the largest, lately
+        self.max_tile_bytes: float = UpstreamConfig().max_tile_size
         self.tiles_per_request = 1.0
         self.batch_bytes = 0.0  # reserved by batches in flight, beyond `request_bytes` each
         self.too_slow_s = math.inf
@@ -47,6 +51,9 @@ class Flow:
 
     def set_timeout(self, timeout_s: float) -> None:
         self.too_slow_s = timeout_s / 2
+
+    def set_max_tile_size(self, size: float) -> None:
+        self.max_tile_bytes = size
 
     def set_addresses(self, addresses: list[str]) -> None:
         self.addresses = addresses
@@ -99,6 +106,9 @@ class Flow:
         self._samples += tiles
         weight = min(1, tiles / min(self._samples, 16))
         self.request_bytes += (timing.size / tiles - self.request_bytes) * weight
+        self.large_request_bytes = max(
+            timing.size / tiles, self.large_request_bytes * LARGE_TILE_DECAY
+        )
         self.tiles_per_request += (tiles - self.tiles_per_request) / min(self._samples, 16)
         if brought_tile or timing.latency_s > self.too_slow_s:
             self.window.observe(timing, self.too_slow_s)

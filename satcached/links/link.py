@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from satcached.base.clock import Clock
 from satcached.base.errors import LinkChanged, Unreachable
@@ -20,6 +20,9 @@ from satcached.links.budget import Budget, Purpose
 from satcached.links.flow import FIRST_GUESS_BYTES, Flow
 from satcached.links.pacing import Arrival, LinkShare, Pacer, Speedometer
 from satcached.links.window import IDLE_WINDOW, Timing
+
+if TYPE_CHECKING:
+    from satcached.links.reservation import UsageReservation
 
 UNPACED_CONNECTIONS = 32  # with no rate to fill, stay polite
 PACED_CONNECTIONS = 256  # enough for 5 MB/s over a 600 ms round trip
@@ -158,16 +161,30 @@ class Link:
         self._requests = Pacer(self._now())
         self._flows: list[Flow] = []
         self._waiters: list[_Waiter] = []
+        self._reservation: UsageReservation | None = None  # only with a budget
         self.configure(limits)
 
     def configure(self, limits: LinkConfig) -> None:
         self.limits = limits
         self.budget.set_billing_day(limits.billing_day)
+        self._configure_reservation(limits)
         self._bytes.set_rate(limits.rate, self._now())
         self._requests.set_rate(limits.requests_per_second, self._now())
         for flow in self._flows:
             flow.health.probe_soon()
         self.wake_all()
+
+    def _configure_reservation(self, limits: LinkConfig) -> None:
+        if limits.daily_budget is None and limits.monthly_budget is None:
+            if self._reservation:
+                self._reservation.give_back()
+            self._reservation = None
+        elif self._reservation:
+            self._reservation.limits = limits
+        else:
+            from satcached.links.reservation import UsageReservation
+
+            self._reservation = UsageReservation(self.budget, limits, self._expected, self.wake_all)
 
     def add_flow(self, flow: Flow) -> None:
         self._flows.append(flow)
@@ -269,8 +286,11 @@ class Link:
 
     def batch_allowance(self, permit: Permit) -> float:
         """The most bytes that this request may ask for."""
-        budget = self._budget_left(permit.urgency) - self._reserved() + permit.flow.request_bytes
-        return min(self._pace() * BATCH_S, MAX_BATCH_BYTES, budget)
+        most, flow = min(self._pace() * BATCH_S, MAX_BATCH_BYTES), permit.flow
+        if self._reservation is None:
+            return most
+        budget = self._budget_left(permit.urgency) - self._at_worst() + flow.max_tile_bytes
+        return min(most, budget, self._reservation.room + flow.request_bytes)
 
     def charge_batch(self, permit: Permit) -> None:
         self._last_batch_bytes = permit.batch_bytes
@@ -326,8 +346,13 @@ class Link:
     def _budget_left(self, urgency: Urgency) -> float:
         return self.budget.left(self.limits, with_reserve=urgency < Urgency.JOB)
 
-    def _reserved(self) -> float:
-        return sum(f.in_flight * f.request_bytes + f.batch_bytes for f in self._flows)
+    def _expected(self) -> float:
+        """What the requests in flight may cost, if their tiles are like the last ones."""
+        return sum(f.in_flight * f.large_request_bytes + f.batch_bytes for f in self._flows)
+
+    def _at_worst(self) -> float:
+        """The most that they can cost. No earlier tile tells the size of the next."""
+        return sum(f.in_flight * f.max_tile_bytes + f.batch_bytes for f in self._flows)
 
     def _pace(self) -> float:
         """Bytes a second, by the rate or by measurement, whichever is less."""
@@ -369,8 +394,10 @@ class Link:
         """Seconds until the link can take a request."""
         if self.is_offline or self.in_flight >= (self.limits.max_connections or math.inf):
             return math.inf
-        left = self._budget_left(urgency)
-        if left < math.inf and left <= self._reserved():
+        if self._reservation and (
+            self._budget_left(urgency) <= self._at_worst()
+            or not self._reservation.covers(flow.large_request_bytes)
+        ):
             return math.inf
         now = self._now()
         if urgency is Urgency.BACKGROUND and now < self._job_started + JOB_PAUSE_S:

@@ -221,6 +221,8 @@ class TileStore:
             with contextlib.suppress(StoreError):
                 await self.housekeeping.save_recency()
                 await self.housekeeping.save_state()
+        if self.node.db is self.db:
+            await self.node.close()
 
 
 async def _prepare(db: Database, clock: Clock) -> None:

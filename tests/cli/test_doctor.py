@@ -4,6 +4,7 @@ import functools
 import io
 import json
 import random
+import signal
 import socket
 import ssl
 import time
@@ -24,7 +25,7 @@ from satcached.cli.doctor.tiles import MAX_TILES
 from satcached.config.settings import UpstreamConfig
 from satcached.geo.tile import LonLat, tile_at
 from tests.support import programs, tiles
-from tests.support.node import toml
+from tests.support.node import SATCACHED, toml, until
 from tests.support.upstream import Reply, hang
 
 KEY = "s3cr3t-value"
@@ -336,6 +337,20 @@ async def test_bytes_are_counted_and_offline_is_kept_with_and_without_a_daemon(n
     assert (await node.link())["used_total"] == used
     assert (await node.post("/api/v1/link/usage", {"bytes": -1})).status == 400
     assert (await node.post("/api/v1/link/usage", {"bytes": 1}, token=False)).status == 401
+
+
+@pytest.mark.parametrize("stops", [[signal.SIGTERM], [signal.SIGHUP, signal.SIGTERM]])
+async def test_bytes_are_counted_after_a_stop_signal(node, upstream, stops):
+    upstream.tile_size = 20_000
+    upstream.hold()
+    upstream.let_through(1)
+    command = [*SATCACHED, "doctor", "--config", node.config_path]
+    process = await asyncio.create_subprocess_exec(*command)
+    await until(lambda: len(upstream.requests) == 2)
+    for stop in stops:
+        process.send_signal(stop)
+    assert await process.wait() - 128 in stops
+    assert (await node.link())["used_total"] > upstream.wire_bytes > 20_000
 
 
 def test_each_layer_with_a_source_is_checked(upstream, make_upstream, tmp_path):

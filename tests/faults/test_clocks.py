@@ -64,6 +64,44 @@ async def test_a_synchronised_step_back_gives_no_budget_and_tiles_still_age(star
     assert (await node.tile(0, 0, 0)).headers["X-Tile-Status"] == "stale"
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+async def test_a_start_400_days_ahead_gives_no_budget_that_lasts(start, upstream, restarts):
+    upstream.tile_size = 10_000
+    node = await start(link={"monthly_budget": "100kB"})
+    await node.job_when(await node.submit(zoom=2), waiting_for="budget")
+    await node.restart(link={"live_reserve": "100%"})  # only misses go on
+    await node.stop()
+    node.clock.set_wall(NOON + 400 * DAY)
+    await node.start()
+    for x in range(2):
+        assert (await node.tile(9, x, 0)).status == 200
+        node.clock.advance(DAY)
+    if restarts:
+        await node.stop()
+        node.clock.set_wall(NOON + 3 * DAY)
+        await node.start()
+    await jump(node, NOON + 3 * DAY, synchronised=True)
+    await node.restart()
+    link = (await node.get("/api/v1/links/default")).json
+    assert (link["state"], link["used_this_month"]) == ("budget", link["used_total"])
+    dates = [day["date"] for day in link["days"]]
+    assert (min(dates), max(dates), len(set(dates))) == ("2026-01-15", "2026-01-18", len(dates))
+    node.clock.advance(31 * DAY)
+    assert (await node.tile(9, 0, 0)).headers["X-Tile-Status"] == "stale"
+
+
+async def test_a_corrected_date_brings_back_what_was_spent_today(start):
+    node = await start(link={"daily_budget": "10MB"})
+    await node.tile(9, 0, 0)
+    await node.stop()
+    node.clock.set_wall(NOON + 400 * DAY)
+    await node.start()
+    await node.tile(9, 1, 0)
+    await jump(node, NOON + 600, synchronised=True)
+    link = (await node.get("/api/v1/links/default")).json
+    assert [day["total"] for day in link["days"]] == [link["used_today"]] == [link["used_total"]]
+
+
 async def test_time_switched_off_counts_and_a_lasting_correction_wins(node):
     await node.tile(0, 0, 0)
     await node.stop()

@@ -6,14 +6,10 @@ import sqlite3
 import subprocess
 from pathlib import Path
 
-from tests.support.namespaces import enter, unshare
+from tests.support.namespaces import enter, mounted
 from tests.support.node import WORLD, Process, until
 
 JOB = {"bbox": WORLD, "min_zoom": 3, "max_zoom": 3}
-
-
-def mounted(mount):
-    return [*unshare("--mount"), "sh", "-c", f'{mount} && exec "$@"', "sh"]
 
 
 async def assert_rides_out(node, upstream, job_id, refusals, cure):

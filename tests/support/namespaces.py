@@ -17,6 +17,10 @@ def enter(pid, *kinds):
     return [require("nsenter"), "--target", str(pid), "--preserve-credentials", "--user", *kinds]
 
 
+def mounted(mount):
+    return [*unshare("--mount"), "sh", "-c", f'{mount} && exec "$@"', "sh"]
+
+
 def with_hosts(folder, addresses):
     """The command prefix for a program that alone sees these names in /etc/hosts."""
     hosts = folder / "hosts"

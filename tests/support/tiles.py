@@ -23,7 +23,9 @@ def jpeg(z=0, x=0, y=0, size=0, edition=0):
     """A different JPEG for each tile and edition, padded to `size` bytes."""
     plain = picture("JPEG", colour_of(z, x, y))
     comment = f"{z}/{x}/{y} {edition}".encode().ljust(size - len(plain) - 4)
-    return plain[:2] + b"\xff\xfe" + (len(comment) + 2).to_bytes(2) + comment + plain[2:]
+    parts = (comment[at : at + 65_533] for at in range(0, len(comment), 65_533))
+    comments = b"".join(b"\xff\xfe" + (len(part) + 2).to_bytes(2) + part for part in parts)
+    return plain[:2] + comments + plain[2:]
 
 
 def noise(kind):

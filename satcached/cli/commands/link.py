@@ -70,6 +70,8 @@ def command(
         if change:
             client.ask("PATCH", where, change)
     link = client.get(path)
+    if link.get("problem"):
+        display.warn(link["problem"], err=True)
     if given.get("offline") is False and link["offline"]:
         display.warn(
             "The whole node is offline; `satcached link --online` switches it on.", err=True

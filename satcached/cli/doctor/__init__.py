@@ -20,6 +20,7 @@ from satcached.cli.doctor.tiles import MAX_TILES
 from satcached.cli.doctor.usage import LinkUsage
 from satcached.cli.support import display, settings
 from satcached.cli.support.options import PositionType, config_option, json_option, layers_option
+from satcached.cli.support.signals import exit_on_stop_signals
 from satcached.config.settings import DEFAULT_LAYER, Config, UpstreamConfig
 from satcached.config.units import format_count, format_size
 from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre
@@ -76,6 +77,7 @@ def command(
     usage = LinkUsage(config, config_path, clock)
     left = math.inf if force else _bytes_left(usage)
     reports: list[SourceReport] = []
+    ignore_stop_signals = exit_on_stop_signals()
     try:
         for name, source in sources.items():
             report = SourceReport(name, secrets_of(source), min(MAX_BYTES, left))
@@ -90,7 +92,8 @@ def command(
                 cured = mistake.corrected(source.url) if mistake else source.url
                 if cured:
                     report.suggest(config_text(cured, source))
-    finally:  # also after Ctrl-C
+    finally:  # also after Ctrl-C or a stop signal
+        ignore_stop_signals()
         not_counted = _count(usage, sum(report.bytes for report in reports))
     _print(reports, not_counted, is_pasted=bool(urls), as_json=as_json)
     sys.exit(0 if all(report.tiles_load for report in reports) else 1)

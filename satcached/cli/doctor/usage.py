@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from satcached.base.clock import Clock
+from satcached.base.errors import StoreError
 from satcached.cli.support.client import Client
 from satcached.config.settings import Config
 from satcached.links.links import Links
@@ -62,6 +63,8 @@ class LinkUsage:
             links = Links(config, store.node)
             if size:
                 await links.add_usage(size)
+                if store.node.problem:  # the daemon may have another runtime folder
+                    raise StoreError("the store cannot be written")
             link = links.current
             return Allowance(link.is_offline, link.budget.left(link.limits, with_reserve=True))
 

@@ -7,7 +7,6 @@ from sqlite3 import Connection
 
 from satcached.base.errors import StoreError
 from satcached.config.settings import StoreConfig
-from satcached.store.db import state
 from satcached.store.db.database import Database
 from satcached.store.db.node_state import NodeState
 from satcached.store.maintenance import space
@@ -31,6 +30,7 @@ class Housekeeping:
         self.overfull: str | None = None
         self.wal_problem: str | None = None
         self._db, self._time, self._now = db, node.time, node.clock.monotonic
+        self._node = node
         self._shrink_postponed = False
         self._times_put_back = 0
         self._trimmed, self._recency_saved = -math.inf, self._now()
@@ -85,8 +85,7 @@ class Housekeeping:
 
     async def save_state(self) -> None:
         self._observe_time()
-        self._db.write_soon("time", lambda db: state.save(db, "time", self._time.memory))
-        await self._db.write_deferred()
+        await (self._node.flush() if self._db is self._node.db else self._db.write_deferred())
 
     async def save_recency(self) -> None:
         keys = sorted(self.recent)

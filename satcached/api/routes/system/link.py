@@ -80,6 +80,7 @@ class LinkView(Struct):
     live: bool
     background: bool
     price_per_mb: float | None
+    problem: str | None  # why usage and settings may be forgotten
     days: list[DayView] | UnsetType = UNSET
     vehicles: list[VehicleView] | UnsetType = UNSET
 
@@ -119,6 +120,7 @@ def view(services: Services, name: str | None = None) -> LinkView:
         live=limits.live,
         background=limits.background,
         price_per_mb=limits.price_per_mb,
+        problem=services.node.problem,
     )
 
 

@@ -85,11 +85,11 @@ class StatusView(Struct):
 
 def problems_of(services: Services) -> list[str]:
     """What needs a person. A link that is down does not: that is ordinary life."""
-    return services.layers.problems() + _config_problems(services)
+    return services.layers.problems() + _node_problems(services)
 
 
-def _config_problems(services: Services) -> list[str]:
-    found = list(services.config_problems.values())
+def _node_problems(services: Services) -> list[str]:
+    found = list(filter(None, [services.node.problem, *services.config_problems.values()]))
     following = services.follower.problems if services.follower else []
     return found + [f"follow.layers: {each}" for each in following]
 
@@ -113,7 +113,7 @@ def snapshot(services: Services) -> StatusView:
     except StoreError as error:
         unreadable.append(str(error))
     stale_tiles = sum(len(layer.renewals) for layer in writable)
-    problems = (services.layers.problems() or unreadable) + _config_problems(services)
+    problems = (services.layers.problems() or unreadable) + _node_problems(services)
     views = [layer.view() for layer in services.layers.values()]
     hits, misses = sum(view.hits for view in views), sum(view.misses for view in views)
     return StatusView(
