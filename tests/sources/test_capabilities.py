@@ -8,6 +8,7 @@ import pytest
 from satcached.base.errors import CredentialsRefused, Unreachable
 from satcached.geo.tile import Tile
 from satcached.media.tile_data import Absent
+from tests.support.node import run_command, toml
 from tests.support.services import matrix, query, resource, serve, wmts_document
 from tests.support.sources import TILE, fetch, source_fixture  # noqa: F401
 from tests.support.upstream import Reply
@@ -95,6 +96,17 @@ async def test_a_scale_range_gives_the_zooms(source, upstream, layers, formats, 
     made = source(f"{upstream.base}{CAPABILITIES}&LAYERS={asked}")
     assert await fetch(made, Tile(zooms[1] + 1, 0, 0)) == Absent()
     assert (made.extent[:2], len(upstream.requests)) == (zooms, 1)
+
+
+async def test_doctor_looks_up_the_range_for_a_plain_wms_address(upstream, tmp_path):
+    serve_wms(upstream, wms_document(layer("a", scales(25000, 300000))))
+    for limits, result in (({}, "warning"), ({"min_zoom": 11, "max_zoom": 13}, "ok")):
+        table = {"url": upstream.base + "/wms", "layer": "a"} | limits
+        (tmp_path / "a.toml").write_text(toml({"upstream": table}))
+        ended = await run_command("doctor", "--config", tmp_path / "a.toml", "--json")
+        found = json.loads(ended.stdout)["layers"][0]["checks"][-1]
+        assert (found["check"], found["result"]) == ("scale range", result)
+        assert found["config"] == (None if limits else "min_zoom = 11\nmax_zoom = 14")
 
 
 async def test_capabilities_that_an_older_release_saved_are_read_again(source, upstream):

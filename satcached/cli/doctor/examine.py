@@ -10,6 +10,7 @@ from satcached.base.clock import Clock
 from satcached.base.errors import ConfigError
 from satcached.cli.doctor.network import NetworkCheck
 from satcached.cli.doctor.report import SourceReport
+from satcached.cli.doctor.scales import check_scale_range
 from satcached.cli.doctor.tiles import Mistake, TileCheck
 from satcached.config.settings import UpstreamConfig, for_layer
 from satcached.geo.extent import Extent
@@ -50,6 +51,8 @@ async def examine(
             area = preset.detail[0] if preset and preset.detail and not config.bounds else None
             place = place or _stored_place(store, extent) or _middle(area or extent.bounds)
             await tiles.run(extent, place)
+            if report.tiles_load:
+                await check_scale_range(source, config, extent, report)
         heights = encoding_of(encoding, source.encoding or _stored_metadata(store).get("encoding"))
         if heights.conflict:
             report.add("encoding", "failed", for_layer(report.layer, heights.conflict))

@@ -89,5 +89,6 @@ class SourceReport:
         for found in self.findings:
             result = "ok" if found.result == "ok" else found.result.upper()
             lines.append(f"  {result:8}{found.check:13}{found.detail}")
-            lines += [" " * 23 + line for line in (found.cure, found.config) if line]
+            advice = [found.cure, *(found.config or "").splitlines()]
+            lines += [" " * 23 + line for line in advice if line]
         return lines

@@ -75,8 +75,10 @@ class DescribedSource(Source):
         config: UpstreamConfig,
         monotonic: Callable[[], float] = time.monotonic,
         facts: SourceFacts = NOTHING_KNOWN,
+        max_document_bytes: int = MAX_DOCUMENT_BYTES,
     ) -> None:
         self.needs_description = True
+        self._max_document_bytes = max_document_bytes
         asked = urls.parameters(url)
         self._layer = config.layer or unquote_plus(asked.get("layer") or asked.get("layers", ""))
         named = {"layer": quote(self._layer), "service": None, "request": None, "version": None}
@@ -183,7 +185,7 @@ class DescribedSource(Source):
     async def _read(self, meter: Meter) -> None:
         url, headers = self._credentials.fill(self._url), self._credentials.headers()
         try:
-            reply = await self._client.ask(url, headers, meter, limit=MAX_DOCUMENT_BYTES)
+            reply = await self._client.ask(url, headers, meter, limit=self._max_document_bytes)
             if reply.status != 203:
                 response.raise_unless_ok(reply, self._config)
         except BadTile as error:

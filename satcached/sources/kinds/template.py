@@ -115,8 +115,9 @@ class TemplateSource(Source):
         self, template: placeholders.Template, config: UpstreamConfig, facts: SourceFacts
     ) -> None:
         self._start_from(facts, urls.origin(template.text))
+        self.address = template.mirrors[0]  # with its placeholders
         self._client = HttpClient(config)
-        credentials = Credentials(template.mirrors[0], config)
+        credentials = Credentials(self.address, config)
         self.server = TileServer(template.mirrors, config, self._client, credentials)
         self._template, self._config, self._credentials = template, config, credentials
         self._station: Station | None = None
