@@ -66,6 +66,7 @@ class SourceMonitor:
         self.source = source
         self.absences = Absences(store.node.clock)
         self._store, self._links, self._flow, self._health = store, links, flow, flow.health
+        flow.set_host(source.host)
         self._now = store.node.clock.monotonic
         self._known_good = KnownGoodTiles(store, source.origin, extent)
         self._health.set_proven(bool(self._known_good))

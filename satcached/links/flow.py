@@ -33,6 +33,7 @@ class Flow:
         self.health = health
         self.link_name = link_name
         self.may_be_live = self.may_renew = True  # false if it may be on a link that forbids it
+        self.host = ""  # the same for sources that share connections
         self.addresses: list[str] = []  # to which it has connected
         self.hops: Hops = frozenset()  # to those addresses
         self.close_connections = close_connections
@@ -54,6 +55,9 @@ class Flow:
 
     def set_max_tile_size(self, size: float) -> None:
         self.max_tile_bytes = size
+
+    def set_host(self, host: str) -> None:
+        self.host = host
 
     def set_addresses(self, addresses: list[str]) -> None:
         self.addresses = addresses

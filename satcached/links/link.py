@@ -18,6 +18,7 @@ from satcached.base.tasks import wait_for_event
 from satcached.config.settings import LinkConfig
 from satcached.links.budget import Budget, Purpose
 from satcached.links.flow import FIRST_GUESS_BYTES, Flow
+from satcached.links.hosts import HostRequests
 from satcached.links.pacing import Arrival, LinkShare, Pacer, Speedometer
 from satcached.links.window import IDLE_WINDOW, Timing
 
@@ -63,6 +64,7 @@ class Permit(RoutedMeter):
 
     link: "Link"
     flow: Flow
+    host: str  # the flow's, when it started
     urgency: Urgency
     purpose: Purpose  # under which its bytes are counted
     vehicle: str | None  # the other node whose work this is
@@ -160,6 +162,7 @@ class Link:
         self._bytes = Pacer(self._now())
         self._requests = Pacer(self._now())
         self._flows: list[Flow] = []
+        self._hosts = HostRequests()
         self._waiters: list[_Waiter] = []
         self._reservation: UsageReservation | None = None  # only with a budget
         self.configure(limits)
@@ -321,6 +324,7 @@ class Link:
         if permit.is_probe:
             flow.health.end_probe()
         flow.end_request(permit.batch_bytes)
+        self._hosts.end(permit.host, flow)
         self.in_flight -= 1
         self._wake()
 
@@ -359,9 +363,13 @@ class Link:
         known = filter(None, (self.limits.rate, self.speed.capacity))
         return min(known, default=FIRST_GUESS_BYTES)
 
-    def _window_of(self, flow: Flow) -> int:
+    def _ceiling(self) -> int:
+        """The most requests in flight to one host."""
         default = PACED_CONNECTIONS if self.limits.rate else UNPACED_CONNECTIONS
-        return flow.window.size(self.limits.max_connections or default)
+        return self.limits.max_connections or default
+
+    def _window_of(self, flow: Flow) -> int:
+        return flow.window.size(self._ceiling())
 
     def _flow_delay(self, urgency: Urgency, flow: Flow) -> float:
         """Seconds until the source can take a request."""
@@ -376,6 +384,8 @@ class Link:
     def _has_slot(self, urgency: Urgency, flow: Flow) -> bool:
         if urgency is Urgency.CLIENT:
             return flow.in_flight < self._window_of(flow) + EXTRA_FOR_CLIENTS
+        if not self._hosts.has_room(flow, self._ceiling()):
+            return False
         if flow.in_flight < IDLE_WINDOW and flow.is_hanging(self._now()):
             return True  # one request that hangs must not hold up the rest
         if not flow.window.fills_link:
@@ -429,12 +439,14 @@ class Link:
         self.in_flight += 1
         self._issued += 1
         flow.begin_request(now)
+        self._hosts.begin(flow.host, flow)
         is_probe, competing = flow.health.begin_request(), flow.in_flight
         if flow.window.fills_link:
             competing = sum(each.in_flight for each in self._rivals(flow))
         return Permit(
             self,
             flow,
+            flow.host,
             urgency,
             purpose="overhead" if is_probe else purpose or _PURPOSES[urgency],
             vehicle=vehicle,

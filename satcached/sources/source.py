@@ -88,6 +88,11 @@ class Source(ABC):
     sends_batches = False  # it has `plan_batch` and `get_batch`
     lists_its_tiles = False  # so no log-in page or proxy can be the cause of an Absent
 
+    @property
+    def host(self) -> str:
+        """The server that it asks, or its preset."""
+        return self.origin.partition("#")[0]
+
     def _start_from(self, facts: SourceFacts, own_origin: str) -> None:
         self.origin, self.former_origin = facts.origin or own_origin, facts.former_origin
         self.attribution, self.extent = facts.attribution, facts.extent
