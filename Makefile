@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint pytest format soak system bench deb lowest
 
-run: .venv/has-satcached
+run: .venv/has-raster
 	$(BIN)/satcached serve --demo --vehicle
 
 test: lint pytest
@@ -52,10 +52,6 @@ deb:
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --upgrade pip
-
-.venv/has-satcached: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
-	@touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'

@@ -6,7 +6,7 @@ from typing import Literal
 
 from satcached.base.errors import Invalid
 from satcached.tilefiles import database
-from satcached.tilefiles.tile_file import IndexedFile, TileFile, TileWriter
+from satcached.tilefiles.tile_file import IndexedFile, NoTiles, TileFile, TileWriter
 
 WRITTEN_SUFFIXES = (".mbtiles", ".pmtiles")
 
@@ -19,8 +19,9 @@ def open_tile_file(path: Path, *, rows_first: bool = False, table: str | None = 
     `rows_first` is for a z/y/x folder, and `table` chooses among those of a GeoPackage.
     """
     if (found := _format_of(path)) is None:
-        raise Invalid(
-            "not an MBTiles file, nor PMTiles, a GeoPackage, a .sqlitedb, a z/x/y folder or its zip"
+        raise NoTiles(
+            "not an MBTiles file, nor PMTiles, a GeoPackage, a .sqlitedb, a raster, "
+            "a z/x/y folder or its zip"
         )
     if rows_first and found not in ("folder", "zip"):
         raise Invalid("--order is only for a folder, or a zip of one")

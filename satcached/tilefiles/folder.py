@@ -22,6 +22,7 @@ from satcached.tilefiles.tile_file import (
     MAX_TILE_BYTES,
     WEB_MERCATOR_CODES,
     FileDescription,
+    NoTiles,
     RawTile,
     RowOrder,
     TileFile,
@@ -209,7 +210,7 @@ def _find_top(tree: Tree) -> Place:
             if not name.startswith(".") and name not in ("__MACOSX", "lost+found")
         ]
     refuse_if_pack(tree)
-    raise Invalid(
+    raise NoTiles(
         f"no z/x/y folders are at this level, or up to {MAX_NESTING} levels below it; "
         "a file of tiles, such as MBTiles, must be unpacked and given by its own name"
     )

@@ -18,6 +18,10 @@ MAX_TILE_BYTES = 2_500_000
 WEB_MERCATOR_CODES = ("3857", "900913", "3785", "102100", "102113")
 
 
+class NoTiles(Invalid):
+    """A file or folder is in no format of tiles."""
+
+
 class RowOrder(NamedTuple):
     """Whether a file's rows count from the north (xyz) or from the south (tms), and why.
 

@@ -71,6 +71,7 @@ class ImportHeader(Struct, kw_only=True, omit_defaults=True):
     ages: TileAges | None = None
     sources: TileSources | None = None
     modified_at: Annotated[float, Meta(ge=0)] | None = None  # dates the tiles, if `ages` does not
+    joins: bool = False  # stored ground stays where a tile is see-through
 
     def job_id(self) -> str:
         """The same contents give the same id in a layer, so that they continue their job."""

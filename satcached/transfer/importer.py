@@ -203,6 +203,10 @@ class Importer:
         keys = imports.add_keys(db, job.seq, first)
         latest = self._time.now()
         offered = [state.offer(key, first[key][1], latest) for key in keys]
+        joined = _join_edges(db, state.header, offered) if state.header.joins else {}
+        offered = [new._replace(tile=joined.get(new.key, new.tile)) for new in offered]
+        first |= {key: (first[key][0], tile) for key, tile in joined.items()}
+        earlier_sources = provenance.of_tiles(db, joined) if joined else {}
         decided = replacement.decide(db, offered, is_forced=state.header.replace)
         fresh = [first[k] for k, d in zip(keys, decided, strict=True) if d is Decision.WRITE]
         if fresh:
@@ -220,7 +224,8 @@ class Importer:
                 surveyed.append(key)
         imports.mark_imported(db, surveyed)
         if sources_of := state.sources_of:
-            provenance.save(db, {key: found for key in surveyed if (found := sources_of(key))})
+            sources = {key: earlier_sources.get(key, []) + sources_of(key) for key in surveyed}
+            provenance.save(db, {key: found for key, found in sources.items() if found})
         size = sum(len(new.data) for _, new in fresh)
         job_rows.credit(db, job.seq, "tiles_downloaded", len(fresh), size, now)
         job_rows.credit(db, job.seq, "tiles_reused", len(keys) - len(fresh), 0, now)
@@ -287,6 +292,12 @@ class Importer:
             finished_at=now,
         )
         return FinishedImport(job, state.tiles_kept)
+
+
+def _join_edges(db: Connection, header: ImportHeader, tiles: list[NewTile]) -> dict[int, TileData]:
+    are_heights = bool(header.kind and header.kind.encoding)
+    joined = ((new.key, replacement.joined(db, new, are_heights=are_heights)) for new in tiles)
+    return {key: tile for key, tile in joined if tile}
 
 
 def _accept_station(db: Connection, tileset_id: str) -> None:

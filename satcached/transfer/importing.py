@@ -1,12 +1,14 @@
 """The import driver: `opened`, `scan_file`, `choose_layer`, and then `dry_run` or `import_tiles`.
 
-The file is read twice, so that it can be refused before anything is changed.
+The file is read twice, so that it can be refused before anything is changed. Rasters are
+only sampled the first time, and their tiles are made the second.
 """
 
 import contextlib
 import hashlib
 from collections.abc import Callable, Generator, Iterator, Mapping
-from typing import NamedTuple, Protocol
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import msgspec
 from msgspec.structs import replace
@@ -15,7 +17,7 @@ from zlib_ng.zlib_ng import crc32
 from satcached.base.errors import BadTile, Conflict, Invalid, NeedsReplace, SatcachedError
 from satcached.base.jsontext import load_json
 from satcached.config.settings import DEFAULT_LAYER
-from satcached.config.units import format_count
+from satcached.config.units import format_count, format_size
 from satcached.geo.keys import flip
 from satcached.geo.span import Span, grown
 from satcached.geo.tile import Box, Tile
@@ -29,6 +31,7 @@ from satcached.store.tiles.tileset import METADATA_NAME
 from satcached.tilefiles import open_tile_file, placement
 from satcached.tilefiles.tile_file import (
     MAX_TILE_BYTES,
+    NoTiles,
     RawTile,
     RowOrder,
     TileFile,
@@ -45,13 +48,26 @@ from satcached.transfer.header import (
     ImportJob,
     VectorLayer,
 )
+from satcached.transfer.rasters import formats
+from satcached.transfer.rasters.formats import FoundRaster
 from satcached.transfer.target_layer import TargetLayer, TileKind
-from satcached.transfer.tasks import ROWS_A_REPORT, ImportTask, Notice, Progress, Steps, T
+from satcached.transfer.tasks import (
+    ROWS_A_REPORT,
+    ImportTask,
+    Notice,
+    Progress,
+    RasterOptions,
+    Steps,
+    T,
+)
 from satcached.transfer.tile_sources import TileSources
+
+if TYPE_CHECKING:
+    from satcached.transfer.rasters.mosaic import Mosaic
 
 MIN_SAMPLES = 8
 
-Batches = Iterator[list[TileRow]]
+Batches = Iterator[list[TileRow]]  # an empty one only says that the import goes on
 Stored = Generator[tuple[int, ImportJob]]  # each batch's count of rows, and the job after it
 
 
@@ -81,7 +97,7 @@ class ImportScan(NamedTuple):
     """What the first pass found in a file."""
 
     task: ImportTask
-    file: TileFile
+    source: "TileFile | Mosaic"
     header: ImportHeader
     row_order: RowOrder
     area: ExportedArea | None
@@ -92,15 +108,41 @@ class ImportScan(NamedTuple):
     is_other_imagery: bool = False  # the chosen layer holds tiles, maybe of another tile set
 
     @property
+    def mosaic(self) -> "Mosaic | None":
+        return None if isinstance(self.source, TileFile) else self.source
+
+    @property
     def box(self) -> Box:
         """Of the finest zoom, since a coarse tile reaches far beyond the place."""
-        return max(self.header.extents).box
+        return self.mosaic.box if self.mosaic else max(self.header.extents).box
 
-    def batches(self, most_bytes: int = BATCH_BYTES) -> Batches:
+    def summary(self) -> list[str]:
+        """Sentences on what would be imported, and where."""
+        header, count = self.header, format_count(self.header.tiles)
+        size, details = format_size(header.bytes), []
+        found = f"Found {count} ({size})"
+        if self.mosaic:
+            from satcached.transfer.rasters import planning
+
+            found, details = (
+                f"Makes up to {count} (about {size})",
+                planning.summary(header, self.mosaic),
+            )
+        return [
+            f"{found}, zoom {min(header.extents).z}-{max(header.extents).z}"
+            f"{'' if header.layer == DEFAULT_LAYER else f', for layer {header.layer}'}.",
+            f"Bounds: {placement.describe_box(self.box)}.",
+            *details,
+        ]
+
+    def batches(self, most_bytes: int = BATCH_BYTES) -> Generator[list[TileRow]]:
         """A tile that is larger than `most_bytes` makes a batch of its own."""
+        if not isinstance(self.source, TileFile):
+            yield from self.source.batches(most_bytes)
+            return
         batch: list[TileRow] = []
         size, is_tms = 0, self.row_order.scheme == "tms"
-        for z, x, y, data, kind in filter(None, map(_plausible, self.file.scan())):
+        for z, x, y, data, kind in filter(None, map(_plausible, self.source.scan())):
             data = _portable(data) if kind is media.ZLIB_VECTOR else data
             if batch and (size + len(data) > most_bytes or len(batch) == MAX_BATCH_TILES):
                 yield batch
@@ -120,15 +162,17 @@ class Imported(NamedTuple):
 
 
 @contextlib.contextmanager
-def opened(task: ImportTask) -> Iterator[TileFile]:
+def opened(task: ImportTask) -> Iterator[TileFile | list[FoundRaster]]:
     with _naming_file(task):
-        file = open_tile_file(task.path, rows_first=task.rows_first, table=task.table)
-    with contextlib.closing(file):
-        yield file
+        found = _open(task)
+    with contextlib.closing(found) if isinstance(found, TileFile) else contextlib.nullcontext():
+        yield found
 
 
-def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
+def scan_file(file: TileFile | list[FoundRaster], task: ImportTask) -> Steps[ImportScan]:
     """The first pass. It changes nothing, and raises Invalid if no store could take the file."""
+    if isinstance(file, list):
+        return (yield from _scan_rasters(file, task))
     with _naming_file(task):
         description = file.describe()
         metadata, warnings = description.metadata, list(description.warnings)
@@ -145,8 +189,10 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
     if len(msgspec.json.encode(layers)) > MAX_LAYERS_BYTES:
         warnings.append("Its vector layers have too many fields, so none is kept.")
         layers = []
-    name = task.name or (wanted and wanted.name) or task.file_name
-    name = name.encode(errors="replace").decode()[:200]
+    name = task.job_name(wanted.name if wanted else None)
+    own_source = Provenance(name, captured=task.captured.isoformat() if task.captured else None)
+    if task.captured or not (exported or sources):
+        sources = TileSources([own_source])
     tileset, encoding = metadata.get(METADATA_NAME, "")[:500] or None, stated_encoding(metadata)
     kind = None
     if exported or encoding:
@@ -162,7 +208,7 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
         vector=counted.is_vector,
         tileset=tileset,
         extents=[placement.as_xyz(extent, order.scheme) for extent in counted.extents],
-        attribution=metadata.get("attribution", "")[:1000] or None,
+        attribution=(task.attribution or metadata.get("attribution", ""))[:1000] or None,
         area=AreaSize(wanted.tiles, wanted.unlisted, wanted.bbox) if wanted else None,
         vector_layers=layers[:MAX_VECTOR_LAYERS],
         digest=hashlib.sha256(contents).hexdigest(),
@@ -171,7 +217,7 @@ def scan_file(file: TileFile, task: ImportTask) -> Steps[ImportScan]:
         tileset_id=exported.tileset_id if exported else None,
         replace=task.replace,
         ages=dated,
-        sources=sources if exported else sources or TileSources([Provenance(name)]),
+        sources=sources,
         modified_at=max(0, task.modified_at or task.path.stat().st_mtime),
     )
     named = exported.name if exported else None
@@ -185,6 +231,11 @@ def choose_layer(scan: ImportScan, layers: Mapping[str, TargetLayer]) -> Steps[I
     name = scan.task.layer or target_layer.choose(scan.named_layer, scan.header.tileset, layers)
     # Release 1.0.0 refuses the field, and msgspec omits it only if it is the default's own object.
     header = replace(scan.header, layer=DEFAULT_LAYER if name == DEFAULT_LAYER else name)
+    if scan.mosaic:
+        from satcached.transfer.rasters import planning
+
+        target = layers.get(name) or TargetLayer(tileset=None, is_empty=True, has_source=False)
+        return scan._replace(header=planning.fit_to_layer(header, scan.mosaic, target))
     if (layer := layers.get(name)) is None:  # the target says what is wrong with the name
         return scan._replace(header=header)
     if not header.replace:
@@ -224,11 +275,15 @@ def import_tiles(scan: ImportScan, target: ImportTarget) -> Steps[Imported]:
     scan, job = yield from _asking(target.begin, scan)
     sent = taken = 0
     try:
-        with contextlib.closing(target.add(job.id, scan.batches(target.batch_bytes))) as stored:
+        with (
+            contextlib.closing(scan.batches(target.batch_bytes)) as batches,
+            contextlib.closing(target.add(job.id, batches)) as stored,
+        ):
             for rows, after in stored:
                 # Two batches may be under way, and their answers may cross.
                 sent, taken = sent + rows, max(taken, after.tiles_downloaded + after.tiles_reused)
-                yield Progress("importing", sent, scan.header.tiles)
+                done = scan.mosaic.tiles_done if scan.mosaic else sent
+                yield Progress("importing", done, scan.header.tiles)
         for part in area.parts(scan.area) if scan.area else ():
             target.add_area(job.id, part)
             yield Progress("importing", sent, scan.header.tiles)
@@ -242,7 +297,39 @@ def import_tiles(scan: ImportScan, target: ImportTarget) -> Steps[Imported]:
         yield Notice(f"Kept {kept}: {_why_kept(scan.header)}")
     if job.error:
         yield Notice(f"NOT all on board. {job.error}")
-    return Imported(job, taken, scan.bad_rows + scan.header.tiles - taken)
+    return Imported(
+        job, taken, scan.bad_rows + (sent if scan.mosaic else scan.header.tiles) - taken
+    )
+
+
+def _open(task: ImportTask) -> TileFile | list[FoundRaster]:
+    if task.more_paths:
+        return formats.all_of([task.path, *task.more_paths])
+    try:
+        file = open_tile_file(task.path, rows_first=task.rows_first, table=task.table)
+    except NoTiles:
+        if rasters := formats.find(task.path, task.file_name):
+            return rasters
+        raise
+    if task.raster != RasterOptions():
+        file.close()
+        raise Invalid("--zoom, --crs, --stretch and --unit are only for rasters")
+    return file
+
+
+def _scan_rasters(found: list[FoundRaster], task: ImportTask) -> Steps[ImportScan]:
+    with _naming_file(task):
+        if task.scheme or task.rows_first or task.table:
+            raise Invalid("--scheme, --order and --table are not for rasters")
+        if not find_spec("rasterio"):
+            raise Invalid(formats.NEEDS_EXTRA)
+    from satcached.transfer.rasters import mosaic, planning
+
+    rasters = yield from mosaic.inspect(found, task.raster)
+    with _naming_file(task):
+        source = mosaic.Mosaic(rasters, task.raster)
+    header, order = planning.header_of(source, task), RowOrder("xyz", "it is a raster", "always")
+    return ImportScan(task, source, header, order, None, 0, source.warnings, None, [])
 
 
 class _Counted(NamedTuple):
@@ -378,11 +465,13 @@ def _for_release_1_1(scan: ImportScan) -> Steps[ImportScan]:
             "The file may be of another tile set, and the daemon is too old to say whether it "
             "would replace pinned tiles."
         )
+    if header.joins:
+        yield Notice("The daemon is too old to join a raster's edges with the tiles that it has.")
     if header.ages:
         yield Notice("The daemon is too old to keep the tiles' ages, or its own newer copies.")
     header = replace(header, digest=None, renames=False, kind=None, replace=False, places=[])
     header = replace(header, tileset_id=None, ages=None, modified_at=None, sources=None)
-    return scan._replace(header=header)
+    return scan._replace(header=replace(header, joins=False))
 
 
 def _for_release_1_0(scan: ImportScan) -> Steps[ImportScan]:

@@ -6,16 +6,26 @@ command runs it in its own process, and the daemon runs it in `worker.py`.
 
 import contextlib
 from collections.abc import Callable, Generator
+from datetime import date
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from satcached.geo.tile import MAX_ZOOM, Box
 
 ROWS_A_REPORT = 1000
 
 Zooms = tuple[int, int]
+
+
+class RasterOptions(Struct):
+    """What the user says about rasters, in place of what they say or of what is chosen."""
+
+    zooms: Zooms | None = None  # a single zoom is the finest, and has all coarser ones
+    crs: str | None = None
+    stretch: tuple[float, float] | None = None  # the values that become black and white
+    unit: str | None = None  # of heights
 
 
 class ImportTask(Struct, tag=True):
@@ -31,6 +41,13 @@ class ImportTask(Struct, tag=True):
     table: str | None = None
     replace: bool = False  # also tiles of another kind or tile set
     modified_at: float | None = None  # of the original, if `path` is a copy
+    more_paths: list[Path] = []  # rasters that make one mosaic with `path`
+    raster: RasterOptions = field(default_factory=RasterOptions)
+    captured: date | None = None
+    attribution: str | None = None
+
+    def job_name(self, stated: str | None = None) -> str:
+        return (self.name or stated or self.file_name).encode(errors="replace").decode()[:200]
 
 
 class ExportTask(Struct, tag=True):

@@ -31,7 +31,7 @@ class ThroughPipe:
     def add(self, job_id: str, batches: importing.Batches) -> importing.Stored:
         """Reads each batch while the daemon stores the one before."""
         rows = next(batches, None)
-        while rows:
+        while rows is not None:
             _send(said.AddTiles(rows))
             count, rows = len(rows), next(batches, None)
             yield count, _receive_job()

@@ -45,7 +45,7 @@ async def test_the_readme(site):
         shutil.copy2(ROOT / name, laptop.home)
     install_satcached(laptop.home / ".venv/bin")  # pip would need the internet
     (laptop.home / ".venv/bin/pip").touch()
-    (laptop.home / ".venv/has-satcached").touch()
+    (laptop.home / ".venv/has-raster").touch()
     with Page("README.md") as page:
         demo, said = laptop.start(page.sh("make run"))
         await until(lambda: "/ui#token=" in said.read_text() or demo.poll() is not None)

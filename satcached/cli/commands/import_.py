@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import sys
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +14,40 @@ from satcached.base.errors import Invalid
 from satcached.cli.support import display, layer_files, settings
 from satcached.cli.support.client import Client, with_client
 from satcached.cli.support.daemon_transfers import ThroughDaemon
-from satcached.cli.support.options import demo_option, strict_option
+from satcached.cli.support.options import ZoomRange, demo_option, strict_option
 from satcached.config.settings import DEFAULT_LAYER, Config, for_layer
 from satcached.config.units import format_count, format_size
 from satcached.store.db.lock import StoreInUse
 from satcached.store.tiles.tileset import DEMO
-from satcached.tilefiles.placement import describe_box
 from satcached.tilefiles.tile_file import Scheme
 from satcached.transfer import importing
 from satcached.transfer.header import refuse_mixing_with_demo
 from satcached.transfer.importing import ImportScan, ImportTarget
 from satcached.transfer.local_import import StoreOnDisk, into_store
 from satcached.transfer.target_layer import TargetLayer
-from satcached.transfer.tasks import ImportTask
+from satcached.transfer.tasks import ImportTask, RasterOptions, Zooms
+
+MAX_SAMPLE = 1e30  # rasters are stretched as 32-bit floats
+
+
+def _stretch(ctx: click.Context, param: click.Parameter, text: str | None) -> object:
+    with contextlib.suppress(ValueError):
+        if text is None:
+            return None
+        low, high = map(float, text.split(","))
+        if -MAX_SAMPLE < low < high < MAX_SAMPLE:
+            return low, high
+    raise click.BadParameter(f"{text!r} is not two rising numbers, such as 0,4000")
 
 
 @click.command("import")
-@click.argument("file", type=click.Path(exists=True, path_type=Path))
+@click.argument(
+    "files",
+    metavar="FILE...",
+    nargs=-1,
+    required=True,
+    type=click.Path(exists=True, path_type=Path),
+)
 @click.option(
     "--scheme",
     type=click.Choice(["xyz", "tms"], case_sensitive=False),
@@ -49,6 +67,16 @@ from satcached.transfer.tasks import ImportTask
     is_flag=True,
     help="Import it even if it is of another kind, or replaces pinned tiles of another tile set.",
 )
+@click.option("--zoom", type=ZoomRange(), metavar="Z", help="A raster's finest zoom, or 12-18.")
+@click.option("--crs", metavar="EPSG:N", help="A raster's projection, if it names none.")
+@click.option(
+    "--stretch", metavar="LOW,HIGH", callback=_stretch, help="A raster's black and its white."
+)
+@click.option("--unit", type=click.Choice(["m", "ft", "us-ft"]), help="Of a raster's heights.")
+@click.option(
+    "--captured", type=click.DateTime(["%Y-%m-%d"]), metavar="YYYY-MM-DD", help="When it was taken."
+)
+@click.option("--attribution", metavar="TEXT", help="Its credit, in place of the file's own.")
 @click.option("--dry-run", is_flag=True, help="Say where the tiles would land, and store nothing.")
 @strict_option
 @demo_option
@@ -56,24 +84,48 @@ from satcached.transfer.tasks import ImportTask
 def command(
     client: Client,
     as_json: bool,
-    file: Path,
+    files: tuple[Path, ...],
     scheme: Scheme | None,
     order: str,
     table: str | None,
     name: str | None,
     layer: str | None,
     replace: bool,
+    zoom: Zooms | None,
+    crs: str | None,
+    stretch: tuple[float, float] | None,
+    unit: str | None,
+    captured: datetime | None,
+    attribution: str | None,
     dry_run: bool,
     strict: bool,
     demo: bool,
 ) -> None:
-    """Add and pin the tiles of MBTiles, PMTiles, GeoPackage, .sqlitedb, a folder or its zip."""
+    """Add and pin a file of tiles, or rasters.
+
+    Tiles: MBTiles, PMTiles, GeoPackage, .sqlitedb, a z/x/y folder or its zip. Rasters: GeoTIFF,
+    JPEG 2000, .hgt, DTED, KAP, or a picture with a world file; several, or a folder, make a mosaic.
+    """
+    file, *more = files
     config, made_up = client.config, settings.for_demo(client.config)
     may_be_demo = not client.is_remote and (demo or layer_files.is_demo_running(made_up))
     if layer and not client.is_remote and not may_be_demo:  # before the slow reading of the file
         _check_layer(config, layer, file)
+    others = f" and {len(more)} more" if more else ""
     task = ImportTask(
-        file, str(file), file.resolve().name, name, layer, scheme, order == "zyx", table, replace
+        file,
+        shown_as=str(file) + others,
+        file_name=file.resolve().name + others,
+        name=name,
+        layer=layer,
+        scheme=scheme,
+        rows_first=order == "zyx",
+        table=table,
+        replace=replace,
+        more_paths=more,
+        raster=RasterOptions(zoom, crs, stretch, unit),
+        captured=captured.date() if captured else None,
+        attribution=attribution,
     )
     with importing.opened(task) as opened:
         scan, _ = display.show_steps(importing.scan_file(opened, task))
@@ -119,13 +171,11 @@ def _choose_store(real: Config, made_up: Config, scan: ImportScan, demo: bool) -
 
 
 def _show_scan(scan: ImportScan) -> None:
-    header, (scheme, reason, certainty) = scan.header, scan.row_order
-    display.say(
-        f"Found {format_count(header.tiles)} ({format_size(header.bytes)}), "
-        f"zoom {min(header.extents).z}-{max(header.extents).z}"
-        f"{'' if header.layer == DEFAULT_LAYER else f', for layer {header.layer}'}."
-    )
-    display.say(f"Bounds: {describe_box(scan.box)}.")
+    for sentence in scan.summary():
+        display.say(sentence)
+    if scan.mosaic:
+        return
+    scheme, reason, certainty = scan.row_order
     display.say(
         f"Rows count from the {'north' if scheme == 'xyz' else 'south'} ({scheme}): {reason}."
     )
@@ -143,6 +193,19 @@ def _scan_report(scan: ImportScan) -> dict[str, Any]:
         "min_zoom": min(scan.header.extents).z,
         "max_zoom": max(scan.header.extents).z,
         "tiles_found": scan.header.tiles,
+    } | (_raster_report(scan) if scan.mosaic else {})
+
+
+def _raster_report(scan: ImportScan) -> dict[str, Any]:
+    header = scan.header
+    assert header.sources and header.kind and scan.mosaic
+    return {
+        "metres_per_pixel": header.sources.sources[0].metres_per_pixel,
+        "captured": header.sources.sources[0].captured,
+        "attribution": header.attribution,
+        "encoding": header.kind.encoding,
+        "stretch": scan.mosaic.stretch,
+        "estimated_bytes": header.bytes,
     }
 
 

@@ -3,6 +3,7 @@
 - A store holds either vector or raster tiles. A filler is an absent tile.
 - Anything else may fill a gap, or replace a damaged copy.
 - A survey, which is an imported tile, gives way only to an import, or to its own job's refresh.
+- A raster's edge tile is laid over the stored tile, so that it takes no ground away.
 - A copy that the real source confirmed earlier never replaces one that it confirmed later.
 - A source's answer is refused if it is worse: no tile, a smaller or blank picture, another format,
   or a placeholder. The stored tile then stays as old as it was.
@@ -140,6 +141,25 @@ def _against_good_tile(
             if what := comparison.why_worse(tile.data, old.data, keeps_format=are_editions):
                 return Refusal(what) if cause.is_fetch else Decision.KEEP_STORED
     return Decision.WRITE
+
+
+def joined(db: Connection, new: NewTile, *, are_heights: bool) -> TileData | None:
+    """A raster's tile with the stored ground in its see-through parts. None if it gains none.
+
+    Call it before `decide`, in the same transaction.
+    """
+    key, tile, cause = new
+    if tile is None or tile.media is media.JPEG or cause is not Cause.IMPORT:
+        return None
+    from satcached.media import comparison, edges
+
+    with contextlib.suppress(BadTile, OSError):  # the stored one is no picture that we can read
+        old = _good_tile(db, key)
+        if old and old.data != tile.data and comparison.is_see_through(tile.data):
+            both = TileData.checked(edges.laid_over(tile.data, old.data, are_heights=are_heights))
+            both.checked_at = min(tile.checked_at, old.checked_at)
+            return None if both.data == tile.data else both
+    return None
 
 
 def may_renew(db: Connection, key: int) -> bool:
