@@ -8,7 +8,7 @@ import contextlib
 import re
 import secrets
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -66,20 +66,30 @@ class FileTransfers:
         self._require_room(size, "The file")
 
     @contextlib.asynccontextmanager
-    async def receiving(self, size: int, chunks: AsyncIterator[bytes]) -> AsyncIterator[Path]:
-        self.check_upload(size)
+    async def receiving(
+        self, sizes: Mapping[str, int], chunks: AsyncIterator[bytes]
+    ) -> AsyncIterator[list[Path]]:
+        """`chunks` holds the files one after the other. `sizes` is by their plain names."""
+        self.check_upload(coming := sum(sizes.values()))
         async with self._scratch_folder() as folder:
-            path, unchecked = folder / "upload", 0
-            with _explaining_disk_errors(), path.open("wb") as file:
-                async for chunk in chunks:
-                    if (unchecked := unchecked + len(chunk)) >= CHECK_DISK_EVERY_BYTES:
-                        unchecked = 0  # something else may be filling the disk too
-                        self._require_room(size - file.tell(), "The rest of the file")
-                    await asyncio.to_thread(file.write, chunk)
-            yield path
+            chunk, unchecked = b"", 0
+            for name, size in sizes.items():
+                with _explaining_disk_errors(), (folder / name).open("wb") as file:
+                    while lacking := size - file.tell():
+                        chunk = chunk or await anext(chunks, b"")
+                        if not chunk:
+                            raise Invalid("The body is shorter than its files.")
+                        own, chunk = chunk[:lacking], chunk[lacking:]
+                        if (unchecked := unchecked + len(own)) >= CHECK_DISK_EVERY_BYTES:
+                            unchecked = 0  # something else may be filling the disk too
+                            self._require_room(coming, "The rest of the file")
+                        coming -= await asyncio.to_thread(file.write, own)
+            yield [folder / name for name in sizes]
 
-    async def import_file(self, task: ImportTask, on_progress: OnProgress) -> tuple[Job, list[str]]:
-        """The job, and warnings."""
+    async def import_file(
+        self, task: ImportTask, on_progress: OnProgress, on_found: Callable[[list[str]], None]
+    ) -> tuple[Job, list[str]]:
+        """The job, and warnings. `on_found` hears what the file holds, before it is stored."""
         importer, job, kept = self._importer, None, 0
         async with _start_worker(task, on_progress) as worker:
             try:
@@ -88,6 +98,7 @@ class FileTransfers:
                         worker.send(importer.target_layers())
                         continue
                     if isinstance(step, said.BeginImport):
+                        on_found(step.found)
                         layer = self._layers.for_writing(step.header.layer)
                         job = await importer.begin(step.header)
                     assert job

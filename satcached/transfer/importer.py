@@ -206,7 +206,9 @@ class Importer:
         joined = _join_edges(db, state.header, offered) if state.header.joins else {}
         offered = [new._replace(tile=joined.get(new.key, new.tile)) for new in offered]
         first |= {key: (first[key][0], tile) for key, tile in joined.items()}
-        earlier_sources = provenance.of_tiles(db, joined) if joined else {}
+        # Earlier ground of an unknown source must not pass for this import's, with its date.
+        earlier_sources = {key: [Provenance(state.header.layer)] for key in joined}
+        earlier_sources |= provenance.of_tiles(db, joined) if joined else {}
         decided = replacement.decide(db, offered, is_forced=state.header.replace)
         fresh = [first[k] for k, d in zip(keys, decided, strict=True) if d is Decision.WRITE]
         if fresh:

@@ -24,8 +24,11 @@ class ThroughPipe:
 
     batch_bytes = BATCH_BYTES
 
+    def __init__(self, found: list[str]) -> None:
+        self._found = found
+
     def begin(self, header: ImportHeader) -> ImportJob:
-        _send(said.BeginImport(header))
+        _send(said.BeginImport(header, self._found))
         return _receive_job()
 
     def add(self, job_id: str, batches: importing.Batches) -> importing.Stored:
@@ -58,7 +61,7 @@ def _import(task: ImportTask) -> Steps[said.Done]:
             )
         _send(said.AskLayers())
         scan = yield from importing.choose_layer(scan, _receive(dict[str, TargetLayer]))
-        imported = yield from importing.import_tiles(scan, ThroughPipe())
+        imported = yield from importing.import_tiles(scan, ThroughPipe(scan.summary()))
     if imported.skipped:
         yield Notice(
             f"Skipped {format_count(imported.skipped, 'row')} with a bad or repeated tile."

@@ -27,6 +27,7 @@ class BeginImport(Struct, tag=True):
     """This and the next three are the steps of an ImportTarget."""
 
     header: ImportHeader
+    found: list[str]  # sentences for the user
 
 
 class AddTiles(Struct, tag=True):

@@ -6,7 +6,9 @@ Long work reports as lines of JSON.
 import asyncio
 import contextlib
 import math
+import re
 from collections.abc import AsyncIterator
+from datetime import date
 from typing import Annotated, Literal
 
 import msgspec
@@ -23,21 +25,33 @@ from satcached.api.server.routing import Call, Routes
 from satcached.api.server.streams import attachment, file_chunks, stream
 from satcached.base.errors import Invalid, SatcachedError
 from satcached.config.settings import DEFAULT_LAYER
-from satcached.transfer.tasks import ImportTask, Progress
+from satcached.geo.tile import MAX_ZOOM
+from satcached.transfer.tasks import ImportTask, Progress, RasterOptions
 
 REPORT_EVERY_S = 0.25
+MAX_NAME_BYTES = 200
 
 routes = Routes(V1, "Imports")
 
 
 class Upload(Struct):
-    """Without `layer`, the file goes to the one that it names. `modified` is its Unix time."""
+    """Without `layer`, the file goes to the one that it names. `modified` is its Unix time.
+
+    For several rasters, or one with side files, the body is all of them in a row, and `files`
+    gives their names and sizes, as `a.png/2048/a.pgw/60`. The rest are as the command's options.
+    """
 
     name: JobName = "upload"
     layer: LayerName | None = None
     scheme: Literal["xyz", "tms"] | None = None
     replace: bool = False
     modified: Annotated[float, Meta(ge=0, le=2**40)] | None = None
+    files: str | None = None
+    zoom: Annotated[int, Meta(ge=0, le=MAX_ZOOM)] | None = None
+    crs: Annotated[str, Meta(max_length=20)] | None = None
+    unit: Literal["m", "ft", "us-ft"] | None = None
+    captured: date | None = None
+    attribution: Annotated[str, Meta(max_length=1000)] | None = None
 
 
 class UploadSize(Struct):
@@ -57,11 +71,12 @@ class _Report:
         self.response.content_type = "application/x-ndjson"
         self._request, self._needs_client = call.request, needs_client
         self._now, self._reported_at = asyncio.get_running_loop().time, -math.inf
+        self.facts: dict[str, object] = {}  # that each later line of progress repeats
 
     async def progress(self, progress: Progress) -> None:
         if self._now() - self._reported_at >= REPORT_EVERY_S:
             self._reported_at = self._now()
-            await self.send(msgspec.structs.asdict(progress))
+            await self.send(msgspec.structs.asdict(progress) | self.facts)
 
     async def send(self, line: object) -> None:
         try:
@@ -93,30 +108,50 @@ async def check_upload(call: Call, query: UploadSize) -> ImportCheck:
 
 @routes.add("POST", "/api/v1/imports/file", produces="application/x-ndjson")
 async def import_file(call: Call, query: Upload) -> web.StreamResponse:
-    """Import the tile file that is the body. The answer's last line has `job` or `error`."""
+    """Import the tiles or rasters in the body. The last line of the answer has `job` or `error`."""
     request, transfers = call.request, call.services.transfers
     if query.layer:
         call.layers.for_writing(query.layer)
     if not (size := request.content_length):
         raise Invalid("Send the file as the body, with its Content-Length.")
+    sizes = _sizes_of(query.files, size) if query.files else {"upload": size}
     # Once the file is here, its import goes on, also if the client leaves.
     report, authorizer = _Report(call, needs_client=False), call.services.authorizer
     chunks = chunks_of(request, size, call.server_config.request_timeout)
     async with report.ending_with_any_error():
-        async with transfers.receiving(size, chunks) as path:
+        async with transfers.receiving(sizes, chunks) as (path, *more_paths):
             authorizer.refuse_if_revoked(call.claims)  # the body may have come slowly
+            zooms = None if query.zoom is None else (query.zoom, query.zoom)
             task = ImportTask(
                 path,
                 shown_as=query.name,
-                file_name=query.name,
+                file_name=path.name if query.files and not more_paths else query.name,
                 layer=query.layer,
                 scheme=query.scheme,
                 replace=query.replace,
                 modified_at=query.modified,
+                more_paths=more_paths,
+                raster=RasterOptions(zooms, query.crs, unit=query.unit),
+                captured=query.captured,
+                attribution=query.attribution,
             )
-            job, warnings = await transfers.import_file(task, report.progress)
-        await report.send({"job": prefetch.view(call, job), "warnings": warnings})
+            job, warnings = await transfers.import_file(
+                task, report.progress, lambda found: report.facts.update(found=found)
+            )
+        await report.send({"job": prefetch.view(call, job), "warnings": warnings} | report.facts)
     return report.response
+
+
+def _sizes_of(files: str, total: int) -> dict[str, int]:
+    pairs = re.findall(r"([^/\0.][^/\0]*)/([0-9]{1,16})(?:/|\Z)", files)
+    sizes = {name: int(size) for name, size in pairs if len(name.encode()) <= MAX_NAME_BYTES}
+    if files != "/".join(f"{name}/{size}" for name, size in sizes.items()):
+        raise Invalid.of(
+            {"files": "`files` must be plain names and sizes, as a.png/2048/a.pgw/60."}
+        )
+    if sum(sizes.values()) != total:
+        raise Invalid.of({"files": f"The sizes in `files` must add up to the body's {total}."})
+    return sizes
 
 
 @routes.add("POST", "/api/v1/jobs/{id}/export", produces="application/x-ndjson", tag="Jobs")
