@@ -167,7 +167,8 @@ async def test_a_cut_loses_only_the_tile_that_it_falls_in(node, upstream, proxy,
     await vehicle.patch("/api/v1/link", {"max_connections": 1})
 
     def cut(request, connection):
-        proxy.on_batch, body = None, proxy.forward(request).body
+        proxy.on_batch = None  # first, so that a request that comes meanwhile is not cut too
+        body = proxy.forward(request).body
         head = f"HTTP/1.1 200 OK\r\nContent-Type: {frames.CONTENT_TYPE}\r\n"
         head += "Transfer-Encoding: chunked\r\n\r\n"
         chunk = b"%x\r\n%b\r\n"
@@ -179,8 +180,7 @@ async def test_a_cut_loses_only_the_tile_that_it_falls_in(node, upstream, proxy,
     proxy.on_batch, proxy.wire_bytes = cut, 0
     job = await vehicle.finished_in_time(await vehicle.submit(3))
     assert (job["status"], held(vehicle)) == ("completed", held(node))
-    await until(lambda: proxy.wire_bytes > 14 * 10_000)  # the proxy counts after it has sent
-    assert proxy.wire_bytes < 15 * 10_000  # the cut answer is not counted
+    assert 14 * 10_000 < proxy.wire_bytes < 15 * 10_000  # the cut answer is not counted
 
 
 async def test_a_refresh_replaces_a_damaged_copy(node, vehicle_of):
