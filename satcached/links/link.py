@@ -293,7 +293,8 @@ class Link:
         if self._reservation is None:
             return most
         budget = self._budget_left(permit.urgency) - self._at_worst() + flow.max_tile_bytes
-        return min(most, budget, self._reservation.room + flow.request_bytes)
+        # Only half, since headers come on top of what is asked for.
+        return min(most, budget / 2, self._reservation.room + flow.request_bytes)
 
     def charge_batch(self, permit: Permit) -> None:
         self._last_batch_bytes = permit.batch_bytes
@@ -404,10 +405,7 @@ class Link:
         """Seconds until the link can take a request."""
         if self.is_offline or self.in_flight >= (self.limits.max_connections or math.inf):
             return math.inf
-        if self._reservation and (
-            self._budget_left(urgency) <= self._at_worst()
-            or not self._reservation.covers(flow.large_request_bytes)
-        ):
+        if self._reservation and self._budget_left(urgency) <= self._at_worst():
             return math.inf
         now = self._now()
         if urgency is Urgency.BACKGROUND and now < self._job_started + JOB_PAUSE_S:
@@ -415,7 +413,10 @@ class Link:
         # A client's request starts at once. The next job request waits longer, so that the
         # average rate holds.
         overdraft = (flow.request_bytes + self._last_batch_bytes) * (urgency is Urgency.CLIENT)
-        return max(self._bytes.delay(now, overdraft), self._requests.delay(now))
+        delay = max(self._bytes.delay(now, overdraft), self._requests.delay(now))
+        if delay <= 0 and self._reservation:
+            return 0 if self._reservation.covers(flow.large_request_bytes) else math.inf
+        return delay
 
     def _next_waiter(self) -> _Waiter | None:
         """The most urgent one whose source can take a request."""

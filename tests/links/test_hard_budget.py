@@ -98,6 +98,16 @@ async def test_a_lost_reservation_counts_once_and_for_its_own_day(start, make_no
         assert (found["used_today"], found["used_this_month"]) == (0, reserved)
 
 
+async def test_a_lost_reservation_gives_following_no_larger_share(start, make_node):
+    link = {"daily_budget": "100MB"}
+    node = await start(link=link)
+    node.services.links.current.budget.spend(1000, "follow")
+    await node.tile(9, 0, 0)
+    second = await after_power_cut(node, make_node, link=link)
+    usage = (await second.start()).services.links.current.budget.usage
+    assert usage.month.used_by_follow >= usage.day.used_by_follow > 50_000
+
+
 async def test_a_link_reserves_only_while_it_has_a_budget(node):
     await node.tile(9, 0, 0)
     assert saved_usage(node)["reserved_up_to"] == 0

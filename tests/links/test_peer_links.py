@@ -56,6 +56,20 @@ async def test_a_peer_behind_the_default_gateway_keeps_the_budget(vessel, start_
     assert 7 <= (await node.job(job))["tiles_from_peers"] <= 10
 
 
+async def test_the_disk_covers_what_a_peer_has_sent_at_every_moment(vessel, start_taker):
+    node = await start_taker(link={"daily_budget": "300kB", "live_reserve": "0%"})
+    saved = """SELECT coalesce(max(max(value ->> 'total', value ->> 'reserved_up_to')), 0)
+               FROM satcached WHERE name = 'link.usage'"""
+    await node.submit()
+
+    def is_spent():
+        carried = vessel.carried(HARBOUR)
+        assert node.sql(saved)[0][0] > carried - TILE_BYTES
+        return carried > 280_000
+
+    await until(is_spent)
+
+
 async def test_a_peer_by_another_way_is_free(vessel, start_taker):
     vessel.ip(f"route add {SERVER_ADDRESS} via {GATEWAYS[SATELLITE]}")
     node = await start_taker(link={"daily_budget": "0"})

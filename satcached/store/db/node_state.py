@@ -79,7 +79,7 @@ class NodeState:
     async def save_if_possible(self, name: str, value: object) -> None:
         """It waits for a slow disk, but not again for one that has failed."""
         if not self.problem:
-            with contextlib.suppress(StoreError):
+            with contextlib.suppress(StoreError), self.db.treating_errors_as_damage():
                 return await self.save(name, value)
         self.save_soon(name, value)
         return self._keep_in_runtime_folder()
