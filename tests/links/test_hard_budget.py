@@ -6,6 +6,7 @@ import json
 import resource
 import shutil
 import sqlite3
+from pathlib import Path
 
 import pytest
 
@@ -86,12 +87,13 @@ async def test_a_clean_stop_and_a_pause_give_the_rest_back(start, upstream, monk
     assert covered(node) == (await node.link())["used_total"]
 
 
-async def test_a_lost_reservation_counts_once_and_for_its_own_day(start, make_node):
+async def test_a_lost_reservation_counts_once_and_for_its_own_day(start, make_node, upstream):
     link = {"daily_budget": "100MB"}
     node = await start(link=link)
     await node.tile(9, 0, 0)
     second = await after_power_cut(node, make_node, link=link)
     reserved = covered(second)
+    assert reserved > upstream.wire_bytes + 40_000
     second.clock.advance(DAY)
     for _ in range(2):
         found = await (await second.restart()).link()
@@ -169,6 +171,23 @@ async def test_a_read_only_disk_forgets_nothing(make_node, upstream, runtime_fol
     await node.kill()
     link = await (await node.start()).link()
     assert (link["offline"], link["rate"], link["used_today"] >= 100_000) == (True, 1e6, True)
+
+
+async def test_a_full_disk_gives_no_new_budget(make_node, upstream, runtime_folder):
+    upstream.tile_size = TILE
+    store = {"path": "disk/tiles.mbtiles", "min_free_disk": "0"}
+    node = make_node(Process, store=store, link={"daily_budget": "200kB"})
+    (node.folder / "disk").mkdir()
+    await node.start(prefix=mounted(f"mount -t tmpfs -o size=2m none {node.folder}/disk"))
+    disk = Path(f"/proc/{node.process.pid}/root{node.folder}/disk")
+    with contextlib.suppress(OSError):
+        (disk / "filler").write_bytes(bytes(2 << 20))
+    for x in range(6):
+        await node.tile(9, x, 0)
+    assert "a reboot forgets them" in (await node.link())["problem"]
+    shutil.copytree(disk, node.folder / "disk", dirs_exist_ok=True)  # the mount ends with it
+    await node.kill()
+    assert (await (await node.start()).link())["used_today"] > upstream.wire_bytes > 5 * TILE
 
 
 async def test_a_full_disk_with_no_runtime_folder_is_reported_until_it_works(start_process):
