@@ -119,6 +119,8 @@ class MeteredSocket:
     def __init__(
         self, sock: socket.socket, server: tuple[str, int], meter: Meter, *, is_tls: bool
     ) -> None:
+        from satcached.base.netlink import tunnel_header_bytes  # an idle daemon does without it
+
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
         self._meter = meter
         self.transport: asyncio.Transport | None = None
@@ -128,6 +130,7 @@ class MeteredSocket:
         self.is_closed = self.is_retired = False
         self._sock = sock.dup()
         self._ip_header = 40 if sock.family == socket.AF_INET6 else 20
+        self._ip_header += tunnel_header_bytes(server[0])  # the carrier bills those too
         self._is_tls = is_tls
         self._segments_heard = self._segments_discarded = self._counted = 0
         self._is_probing = False

@@ -34,15 +34,32 @@ def choose(links: Mapping[str, LinkConfig], routes: "Sequence[NetworkRoute]") ->
 
 
 def links_of(links: Mapping[str, LinkConfig], route: "NetworkRoute") -> Iterator[str]:
-    """The first that matches, and before it each that matches but for an unknown metered flag."""
+    """The first that matches, and before it each that matches but for an unknown metered flag.
+
+    A tunnel that no link names has the links of its carriers.
+    """
+    if is_unnamed_tunnel(links, route):
+        for carrier in route.carriers or ():
+            yield from links_of(links, carrier)
+        if not route.carriers:
+            yield from links
+        return
     if route.interface == "lo":  # NetworkManager may not know it, but it is never metered
         route = route._replace(metered=False)
     for name, link in links.items():
         if isinstance(link, NamedLinkConfig) and _may_match(link, route):
+            if route.carriers is not None and not _names_tunnel(link, route):
+                continue
             yield name
             if link.metered is None or route.metered is not None:
                 return
     yield DEFAULT_LINK
+
+
+def is_unnamed_tunnel(links: Mapping[str, LinkConfig], route: "NetworkRoute") -> bool:
+    return route.carriers is not None and not any(
+        isinstance(link, NamedLinkConfig) and _names_tunnel(link, route) for link in links.values()
+    )
 
 
 def literal_addresses(config: UpstreamConfig) -> list[str]:
@@ -62,6 +79,12 @@ def _may_match(link: NamedLinkConfig, route: "NetworkRoute") -> bool:
         and (link.gateway is None or ip_address(link.gateway) == gateway)
         and (link.metered is None or route.metered in (None, link.metered))
     )
+
+
+def _names_tunnel(link: NamedLinkConfig, route: "NetworkRoute") -> bool:
+    """`metered = false` or a bare `*` does not: it says nothing of the link below the tunnel."""
+    is_meant = link.interface not in (None, "*") or link.gateway or (link.metered and route.metered)
+    return bool(is_meant) and _may_match(link, route)
 
 
 def _strictness(link: LinkConfig) -> tuple[float, ...]:

@@ -12,7 +12,7 @@ from satcached.base.errors import Invalid, LinkChanged, NotFound
 from satcached.config.settings import DEFAULT_LINK, Config, LinkConfig
 from satcached.config.units import Rate, Size
 from satcached.links.budget import Budget, Purpose
-from satcached.links.choice import Choice, choose
+from satcached.links.choice import Choice, choose, is_unnamed_tunnel
 from satcached.links.flow import CloseConnections, Flow
 from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
@@ -63,8 +63,17 @@ class Links(Mapping[str, Link]):
     @property
     def choice(self) -> Choice:
         """That of the first source whose address is known, or else of the default route."""
-        addresses = next((flow.addresses for flow in self._flows if flow.addresses), [])
-        return self._choose(self._routes_to(addresses))
+        return self._choose(self._shown_routes())
+
+    @property
+    def tunnel(self) -> str | None:
+        """The interface of a tunnel that no link names, if `choice` went by its carrier."""
+        routes = [] if self.chosen_by_hand else self._shown_routes()
+        return next((r.interface for r in routes if is_unnamed_tunnel(self.limits, r)), None)
+
+    @property
+    def limits(self) -> dict[str, LinkConfig]:
+        return {name: link.limits for name, link in self.items()}
 
     @property
     def current(self) -> Link:
@@ -200,7 +209,7 @@ class Links(Mapping[str, Link]):
     def _follow(self, flow: Flow, *, is_route_change: bool = True) -> None:
         routes = self._routes_to(flow.addresses)
         choice, old_name = self._choose(routes), flow.link_name
-        hops = frozenset((route.interface, route.gateway) for route in routes)
+        hops = frozenset(hop for route in routes for hop in route.hops)
         has_moved = choice.name != old_name
         # A request that has just learned the address is not cut off: it goes again by itself.
         if is_route_change and old_name and (has_moved or hops != flow.hops):
@@ -214,6 +223,9 @@ class Links(Mapping[str, Link]):
             if before := self._links.get(old_name):
                 before.remove_flow(flow)
 
+    def _shown_routes(self) -> "list[NetworkRoute]":
+        return self._routes_to(next((flow.addresses for flow in self._flows if flow.addresses), []))
+
     def _routes_to(self, addresses: list[str]) -> "list[NetworkRoute]":
         if self.watcher is None:
             return []
@@ -225,7 +237,7 @@ class Links(Mapping[str, Link]):
             return Choice(self.chosen_by_hand, "hand")
         if self.watcher is None:
             return Choice(DEFAULT_LINK, "config")
-        return choose({name: link.limits for name, link in self.items()}, routes)
+        return choose(self.limits, routes)
 
     def _close_connections(self, flow: Flow) -> None:
         """The flow gets no permit meanwhile, so no request can take an old connection."""

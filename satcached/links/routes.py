@@ -1,46 +1,48 @@
-"""Asks the kernel how an address is reached, and hears when that may have changed.
-
-It speaks rtnetlink, because the hardened unit hides /proc/net. No packet leaves the machine.
-The three messages are written out here: pyroute2 would cost more memory than all of `links`.
-"""
+"""Finds how an address is reached and what carries a tunnel, and hears when that may change."""
 
 import asyncio
 import contextlib
 import errno
-import ipaddress
+import functools
+import math
 import socket
-import struct
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable
+from ipaddress import ip_network
 from typing import NamedTuple
 
 import structlog
+
+from satcached.base import netlink
+from satcached.base.netlink import Hop, TableRoute
 
 log = structlog.get_logger()
 
 # Addresses kept for documentation. They have no route of their own, so they take the default one.
 INTERNET = ("203.0.113.251", "2001:db8:ffff:ffff::1")
+LOCAL_NETWORKS = [
+    ip_network(text)
+    for text in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "169.254.0.0/16", "fc00::/7")
+]
 SETTLE_S = 0.2
 REOPEN_S = 30.0
-
-# From linux/netlink.h and linux/rtnetlink.h.
-HEADER = struct.Struct("=IHHII")  # nlmsghdr: length, type, flags, sequence, port
-ROUTE = struct.Struct("=8BI")  # rtmsg: family, prefix length, five more, type, flags
-ATTRIBUTE = struct.Struct("=HH")  # rtattr: length, type
-HOP = struct.Struct("=HBBi")  # rtnexthop: length, flags, weight, interface
-NLM_F_REQUEST = 1
-RTM_NEWROUTE, RTM_GETROUTE = 24, 26
-RTM_F_FIB_MATCH = 0x2000  # the whole route, not just the hop that one packet would take
-RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_MULTIPATH, RTA_VIA = 1, 4, 5, 9, 18
-RTN_UNICAST, RTN_LOCAL = 1, 2
-RTNH_F_DEAD = 1
 # RTNLGRP_*: interfaces; IPv4 addresses, routes and rules; the same in IPv6; next hops.
 GROUPS = (1, 5, 7, 8, 9, 11, 19, 32)
 
 
 class NetworkRoute(NamedTuple):
+    """One way by which an address is reached."""
+
     interface: str
     gateway: str | None
     metered: bool | None  # None: not known
+    # Only for a tunnel: the routes that may carry it. It is empty if none could be found.
+    carriers: "tuple[NetworkRoute, ...] | None" = None
+
+    @property
+    def hops(self) -> list[tuple[str, str | None]]:
+        """Its own interface and gateway, and those of its carriers."""
+        return [(each.interface, each.gateway) for each in (self, *(self.carriers or ()))]
 
 
 class RouteWatcher:
@@ -49,6 +51,8 @@ class RouteWatcher:
     def __init__(self, wants_metered: bool) -> None:
         self._wants_metered = wants_metered
         self._metered: dict[str, bool] = {}  # by interface
+        self._ways_out: list[Hop] = []  # kept for SETTLE_S, since the tables may be long
+        self._ways_out_at = -math.inf
 
     def lookup(self, address: str | None) -> list[NetworkRoute]:
         """Each hop by which an IP address may be reached; for None, the internet at large.
@@ -57,17 +61,31 @@ class RouteWatcher:
         """
         routes = []
         for target in INTERNET if address is None else (address,):
-            with contextlib.suppress(OSError, ValueError, struct.error):
-                routes += [
-                    NetworkRoute(interface, gateway, self._metered.get(interface))
-                    for interface, gateway in _hops(_ask_kernel(target))
-                ]
+            with contextlib.suppress(*netlink.ERRORS):
+                routes += [self._route(hop) for hop in netlink.hops_to(target)]
         return list(dict.fromkeys(routes))
+
+    def _route(self, hop: Hop) -> NetworkRoute:
+        route = NetworkRoute(*hop, self._metered.get(hop.interface))
+        if (tunnel := netlink.tunnel_of(hop.interface)) is None:
+            return route
+        hops = netlink.hops_to(tunnel.remote) if tunnel.remote else []
+        if not hops or any(netlink.tunnel_of(each.interface) for each in hops):
+            if time.monotonic() - self._ways_out_at >= SETTLE_S:
+                self._ways_out, self._ways_out_at = _find_ways_out(), time.monotonic()
+            hops = self._ways_out
+        carriers = (NetworkRoute(*each, self._metered.get(each.interface)) for each in hops)
+        return route._replace(carriers=tuple(carriers))
 
     async def run(self, on_change: Callable[[], None]) -> None:
         """Calls `on_change` whenever a lookup may have a new result. It never returns."""
+
+        def look_again() -> None:
+            self._ways_out_at = -math.inf
+            on_change()
+
         if not self._wants_metered:
-            return await _watch_kernel(on_change)
+            return await _watch_kernel(look_again)
         from satcached.links.network_manager import watch_metered
 
         def take_flags(flags: dict[str, bool]) -> None:
@@ -77,79 +95,45 @@ class RouteWatcher:
 
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(watch_metered(take_flags))
-            return await _watch_kernel(on_change)
+            return await _watch_kernel(look_again)
 
 
-def _open_netlink() -> socket.socket:
-    if not hasattr(socket, "AF_NETLINK"):
-        raise OSError("only Linux is supported")
-    kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-    return socket.socket(socket.AF_NETLINK, kind, socket.NETLINK_ROUTE)
-
-
-def _ask_kernel(address: str) -> bytes:
-    host, _, zone = address.partition("%")
-    ip = ipaddress.ip_address(host)
-    ip = getattr(ip, "ipv4_mapped", None) or ip
-    family = socket.AF_INET if ip.version == 4 else socket.AF_INET6
-    body = ROUTE.pack(family, ip.max_prefixlen, 0, 0, 0, 0, 0, 0, RTM_F_FIB_MATCH)
-    body += _attribute(RTA_DST, ip.packed)
-    if zone:
-        index = int(zone) if zone.isdigit() else socket.if_nametoindex(zone)
-        body += _attribute(RTA_OIF, struct.pack("=i", index))
-    with _open_netlink() as kernel:
-        kernel.send(HEADER.pack(HEADER.size + len(body), RTM_GETROUTE, NLM_F_REQUEST, 1, 0) + body)
-        return kernel.recv(32768)  # the kernel answers before send() returns
-
-
-def _attribute(kind: int, value: bytes) -> bytes:
-    return ATTRIBUTE.pack(ATTRIBUTE.size + len(value), kind) + value
-
-
-def _records(data: bytes, head: struct.Struct) -> Iterator[tuple[list[int], bytes]]:
-    """Splits records that start with their length, into the rest of the head and the content."""
-    while len(data) >= head.size:
-        length, *fields = head.unpack_from(data)
-        if length < head.size:
-            raise ValueError("a netlink record is too short")
-        yield fields, data[head.size : length]
-        data = data[(length + 3) & ~3 :]
-
-
-def _attributes(data: bytes) -> dict[int, bytes]:
-    return {kind: value for (kind,), value in _records(data, ATTRIBUTE)}
-
-
-def _hops(answer: bytes) -> list[tuple[str, str | None]]:
-    """The interface and gateway of each hop in the kernel's answer."""
-    if HEADER.unpack_from(answer)[1] != RTM_NEWROUTE:
+def _find_ways_out() -> list[Hop]:
+    """The hops that may carry a tunnel whose far end is not known. Empty if that cannot be told."""
+    try:
+        return _best_hops(filter(_may_lead_to_vpn_server, netlink.all_routes()))
+    except netlink.ERRORS:
         return []
-    kind = ROUTE.unpack_from(answer, HEADER.size)[7]
-    if kind == RTN_LOCAL:
-        return [("lo", None)]  # the kernel names the interface that has the address
-    found = _attributes(answer[HEADER.size + ROUTE.size :])
-    if kind == RTN_UNICAST and RTA_MULTIPATH in found:
-        return [
-            (socket.if_indextoname(index), _gateway(_attributes(rest)))
-            for (flags, _, index), rest in _records(found[RTA_MULTIPATH], HOP)
-            if not flags & RTNH_F_DEAD
-        ]
-    if kind == RTN_UNICAST and RTA_OIF in found:
-        return [(socket.if_indextoname(*struct.unpack("=i", found[RTA_OIF])), _gateway(found))]
-    return []
 
 
-def _gateway(found: dict[int, bytes]) -> str | None:
-    # RTA_VIA is a gateway of the other IP version. Its first two bytes name the version.
-    packed = found.get(RTA_GATEWAY) or found.get(RTA_VIA, b"")[2:]
-    return str(ipaddress.ip_address(packed)) if packed else None
+def _may_lead_to_vpn_server(route: TableRoute) -> bool:
+    """A default route may. So may an added one: OpenVPN ties its server to a link with one."""
+    target = route.destination
+    if target.prefixlen == 0:
+        return True
+    if route.is_automatic or target.is_multicast or target.is_link_local:
+        return False
+    is_local = any(target.network_address in network for network in LOCAL_NETWORKS)
+    return not is_local or (target.num_addresses == 1 and any(hop.gateway for hop in route.hops))
+
+
+def _best_hops(routes: Iterable[TableRoute]) -> list[Hop]:
+    """For each table and destination, those of the lowest metric that are not tunnels."""
+    tunnel_of = functools.cache(netlink.tunnel_of)
+    best: dict[object, int] = {}
+    found: list[Hop] = []
+    for route in sorted(routes, key=lambda route: route.metric):
+        hops = [hop for hop in route.hops if hop.interface != "lo" and not tunnel_of(hop.interface)]
+        if hops and best.setdefault((route.table, route.destination), route.metric) == route.metric:
+            found += hops
+    return list(dict.fromkeys(found))
 
 
 async def _watch_kernel(on_change: Callable[[], None]) -> None:
     has_warned = False
     while True:
         try:
-            with _open_netlink() as events:
+            with netlink.open_socket() as events:
                 events.bind((0, sum(1 << (group - 1) for group in GROUPS)))
                 await _report_events(events, on_change)
         except OSError as error:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
@@ -15,14 +16,14 @@ from satcached.base.errors import LinkChanged, Unreachable
 from satcached.base.meter import RoutedMeter
 from satcached.config.settings import DEFAULT_LINK, LinkConfig, NamedLinkConfig
 from satcached.links.budget import Purpose
-from satcached.links.choice import choose, links_of
+from satcached.links.choice import choose, is_unnamed_tunnel, links_of
 from satcached.links.flow import Flow
 from satcached.links.health import SourceHealth
 from satcached.links.link import Link, Permit, Urgency
 from satcached.links.links import MAX_ADDRESSES, Links
 
 if TYPE_CHECKING:
-    from satcached.links.routes import NetworkRoute
+    from satcached.links.routes import NetworkRoute, RouteWatcher
 
 RECHECK_S = 0.2  # of the route and the rules, while a request waits or runs
 # A name may have a new address by then. It is longer than an idle connection is kept.
@@ -222,14 +223,12 @@ class NodeLinks:
         addresses = [each for each in self._addresses_of(node) if not ip_address(each).is_loopback]
         if not addresses:
             return _Way()
-        from satcached.links.routes import RouteWatcher
-
-        lookup = (links.watcher or RouteWatcher(wants_metered=False)).lookup
+        lookup = (links.watcher or self._own_watcher).lookup
         if not (routes := [route for address in addresses for route in lookup(address)]):
             return _Way(links.current, may_be_live=links.choice.live)  # it cannot be told
         internet = lookup(None)
         possible = {name for route in routes for name in self._names_of(route, internet)}
-        hops = frozenset((route.interface, route.gateway) for route in routes)
+        hops = frozenset(hop for route in routes for hop in route.hops)
         limits = {name: link.limits for name, link in links.items() if name in possible}
         if not limits:
             return _Way(None, hops)
@@ -240,10 +239,22 @@ class NodeLinks:
         """The links that this route may belong to. None, if it is local."""
         if route.interface == "lo":
             return []
-        if route in internet and self._links.chosen_by_hand:
+        limits = self._links.limits
+        ways_out = {hop for each in internet for hop in each.hops}
+        goes_out = (route.interface, route.gateway) in ways_out
+        if is_unnamed_tunnel(limits, route):  # it is local only if its far end is a neighbour
+            goes_out = not route.carriers or any(
+                each.gateway or (each.interface, None) in ways_out for each in route.carriers
+            )
+        if goes_out and self._links.chosen_by_hand:
             return [self._links.chosen_by_hand]
-        names = links_of({name: link.limits for name, link in self._links.items()}, route)
-        return [name for name in names if name != DEFAULT_LINK or route in internet]
+        return [name for name in links_of(limits, route) if name != DEFAULT_LINK or goes_out]
+
+    @functools.cached_property
+    def _own_watcher(self) -> "RouteWatcher":
+        from satcached.links.routes import RouteWatcher
+
+        return RouteWatcher(wants_metered=False)
 
 
 class NodeMeter(RoutedMeter):

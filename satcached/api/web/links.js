@@ -52,6 +52,7 @@ function card(link, hasChoice) {
     { id: `link-${link.name}`, className: hasChoice && link.in_use ? "selected" : "" },
     line(el("b", {}, link.name), span(`state ${link.offline ? "warn" : "good"}`, state)),
     hasChoice && link.in_use && note(link.chosen_by === "strictest" ? "warn" : "", CHOSEN_BY[link.chosen_by]),
+    link.tunnel && note("", `The source is behind the tunnel ${link.tunnel}, which counts on the link that carries it.`),
     note("muted", joined(rules)),
     spent(link, "Today", link.used_today, link.daily_budget),
     spent(link, "Month", link.used_this_month, link.monthly_budget),

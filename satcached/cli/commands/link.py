@@ -119,7 +119,14 @@ def link_rows(link: Any, *, has_others: bool = False) -> list[tuple[str, str]]:
 def _choice_row(link: Any) -> tuple[str, str]:
     if not link["in_use"]:
         return "Name", link["name"]
-    return "In use", f"{link['name']}: {CHOSEN_BY.get(link['chosen_by'], link['chosen_by'])}"
+    why = CHOSEN_BY.get(link["chosen_by"], link["chosen_by"])
+    if tunnel := link.get("tunnel"):
+        carries = f"carry the tunnel {tunnel} to the upstream"
+        is_sure = link["chosen_by"] == "route"
+        why = (
+            f"it is taken to {carries}" if is_sure else f"the strictest of those that may {carries}"
+        )
+    return "In use", f"{link['name']}: {why}"
 
 
 def _rules(link: Any) -> str:

@@ -59,6 +59,7 @@ class LinkView(Struct):
     name: str
     in_use: bool
     chosen_by: Literal["route", "hand", "strictest", "config"] | None
+    tunnel: str | None  # the interface of one that this link is taken to carry
     state: str
     reason: str | None
     offline: bool
@@ -99,6 +100,7 @@ def view(services: Services, name: str | None = None) -> LinkView:
         name=link.name,
         in_use=is_in_use,
         chosen_by=choice.by if is_in_use else None,
+        tunnel=services.links.tunnel if is_in_use else None,
         state=refusal.reason if refusal else "up" if is_in_use else "not-in-use",
         reason=str(refusal) if refusal else None,
         offline=limits.offline,
