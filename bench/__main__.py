@@ -20,6 +20,7 @@ PARTS = (
     "link",
     "congestion",
     "wire",
+    "tunnel",
     "fleet",
     "runs",
     "layers",

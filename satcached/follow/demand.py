@@ -70,7 +70,7 @@ class FollowDemand(Demand):
         """Why it cannot fetch now, as a job's `waiting_for` would say it."""
         if obstacle := self.layer.write_obstacle:
             return Unreachable(str(obstacle), reason="disk")
-        if self._now() < self._rests_until:
+        if self._now() < self._rests_until or (self._queue and self.fetcher.room.shortage):
             return Unreachable("The store has no room for the tiles ahead.", reason="disk")
         if refusal := self.fetcher.refusal_of_job(self._config.priority):
             return refusal
@@ -116,7 +116,7 @@ class FollowDemand(Demand):
 
     async def has_tiles(self) -> bool:
         while True:
-            if self._queue and not self.layer.write_obstacle and self._now() >= self._rests_until:
+            if self._queue and not self.fetcher.room.shortage and self._now() >= self._rests_until:
                 await self._take_from_peers()
             if self._queue and not self._must_wait(1):
                 break
@@ -141,8 +141,7 @@ class FollowDemand(Demand):
         """In an outage it goes on, since its request is the probe that ends the outage."""
         flow = self.fetcher.flow
         return bool(
-            self.layer.write_obstacle
-            or self.layer.store.write_queue.is_blocked
+            not self.fetcher.room.admits()
             or self._now() < self._rests_until
             or not self.entry.is_urgent_enough
             or self.fetcher.health.closed

@@ -84,6 +84,8 @@ class RenewalDemand(QueuedDemand):
 
     def _wants(self, tile: Tile) -> bool:
         """Whether the stored tile is stale, and a renewal may replace it."""
+        if self.fetcher.room.shortage:  # a changed tile could not be kept
+            return False
         store, key = self._store, key_of(tile)
         try:
             info = store.db.read_on_loop(tile_rows.info, tile)

@@ -171,7 +171,7 @@ class CachedLayer(Layer):
     @property
     def write_obstacle(self) -> object:
         """Why fetched tiles cannot be stored now, if that is so."""
-        return self.store.write_queue.obstacle or self.db.damage
+        return self.fetcher.room.obstacle or self.db.damage
 
     @property
     def is_held_up(self) -> bool:

@@ -22,6 +22,7 @@ from satcached.geo.tile import Tile
 from satcached.layers.in_flight import Fetch, InFlightFetches, MoreTiles
 from satcached.layers.origin import Origin, StationChanged
 from satcached.layers.peers import Offer, Peers
+from satcached.layers.room import StoreRoom
 from satcached.layers.source_monitor import SourceMonitor
 from satcached.links.budget import Purpose
 from satcached.links.choice import literal_addresses
@@ -53,6 +54,7 @@ class Fetcher:
         self.health = SourceHealth(store.node.clock.wall)
         self.flow = links.add_flow(self.health, self.abort)
         self.in_flight = InFlightFetches()
+        self.room = StoreRoom(store, self.in_flight, self.flow)
         self._peers = peers
         self._store, self._origin, self._links = store, origin, links
         self._monitor: SourceMonitor | None = None
@@ -224,7 +226,8 @@ class Fetcher:
             is_free = tile != first and tile not in self.in_flight
             return is_free and extent.contains(tile) and is_lacking(tile)
 
-        max_bytes, distinct = permit.link.batch_allowance(permit), dict.fromkeys(others)
+        max_bytes = min(permit.link.batch_allowance(permit), self.room.spare_bytes)
+        distinct = dict.fromkeys(others)
         with contextlib.suppress(StoreError):
             return source.plan_batch(
                 Wanted(

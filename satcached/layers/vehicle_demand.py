@@ -66,7 +66,7 @@ class VehicleDemand(Demand):
 
     def next_fetch(self) -> Fetch | None:
         self.entry.leave()
-        if self._is_stored():
+        if self._is_stored() or self.fetcher.room.shortage:
             return None
         return Fetch(self._tile, may_be_stored=False, priority=self.entry.priority)
 
@@ -90,5 +90,7 @@ class VehicleDemand(Demand):
             if fetcher.health.closed or fetcher.health.fault or fetcher.link.is_offline:
                 raise refusal  # misses fail too, so to the vehicle it is an outage
             raise JobDeferred(str(refusal), RULE_RETRY_S, priority)
+        if shortage := fetcher.room.shortage:
+            raise JobDeferred(f"The station cannot store it. {shortage}", RULE_RETRY_S, priority)
         if len(fetcher.in_flight) >= MAX_IN_FLIGHT:
             raise JobDeferred("Too many tiles are being fetched at once.", BUSY_RETRY_S, priority)

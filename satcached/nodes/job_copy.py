@@ -152,8 +152,7 @@ class PeerCopy:
 
     async def _can_store(self, tile: Tile, known: LackingTiles, among: list[Tile]) -> bool:
         """Waits for the disk. False if the tile has come, or is coming, another way."""
-        while self._store.write_queue.is_blocked:
-            await self._store.write_queue.progress()
+        await self._fetcher.room.wait_for_job()
         if not known.knows(tile):
             await known.read(among)
         return tile in known and tile not in self._fetcher.in_flight

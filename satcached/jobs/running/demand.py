@@ -59,6 +59,8 @@ class JobDemand(Demand):
         job: Job,
         cutoffs: Cutoffs,
         position: VehiclePosition | None,
+        *,
+        is_first_run: bool = False,
     ) -> None:
         super().__init__(layer.fetcher, entry)
         self.failed = 0
@@ -70,6 +72,7 @@ class JobDemand(Demand):
         self._chunks = chunks(layer.db, job, position)
         self._may_repeat = position is not None  # a tile can then be in several chunks
         self._is_refresh = job.refresh_since is not None
+        self._room_terms = {"is_new_job": is_first_run, "is_refresh": self._is_refresh}
         self._lacking = LackingTiles(layer, cutoffs, is_refresh=self._is_refresh)
         self._search, self._has_answer = SourceSearch(), False
         self._ready: deque[Tile] = deque()
@@ -123,16 +126,15 @@ class JobDemand(Demand):
 
     async def has_ready_tile(self) -> bool:
         """Whether a tile can be asked for with no further chunk. It waits only for the disk."""
-        write_queue = self._layer.store.write_queue
         while self._gather_due():
             if not self._lacking.knows(self._ready[0]):
                 self.entry.join()  # a wait for the disk does not cost the job its turn
                 await self._lacking.read(self._ready)
             elif self._skip_if_handled():
                 continue
-            elif write_queue.is_blocked:
+            elif not self.fetcher.room.admits(**self._room_terms):
                 self.entry.join()
-                await write_queue.progress()
+                await self.fetcher.room.wait_for_job(**self._room_terms)
             else:
                 return True
         return False
@@ -140,6 +142,8 @@ class JobDemand(Demand):
     def next_fetch(self) -> Fetch | None:
         # After a long wait the store is read again. No permit is held then: the link may change.
         if not (self._lacking.knows(self._ready[0]) and self._ready[0] in self._lacking):
+            return None
+        if not self.fetcher.room.admits(**self._room_terms):
             return None
         tile = self._ready.popleft()
         validators, priority = self._lacking.validators(tile), self.entry.priority

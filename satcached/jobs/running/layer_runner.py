@@ -60,6 +60,10 @@ class LayerRunner:
         return 0 if self.is_done else self._record.tiles_left
 
     @property
+    def is_refresh(self) -> bool:
+        return self._job.refresh_since is not None
+
+    @property
     def is_taking_from_peers(self) -> bool:
         return self._copy is not None and self._copy.is_taking
 
@@ -105,8 +109,9 @@ class LayerRunner:
         return self._demand.failed if self._demand else 0
 
     async def _fetch_while_counting(self) -> None:
+        is_new = self._job.started_at is None
         self._demand = JobDemand(
-            self.layer, self.entry, self._record, self._cutoffs, self._position
+            self.layer, self.entry, self._record, self._cutoffs, self._position, is_first_run=is_new
         )
         fetching = asyncio.create_task(self._fetch_in_turn(self._demand))
         try:
@@ -129,7 +134,7 @@ class LayerRunner:
 
         An unpinned job does not wait for room: its own tiles can be evicted only once it has ended.
         """
-        obstacle = self.layer.store.write_queue.obstacle
+        obstacle = self.layer.write_obstacle
         if isinstance(obstacle, StoreFull):
             record = self._db.read_on_loop(job_rows.get, self._job.id)
             if not record.pinned and (record.tiles_downloaded or record.tiles_reused):
@@ -146,7 +151,7 @@ class LayerRunner:
             await self._on_begin()
             with demand:
                 # Peers do not share a refresh, because their copies may be as old as ours.
-                if copy and self._job.refresh_since is None and self.layer.peers.known():
+                if copy and not self.is_refresh and self.layer.peers.known():
                     await copy.fetch_together(demand)
                 else:
                     await self.layer.scheduler.serve(demand)

@@ -16,6 +16,7 @@ from satcached.store.tiles import metadata, tile_rows
 # Pages and indexes make a file this much larger than its tiles.
 OVERHEAD = 1.08
 MARK_BYTES = 32
+SLACK_BYTES = 2 * PAGE_SIZE  # the most that a tile adds to the file beyond its own bytes
 LARGEST_WAL = 12_000_000  # a longer log saves few writes, and its checkpoint holds up other writes
 WAL_PROBLEM_BYTES = 500_000_000  # or half of store.max_size, if that is less
 TRIM_STEP = 8_000_000
@@ -174,7 +175,7 @@ def record_uses(db: Connection, uses: dict[int, int]) -> None:
 
 def _most_bytes(sizes: list[int]) -> int:
     """What tiles of these sizes may add to the file."""
-    return sum(sizes) + len(sizes) * 2 * PAGE_SIZE
+    return sum(sizes) + len(sizes) * SLACK_BYTES
 
 
 def _least_recently_used(db: Connection) -> list[list[int]]:
