@@ -93,10 +93,10 @@ class JobService:
         async with self.planning:
             return await asyncio.to_thread(make_job_plan, spec, min_zoom, max_zoom, extents)
 
-    async def estimate(self, plan: JobPlan) -> "Estimate":
+    async def estimate(self, plan: JobPlan, priority: int = DEFAULT_PRIORITY) -> "Estimate":
         from satcached.jobs.planning.estimate import estimate
 
-        return await estimate(plan, self._layers, self._links.current)
+        return await estimate(plan, priority, self._layers, self._links.current)
 
     async def submit(self, spec: JobSpec, also: Write | None = None) -> tuple[Job, bool]:
         """The job of that id, and whether it is new.

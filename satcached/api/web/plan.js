@@ -122,6 +122,8 @@ function describeCost(found) {
   return [
     line(span("", tileCount(found.tiles_total)), span("muted", `${count(found.tiles_cached)} on board`)),
     line(span("", `Download: about ${size(found.bytes)}${time}`), span("muted", found.bytes_measured ? "" : "a guess")),
+    found.queued_bytes > 0 && line(span("muted", `About ${size(found.queued_bytes)} for other jobs goes first`)),
+    found.would_wait_for && line(span("warn", `It would wait for ${found.would_wait_for}`)),
     linkCost(found),
     line(fit("disk", found.fits_disk), fit("budget", found.fits_budget)),
     layerLines(found.layers, layerCost),

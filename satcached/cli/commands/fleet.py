@@ -12,7 +12,7 @@ from satcached.base.errors import NotFound, SatcachedError
 from satcached.cli.support import display
 from satcached.cli.support.area import FILE_HELP, FileNotes, with_job
 from satcached.cli.support.client import Client, pick, refuse_namesakes, with_client
-from satcached.cli.support.estimate import area_rows, ask_estimate, show_estimate
+from satcached.cli.support.estimate import area_rows, ask_estimate, show_estimate, time_text
 from satcached.cli.support.options import (
     DefaultGroup,
     check_strict_waits,
@@ -293,13 +293,15 @@ def _cost_row(answer: Any) -> tuple[object, ...]:
     if not (found := answer["estimate"]):
         return answer["name"], None, None, "unknown", None, None, None, answer["reason"]
     size = f"about {format_size(found['bytes'])}{'' if found['bytes_measured'] else ' (a guess)'}"
+    if queued := found.get("queued_bytes"):
+        size += f", after {format_size(queued)} of other jobs"
     price = found["cost"] is not None and f"{display.money(found['cost'])} on link {found['link']}"
     return (
         answer["name"],
         found["tiles_total"],
         found["tiles_cached"],
         size,
-        "unknown" if found["eta_s"] is None else format_duration(found["eta_s"]),
+        time_text(found),
         *("fits" if found[key] else "DOES NOT FIT" for key in ("fits_disk", "fits_budget")),
         f"REFUSED: {found['refusal']}" if found["refusal"] else price or None,
     )

@@ -47,19 +47,29 @@ def cost_rows(estimate: Any) -> list[Row]:
         room = "no limit" if available is None else f"{format_size(available)} available"
         return f"{'fits' if fits else 'DOES NOT FIT'} ({room})"
 
-    eta_s, guess = estimate["eta_s"], "" if estimate["bytes_measured"] else " (a guess)"
+    queued = estimate.get("queued_bytes")  # releases 1.0.0 and 1.1.0 do not report it
+    guess = "" if estimate["bytes_measured"] else " (a guess)"
     rows = [
         ("Tiles", f"{estimate['tiles_total']:,} ({estimate['tiles_cached']:,} on board already)"),
         *map(_layer_row, display.layers_of(estimate)),
         ("To fetch", f"about {format_size(estimate['bytes'])}{guess}"),
+        *([("Queue", f"about {format_size(queued)} for other jobs goes first")] if queued else []),
         *_link_rows(estimate),
-        ("Time", "unknown until the link is used" if eta_s is None else format_duration(eta_s)),
+        ("Time", time_text(estimate, "unknown until the link is used")),
         ("Disk", fit(estimate["fits_disk"], estimate["disk_available_bytes"])),
         ("Budget", fit(estimate["fits_budget"], estimate["budget_available_bytes"])),
     ]
     if estimate["refusal"]:
         rows.append(("Refused", estimate["refusal"]))
     return rows
+
+
+def time_text(estimate: Any, unknown: str = "unknown") -> str:
+    eta_s, wait = estimate["eta_s"], estimate.get("would_wait_for")
+    if wait or estimate["refusal"]:
+        unknown = "unknown"
+    text = unknown if eta_s is None else format_duration(eta_s)
+    return f"{text}: it would wait for {wait}" if wait else text
 
 
 def _link_rows(estimate: Any) -> list[Row]:

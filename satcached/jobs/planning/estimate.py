@@ -1,9 +1,11 @@
 """Where a job is, what it would cost, and whether there is room and budget for it."""
 
 import asyncio
+import contextlib
 import math
 from collections import Counter
 from sqlite3 import Connection
+from typing import Literal
 
 from msgspec import Struct
 
@@ -12,8 +14,10 @@ from satcached.config.settings import for_layer
 from satcached.geo.tile import Box
 from satcached.jobs.check.verdict import outside_extent
 from satcached.jobs.planning import place
+from satcached.jobs.planning.backlog import Backlog, backlog_of
 from satcached.jobs.planning.plan import WIDE_EDGE, JobPlan, LayerCost, cost_of
 from satcached.layers.layers import Layers
+from satcached.links.budget import DAY_S
 from satcached.links.link import Link
 from satcached.store.jobs import job_rows
 from satcached.store.maintenance import space
@@ -36,14 +40,16 @@ class LayerEstimate(Struct):
 
 
 class Estimate(Struct):
-    """The counts are sums over `layers`."""
+    """The counts are sums over `layers`. What is available is what the earlier jobs leave."""
 
     tiles_total: int
     tiles_cached: int
     tiles_exact: bool
     bytes: int
     bytes_measured: bool
-    eta_s: float | None
+    queued_bytes: int  # what the earlier jobs fetch first over this link
+    eta_s: float | None  # with those jobs, and with any wait for a new budget
+    would_wait_for: Literal["disk", "budget", "link"] | None
     fits_disk: bool
     fits_budget: bool
     disk_available_bytes: int
@@ -76,14 +82,16 @@ def refusal_of(plan: JobPlan, costs: dict[str, LayerCost]) -> str | None:
     return next((for_layer(n, cost.refusal) for n, cost in costs.items() if cost.refusal), None)
 
 
-async def estimate(plan: JobPlan, layers: Layers, in_use: Link) -> Estimate:
+async def estimate(plan: JobPlan, priority: int, layers: Layers, in_use: Link) -> Estimate:
     costs, parts = await costs_of(plan, layers), []
+    backlogs = await _backlogs(plan, priority, layers)
     growth: Counter[int] = Counter()  # of the files on each disk, which they share
     spare: dict[int, float] = {}
     for name, part in plan.parts.items():
         store, cost = layers.for_writing(name, "layers").store, costs[name]
         room, evictable = await store.db.read(_room, store)
-        to_fetch = part.tiles_total - cost.tiles_cached
+        queued = backlogs.get(name, Backlog()).bytes_to_hold
+        room, to_fetch = room - queued, part.tiles_total - cost.tiles_cached
         size = cost.bytes_to_fetch + to_fetch * HEADER_BYTES
         fits = to_fetch == 0 or cost.bytes_to_hold <= room
         zooms = part.min_zoom, part.max_zoom
@@ -92,15 +100,33 @@ async def estimate(plan: JobPlan, layers: Layers, in_use: Link) -> Estimate:
                 name, *zooms, part.tiles_total, cost.tiles_cached, size, fits, max(0, room)
             )
         )
-        if to_fetch and cost.bytes_to_hold > evictable and len(plan.parts) > 1:
+        if to_fetch and cost.bytes_to_hold + queued > evictable and len(backlogs) > 1:
             disk = store.db.path.parent.stat().st_dev
             growth[disk] += cost.bytes_to_hold - evictable
             spare[disk] = space.free_disk(store.db.path) - store.config.min_free_disk
+    for name, backlog in backlogs.items():
+        if backlog.bytes_to_hold and (layer := layers.writable.get(name)):
+            with contextlib.suppress(OSError):
+                if (disk := layer.db.path.parent.stat().st_dev) in spare:
+                    spare[disk] -= backlog.bytes_to_hold
     cached, size = sum(p.tiles_cached for p in parts), sum(p.bytes for p in parts)
     links = {name: layers.for_writing(name, "layers").fetcher.link for name in plan.parts}
     link = in_use if in_use in links.values() else next(iter(links.values()), in_use)
-    budget = max(0.0, link.budget.left(link.limits, with_reserve=False))
-    seconds = link.seconds_for(plan.tiles_total - cached, size)
+    on_link = [
+        backlog
+        for name, backlog in backlogs.items()
+        if (each := layers.writable.get(name)) and each.origin.source and each.fetcher.link is link
+    ]
+    queued_tiles = sum(backlog.tiles for backlog in on_link)
+    queued_bytes = sum(backlog.bytes_to_fetch for backlog in on_link) + queued_tiles * HEADER_BYTES
+    budget = max(0.0, link.budget.left(link.limits, with_reserve=False) - queued_bytes)
+    fits_disk = all(p.fits_disk for p in parts) and all(growth[d] <= spare[d] for d in spare)
+    wait = _wait_of(parts, layers, priority, fits_disk=fits_disk, fits_budget=size <= budget)
+    refusal = refusal_of(plan, costs)
+    work = (plan.tiles_total - cached + queued_tiles, size + queued_bytes) if size else (0, 0)
+    seconds = None if refusal or wait in ("disk", "link") else link.seconds_for(*work)
+    if seconds is not None and wait == "budget":
+        seconds += _seconds_until_paid(link, work[1], layers.default.store.node.time.now())
     width, height = place.size_m(plan.box)
     warnings = place.warnings(plan.box, await layers.default.db.read(_earlier_areas))
     warnings += [WIDE_EDGE] * any(part.has_wide_edge for part in plan.parts.values())
@@ -122,14 +148,16 @@ async def estimate(plan: JobPlan, layers: Layers, in_use: Link) -> Estimate:
         tiles_exact=all(part.exact for part in plan.parts.values()),
         bytes=size,
         bytes_measured=all(cost.measured for cost in costs.values()),
-        eta_s=None if seconds is None else round(seconds, 1),
-        fits_disk=all(p.fits_disk for p in parts) and all(growth[d] <= spare[d] for d in spare),
+        queued_bytes=queued_bytes,
+        eta_s=None if seconds is None or seconds == math.inf else round(seconds, 1),
+        would_wait_for=wait,
+        fits_disk=fits_disk,
         fits_budget=size <= budget,
         disk_available_bytes=_available(parts, spare),
         budget_available_bytes=None if budget == math.inf else int(budget),
         link=link.name,
         cost=_price(parts, links),
-        refusal=refusal_of(plan, costs),
+        refusal=refusal,
         bbox=plan.box,
         width_m=round(width),
         height_m=round(height),
@@ -137,6 +165,47 @@ async def estimate(plan: JobPlan, layers: Layers, in_use: Link) -> Estimate:
         warnings=warnings,
         layers=parts,
     )
+
+
+async def _backlogs(plan: JobPlan, priority: int, layers: Layers) -> dict[str, Backlog]:
+    """For the plan's layers, and for each other that has work which goes first."""
+    active = await layers.default.db.read(job_rows.active)
+    earlier = [job for job in active if job.priority >= priority and not job.error]
+    backlogs = dict.fromkeys(plan.parts, Backlog())
+    for name, layer in list(layers.writable.items()) if earlier else ():
+        own = plan.parts[name].spans if name in plan.parts else []
+        with contextlib.suppress(StoreError):  # a layer that cannot be read fetches nothing
+            if (backlog := await layer.db.read(backlog_of, earlier, own)).tiles:
+                backlogs[name] = backlog
+    return backlogs
+
+
+def _wait_of(
+    parts: list[LayerEstimate], layers: Layers, priority: int, *, fits_disk: bool, fits_budget: bool
+) -> Literal["disk", "budget", "link"] | None:
+    """What would stop the job before its end."""
+    lacking = [layers.for_writing(part.name, "layers") for part in parts if part.bytes]
+    if not fits_disk or any(layer.fetcher.room.shortage for layer in lacking):
+        return "disk"
+    reasons = {r.reason for layer in lacking if (r := layer.fetcher.refusal_of_job(priority))}
+    if reasons - {"budget"}:
+        return "link"
+    return "budget" if reasons or not fits_budget else None
+
+
+def _seconds_until_paid(link: Link, size: float, now: float) -> float:
+    """The wait until the budgets have started again often enough for jobs to spend this much."""
+    limits, usage, seconds = link.limits, link.budget.usage, 0.0
+    for limit, period, length_s in (
+        (limits.daily_budget, usage.day, DAY_S),
+        (limits.monthly_budget, usage.month, 31 * DAY_S),
+    ):
+        allowed = math.inf if limit is None else limit * (1 - limits.live_reserve)
+        if (short := size - max(0, allowed - period.used)) > 0:
+            if not allowed:
+                return math.inf
+            seconds += period.ends_at - now + (math.ceil(short / allowed) - 1) * length_s
+    return seconds
 
 
 def priority_warnings(found: Estimate, layers: Layers, priority: int) -> list[str]:

@@ -16,6 +16,7 @@ from satcached.store.tiles import tile_rows
 
 if TYPE_CHECKING:
     from satcached.jobs.running.chunks import VehiclePosition
+    from satcached.jobs.running.layer_runner import LayerRunner
     from satcached.jobs.running.runner import JobRunner
 
 Wait = Literal["turn", "link", "budget", "throttled", "disk"]
@@ -100,9 +101,8 @@ class JobQueue:
             )
         is_running = any(wait.waiting_for is None for wait in waits)
         etas = [wait.eta_s for wait in waits if wait.eta_s is not None]
-        return WaitStatus(
-            None if is_running else "turn", None, None if blocked else max(etas, default=None)
-        )
+        eta_s = max(etas) if len(etas) == len(waits) else None
+        return WaitStatus(None if is_running else "turn", None, eta_s)
 
     def _wait_of(self, job_runner: "JobRunner", part: Part) -> WaitStatus | None:
         """None for a part that is done."""
@@ -123,10 +123,8 @@ class JobQueue:
         of_jobs = [e for e in ahead if e.seq in self._runners]  # not those of following the vehicle
         others = [self._runners[e.seq][0].layer_runners[e.layer.name] for e in of_jobs]
         others += [other for other in job_runner.layer_runners.values() if other is not runner]
-        work = [(left, layer), *((other.tiles_left, other.layer) for other in others)]
-        size = sum(count * each.fetcher.flow.request_bytes for count, each in work)
-        requests = sum(count / each.fetcher.flow.tiles_per_request for count, each in work)
-        eta_s = layer.fetcher.link.seconds_for(round(requests), size)
+        work = [(left, runner), *((other.tiles_left, other) for other in others)]
+        eta_s = _seconds_for(work, layer, needs_link=bool(needs_link))
         return WaitStatus("turn" if ahead else None, eta_s=eta_s)
 
     async def _tend(self, layer: CachedLayer) -> None:
@@ -164,3 +162,21 @@ class JobQueue:
             each.entry.leave()
         if self._runners.get(runner.job.seq, (None,))[0] is runner:
             del self._runners[runner.job.seq]
+
+
+def _seconds_for(
+    work: "list[tuple[int, LayerRunner]]", layer: CachedLayer, *, needs_link: bool
+) -> float | None:
+    """For these counts of tiles. None if the layer's budget or room would run out before."""
+    link = layer.fetcher.link
+    size = on_link = requests = 0.0
+    new_tiles = 0
+    for count, runner in work:
+        fetcher = runner.layer.fetcher
+        size += count * fetcher.flow.request_bytes
+        on_link += count * fetcher.flow.request_bytes * (fetcher.link is link)
+        requests += count / fetcher.flow.tiles_per_request
+        new_tiles += count * (runner.layer is layer and not runner.is_refresh)
+    if needs_link and on_link > link.budget.left(link.limits, with_reserve=False):
+        return None
+    return link.seconds_for(round(requests), size) if layer.fetcher.room.fits(new_tiles) else None

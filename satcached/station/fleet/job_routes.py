@@ -47,6 +47,8 @@ class DeviceCost(Struct):
     fits_disk: bool
     fits_budget: bool
     refusal: Text | None
+    queued_bytes: Count = 0
+    would_wait_for: Text | None = None
     link: Text | None = None
     cost: float | None = None
     warnings: Annotated[list[Text], Meta(max_length=200)] = []

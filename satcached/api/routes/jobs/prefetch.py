@@ -201,7 +201,7 @@ async def create_job(call: Call, body: JobRequest) -> web.Response:
 @routes.add("POST", "/api/v1/jobs/estimate", max_body=LARGE_BODY, access=Access.JOBS)
 async def estimate_job(call: Call, body: JobRequest) -> Estimate:
     """Where a job is, and what it would cost. Fetches nothing."""
-    found = await call.jobs.estimate(await plan_of(call, body))
+    found = await call.jobs.estimate(await plan_of(call, body), body.priority)
     late = priority_warnings(found, call.layers, body.priority)
     return replace(found, warnings=found.warnings + late)
 
