@@ -67,6 +67,7 @@ _MINIMUMS |= {
     if key.startswith(("upstream.", "store."))
 }
 _INHERITED = ("peers", "proxy", "user_agent")  # from [upstream] by the other layers
+_STACK_KEYS = ("stack", "attribution", "encoding", "overlay", "wms_name")
 _SECRETS = ("secret_file", "token_file", "key_file", "fleet_key_file")
 _NO_CREDENTIAL = b"missing"  # what the unit gives in place of a file that is not there
 _HOST = r"(\[[0-9a-fA-F:.]+\]|[A-Za-z0-9._-]+)"
@@ -135,6 +136,11 @@ def _layers(tables: object, upstream: dict[str, Any], folder: Path) -> dict[str,
                     f"A layer's name has up to 40 letters, digits, - and _: not {name[:50]!r}."
                 )
             section = _section(f"layers.{name}", LayerConfig, inherited | table)
+            if "stack" in table and (unfit := [key for key in table if key not in _STACK_KEYS]):
+                raise Invalid(
+                    f"`layers.{name}.{unfit[0]}` cannot go with `stack`: a stack has no source and "
+                    "no file of its own. Set it on one of the members."
+                )
             layers[name] = _anchor_paths(section, folder)
         except Invalid as error:
             problems[name] = str(error)
@@ -163,7 +169,7 @@ def _check_layers_together(config: Config) -> None:
         raise Invalid(f"`store.raster_path` is the layer `{RASTER_LAYER}`; give one of the two.")
     owners: dict[Path, str] = {}
     layers = config.all_layers()
-    for name in (name for name, layer in layers.items() if not layer.read_only):
+    for name in (name for name, layer in layers.items() if not (layer.read_only or layer.stack)):
         path = config.store_of(name).path
         if (owner := owners.setdefault(path.resolve(), name)) != name:
             raise Invalid(f"The layers {owner} and {name} have the same file, {path}.")

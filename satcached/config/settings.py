@@ -94,6 +94,7 @@ class LayerConfig(UpstreamConfig, frozen=True):
     read_only: bool = False
     overlay: bool = False
     encoding: Literal["terrarium", "mapbox"] | None = None
+    stack: tuple[str, ...] | None = None  # the layers that it is made of, the bottom one first
     wms_name: str | None = None
 
 

@@ -17,12 +17,12 @@ from satcached.api.services import Services
 from satcached.auth.tokens import Tokens
 from satcached.base.clock import Clock
 from satcached.base.tasks import working
-from satcached.config.settings import Config, StationConfig
+from satcached.config.settings import Config, LayerConfig, StationConfig
 from satcached.daemon import listeners
 from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
 from satcached.layers.cached import CachedLayer
-from satcached.layers.layer import LayerSettings
+from satcached.layers.layer import Layer, LayerSettings
 from satcached.layers.layers import Layers, settings_of
 from satcached.links.links import Links
 from satcached.store.tile_store import TileStore
@@ -75,7 +75,7 @@ async def running(
         sockets = stack.enter_context(listeners.listening(config.server))
         links = Links(config, store.node)
         other_nodes = OtherNodes(links, lambda url: authorizer.peer_token(store.node.time, url))
-        layers = Layers(store, memory, links, other_nodes.peers_of, follow_repairs)
+        layers = Layers(store, memory, links, other_nodes.peers_of, follow_repairs, _open_stack)
         stack.push_async_callback(layers.aclose)
         await layers.prepare(settings)()
         services = _wire(config, authorizer, memory, links, other_nodes, layers)
@@ -132,6 +132,15 @@ def _layer_settings(config: Config, demo: bool) -> dict[str, LayerSettings]:
     for source in filter(None, (layer.source for layer in settings.values())):
         source.use_stations(OtherNodes.open_station)
     return settings
+
+
+def _open_stack(
+    name: str, config: LayerConfig, layers: Layers, memory: MemoryCache, clock: Clock
+) -> Layer:
+    """A stack works on pixels, so its code lies above that of the other layers."""
+    from satcached.render.stack.layer import StackLayer
+
+    return StackLayer(name, config, layers, memory, clock)
 
 
 def _following(

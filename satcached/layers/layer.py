@@ -16,8 +16,8 @@ from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import LayerConfig, StoreConfig, for_layer
 from satcached.geo.extent import Extent
 from satcached.geo.keys import key_of
-from satcached.geo.span import Span
-from satcached.geo.tile import LonLat, Tile
+from satcached.geo.span import Span, grown
+from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, tile_at
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.sources.encoding import encoding_of
@@ -27,7 +27,7 @@ from satcached.store.tiles.read_queue import Done, Read
 
 TileStatus = Literal["hit", "stale", "fetched"]
 Found = tuple[TileData, TileStatus]
-LayerKind = Literal["store", "read-only", "unavailable"]
+LayerKind = Literal["store", "read-only", "stack", "unavailable"]
 CellCounts = Mapping[tuple[int, int], int]  # tiles, by the x and y of their cell
 Centre = tuple[LonLat, int]  # a place and a zoom
 Apply = Callable[[], Awaitable[None]]
@@ -74,6 +74,7 @@ class LayerView(Struct, kw_only=True):
     format: str | None = None
     encoding: str | None
     overlay: bool
+    members: list[str] = []  # of a stack, the bottom one first
     attribution: str | None = None
     sources: list[Provenance] = []  # of its imported tiles, the newest import first
     min_zoom: int | None = None
@@ -91,8 +92,8 @@ class LayerView(Struct, kw_only=True):
 class Layer(Protocol):
     """One named set of tiles, as the routes, the fast path and pictures use it.
 
-    The kinds are CachedLayer, ReadOnlyLayer and BrokenLayer. Each inherits from this class, whose
-    own methods suit a layer that never fetches. Callers never ask which kind they have.
+    The kinds are CachedLayer, ReadOnlyLayer, StackLayer and BrokenLayer. Each inherits from this
+    class, whose own methods suit a layer that never fetches. Callers never ask which kind it is.
 
     `Layers` opens a layer, gives it new settings at each reload, and closes it. A request may
     still hold a closed layer. It then finds no tile, or gets an Unavailable.
@@ -204,6 +205,44 @@ class Layer(Protocol):
     async def sources_of(self, tiles: Collection[Tile]) -> list[Provenance]:
         """Where the pixels of these stored tiles came from. Each source is given once."""
         return [Provenance(self.name)] if tiles else []
+
+    def absence_left_s(self, tile: Tile) -> float | None:
+        """If its source is known to have no such tile: how soon that must be asked again.
+
+        Call it straight after `stored` has found none.
+        """
+        return None
+
+    def version(self) -> object:
+        """It stays equal only while none of its tiles has been added, changed or removed."""
+        return object()
+
+    def stored_spans(self) -> Mapping[int, Span]:
+        """For each zoom that has tiles, a rectangle around them."""
+        described = self.metadata()
+        if "maxzoom" not in described:
+            return {}
+        west, south, east, north = map(float, described["bounds"].split(","))
+        west, east = (west, east) if west <= east else (-180, 180)
+        corners = LonLat(west, north), LonLat(east, south)
+        zooms = range(int(described["minzoom"]), min(MAX_ZOOM, int(described["maxzoom"])) + 1)
+        return {
+            z: grown(grown(None, tile_at(corners[0], z)), tile_at(corners[1], z)) for z in zooms
+        }
+
+    # The layers that it is made of
+
+    @property
+    def members(self) -> Sequence["Layer"]:
+        """A stack's, the bottom one first; none is a stack. Any other layer is its own only member.
+
+        Do not keep them over a reload.
+        """
+        return (self,)
+
+    async def is_hidden(self, member: "Layer", tile: Tile) -> bool:
+        """Whether the members above that one have ground on board for every pixel of the tile."""
+        return False
 
     # Its description
 

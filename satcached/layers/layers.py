@@ -8,6 +8,7 @@ from typing import Any
 import structlog
 from msgspec.structs import replace
 
+from satcached.base.clock import Clock
 from satcached.base.errors import (
     ConfigError,
     Invalid,
@@ -36,6 +37,7 @@ log = structlog.get_logger()
 DESCRIBE_WITHIN_S = 8  # less than a ground station waits for a job to be accepted
 
 LayerWork = Callable[[CachedLayer], Coroutine[Any, Any, None]]
+OpenStack = Callable[[str, LayerConfig, "Layers", MemoryCache, Clock], Layer]
 
 
 def settings_of(config: Config, *, demo: bool) -> dict[str, LayerSettings]:
@@ -60,6 +62,7 @@ class Layers(Mapping[str, Layer]):
         links: Links,
         peers_of: Callable[[CachedLayer], Peers],
         before_use: Callable[[CachedLayer], Awaitable[None]],
+        open_stack: OpenStack,
     ) -> None:
         """`before_use` gets each further layer with a store, before anything else can find it."""
         self.scheduler = Scheduler(store.node.clock, self._last_hit_at)
@@ -73,6 +76,7 @@ class Layers(Mapping[str, Layer]):
         self._tasks: dict[str, list[asyncio.Task[None]]] = {}
         self._node, self._memory = store.node, memory
         self._links, self._peers_of, self._before_use = links, peers_of, before_use
+        self._open_stack = open_stack
 
     def __getitem__(self, name: str) -> Layer:
         return self._all[name]
@@ -99,6 +103,8 @@ class Layers(Mapping[str, Layer]):
     def why_not_writable(self, name: str) -> str:
         if name not in self._all:
             return f"There is no layer {name[:50]!r} in the config; it has {', '.join(self)}."
+        if members := self._all[name].config.stack:
+            return f"Layer {name} is a stack, and has no file. Name one of {', '.join(members)}."
         fault = self._all[name].why_unavailable()
         return f"Layer {name}: {fault or 'it is served read-only from a file.'}"
 
@@ -124,7 +130,11 @@ class Layers(Mapping[str, Layer]):
 
         That has the result of a start with them, so a file that cannot be opened refuses nothing.
         """
-        kept = {n: old for n, old in self.items() if n in wanted and old.can_take(wanted[n])}
+        if any(settings.config.stack is not None for settings in wanted.values()):
+            from satcached.layers.stack_settings import with_plain_members
+
+            wanted = with_plain_members(wanted)
+        kept = {n: old for n, old in self.items() if n in wanted and _can_keep(old, wanted[n])}
         changes = [layer.prepare(wanted[name]) for name, layer in kept.items()]
 
         async def apply() -> None:
@@ -199,7 +209,12 @@ class Layers(Mapping[str, Layer]):
 
     async def _add(self, name: str, settings: LayerSettings) -> None:
         try:
-            if self._is_read_only(name, settings):
+            if settings.config.stack:
+                stack = self._open_stack(
+                    name, settings.config, self, self._memory, self._node.clock
+                )
+                self._open[name], self._all = stack, {**self._all, name: stack}
+            elif self._is_read_only(name, settings):
                 await self._add_read_only(name, settings)
             else:
                 await self._add_cached(name, settings)
@@ -253,6 +268,11 @@ class Layers(Mapping[str, Layer]):
         return BrokenLayer(name, settings.config, fault, self._node.clock)
 
 
+def _can_keep(layer: Layer, settings: LayerSettings) -> bool:
+    is_same_kind = bool(layer.config.stack) == bool(settings.config.stack)
+    return is_same_kind and layer.can_take(settings)
+
+
 def _read_only_key(name: str) -> str:
     return f"layer.{name}.read_only_path"
 
@@ -277,7 +297,7 @@ def _with_preset(name: str, config: LayerConfig) -> LayerConfig:
 
 
 def _source(name: str, config: LayerConfig, demo: bool) -> Source | None:
-    if demo and not config.read_only:
+    if demo and not (config.read_only or config.stack):
         from satcached.sources.kinds.demo import DemoSource
 
         return DemoSource(config)

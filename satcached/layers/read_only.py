@@ -130,6 +130,10 @@ class ReadOnlyLayer(Layer):
     def read_soon(self, key: int, done: Done) -> None:
         self._reads.add(key, done)
 
+    def version(self) -> object:
+        """Nothing would tell that a tile of a live file was replaced."""
+        return archive if (archive := self.archive()) and not archive.is_live else object()
+
     def why_not_stored(self) -> Unreachable:
         if not self._archive:
             return layer_unavailable(self.name, self._fault)

@@ -21,6 +21,8 @@ class StandIn(NamedTuple):
 
 
 async def stand_in_for(layer: Layer, tile: Tile) -> StandIn | None:
+    if len(layer.members) > 1:
+        return await _from_members(layer, tile)
     source, stored = await nearest_ancestor(layer, tile) or (tile, None)
     if stored is None or stored.media is None or stored.media.is_vector:
         return None
@@ -34,6 +36,20 @@ async def stand_in_for(layer: Layer, tile: Tile) -> StandIn | None:
             _painter, _enlarge_heights, stored, source, tile, side, encoding
         )
     return await loop.run_in_executor(_painter, _enlarge, stored.data, source, tile, side)
+
+
+async def _from_members(stack: Layer, tile: Tile) -> StandIn | None:
+    """What its members have, each as fine as it is on board. The rest is transparent."""
+    from satcached.render.stack.parts import Substitutes, TileParts
+    from satcached.render.stack.pixels import composed
+
+    if stack.why_unavailable():
+        return None
+    found = await TileParts(stack.members, tile).find(substitutes=Substitutes(fallback=True))
+    if not (parts := await found.with_neighbours()):
+        return None
+    data = await composed(parts, tile, stack.tile_pixels(), stack.encoding)
+    return StandIn(data, media.sniff(data) or media.PNG, min(part.source for part in parts))
 
 
 def _enlarge(data: bytes, source: Tile, tile: Tile, side: int) -> StandIn:

@@ -4,7 +4,7 @@ Whoever pinned a job has said that its finest zoom is good enough there. So the 
 do not make up for a hole in that one, and tiles that no pinned job asked for make up for nothing.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from satcached.geo.tile import Tile, ancestor
 from satcached.layers.layer import Layer
@@ -28,10 +28,16 @@ async def pinned_ground(
     lacking = {*missing, *await missing_of(layer, [each for each in jobs_of if each not in chains])}
     found = {}
     async for tile in with_pauses(tiles):
-        asked_for_finer: set[int] = set()
-        for candidate in filter(jobs_of.__contains__, chains[tile]):
-            if candidate not in lacking and jobs_of[candidate] - asked_for_finer:
-                found[tile] = candidate
-                break
-            asked_for_finer |= jobs_of[candidate]
+        stored = (each for each in finest_of_jobs(chains[tile], jobs_of) if each not in lacking)
+        if source := next(stored, None):
+            found[tile] = source
     return found
+
+
+def finest_of_jobs(chain: Sequence[Tile], jobs_of: Mapping[Tile, set[int]]) -> Iterator[Tile]:
+    """Of a tile and its ancestors, the finest first: those that are some job's finest there."""
+    asked_for_finer: set[int] = set()
+    for candidate in filter(jobs_of.__contains__, chain):
+        if jobs_of[candidate] - asked_for_finer:
+            yield candidate
+        asked_for_finer |= jobs_of[candidate]

@@ -52,6 +52,10 @@ def store_of(config: Config, name: str) -> StoreConfig:
     """Raises for a layer that is unknown or read-only."""
     if name not in (known := config.all_layers()):
         raise NotFound(f"There is no layer {name[:50]!r} in the config; it has {', '.join(known)}.")
+    if members := known[name].stack:
+        raise Conflict(
+            f"Layer {name} is a stack, and has no file. Name one of {', '.join(members)}."
+        )
     store = config.store_of(name)
     if is_read_only(config, name):
         raise Conflict(f"Layer {name} is served read-only from {store.path}; it has no store.")
@@ -60,7 +64,8 @@ def store_of(config: Config, name: str) -> StoreConfig:
 
 def stores_of(config: Config, names: Sequence[str]) -> dict[str, StoreConfig]:
     """With no names, every writable layer."""
-    names = names or [name for name in config.all_layers() if not is_read_only(config, name)]
+    files = (name for name, layer in config.all_layers().items() if not layer.stack)
+    names = names or [name for name in files if not is_read_only(config, name)]
     return {name: store_of(config, name) for name in names}
 
 

@@ -316,8 +316,12 @@ class Database:
             self.write_fault = None
         if changed:
             self.tile_changes += 1
-            self._loop.call_soon_threadsafe(self._on_tiles_changed, changed)
+            self._loop.call_soon_threadsafe(self._tell_of_changes, changed)
         return result
+
+    def _tell_of_changes(self, keys: list[int]) -> None:
+        self._on_tiles_changed(keys)
+        self.note_tiles_changed()  # again, since the old tiles were in memory until now
 
     def _reset_connections(self) -> None:
         """Connections opened on a read-only disk stay read-only, as does their shared memory."""

@@ -107,6 +107,8 @@ async def _get(layer: Layer, tile: Tile, patience: Deadline, who: OnBehalf | Non
         async with asyncio.timeout(patience.wait_s):
             return await layer.get_missing(tile, patience.miss_deadline_s, who)
     except TimeoutError:
+        if found := await layer.hit(tile, may_renew=False):  # a stack may have a provisional one
+            return found
         raise Overdue(f"{tile} has not come within `wait`; it is still being fetched.", 1) from None
 
 

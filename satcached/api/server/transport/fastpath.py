@@ -124,7 +124,7 @@ class FastPath:
     def _finish(self, found: Read) -> None:
         parts = None
         try:
-            if type(found) is TileData:
+            if isinstance(found, TileData):
                 parts = self._parts(self._layer, self._key, found, self._now())
         finally:  # the ordinary route then reports the error
             self._on_read(self._request, parts)

@@ -1,0 +1,85 @@
+"""Where a member of a stack has tiles, as far as that is known without reading them."""
+
+import contextlib
+import weakref
+
+from satcached.base.bounded import BoundedDict
+from satcached.base.errors import Unavailable
+from satcached.geo.keys import key_of
+from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
+from satcached.layers.layer import Layer
+from satcached.media import media
+
+MAX_REMEMBERED = 2048  # tiles, for each member
+
+_by_member = weakref.WeakKeyDictionary[Layer, "Holdings"]()
+
+
+class Holdings:
+    """The stored tiles of one member, for as long as none of them changes.
+
+    A member with no source may hold surveys that end at different zooms. So a tile that it lacks
+    is cut from its nearest stored ancestor, if that is a leaf: a tile with no stored child. If the
+    ancestor has a child, the survey goes on to finer zooms, and just has no ground here.
+    """
+
+    def __init__(self, member: Layer) -> None:
+        self.version = member.version()
+        self._spans = member.stored_spans()
+        self.finest = max(self._spans, default=-1)
+        self.is_vector = member.metadata().get("format") == media.VECTOR.extension
+        self._is_leaf = BoundedDict[Tile, bool | None](MAX_REMEMBERED)  # None: it is not stored
+
+    def may_hold(self, tile: Tile, margin: int = 0) -> bool:
+        """Whether it is within `margin` tiles of the rectangle around the tiles of its zoom."""
+        z, x, y = tile
+        if (span := self._spans.get(z)) is None:
+            return False
+        return (
+            span.x0 - margin <= x <= span.x1 + margin and span.y0 - margin <= y <= span.y1 + margin
+        )
+
+    def may_have_leaf_above(self, tile: Tile) -> bool:
+        """False only if `leaf_above` would find none."""
+        z, x, y = tile
+        while z > 0:  # this is on the way of each tile beside a survey, so it makes few calls
+            z, x, y = z - 1, x >> 1, y >> 1
+            span = self._spans.get(z)
+            is_within = span and span.x0 <= x <= span.x1 and span.y0 <= y <= span.y1
+            if is_within and (is_leaf := self._is_leaf.get(Tile(z, x, y), True)) is not None:
+                return is_leaf
+        return False
+
+    async def leaf_above(self, member: Layer, tile: Tile) -> Tile | None:
+        for above in filter(self.may_hold, (ancestor(tile, z) for z in reversed(range(tile.z)))):
+            if above not in self._is_leaf:
+                self._is_leaf[above] = await self._read_is_leaf(member, above)
+            if (is_leaf := self._is_leaf[above]) is not None:
+                return above if is_leaf else None
+        return None
+
+    async def _read_is_leaf(self, member: Layer, tile: Tile) -> bool | None:
+        if not await member.stored(key_of(tile)):
+            return None
+        z, x, y = tile
+        children = (Tile(z + 1, 2 * x + right, 2 * y + down) for right in (0, 1) for down in (0, 1))
+        for child in filter(self.may_hold, children):
+            if await member.stored(key_of(child)):
+                return False
+        return True
+
+
+def finest_zoom(member: Layer) -> int:
+    """That it holds or can fetch; -1 if it has none."""
+    with contextlib.suppress(Unavailable):
+        member.require_available()
+        return max(holdings_of(member).finest, member.extent.max_zoom if member.has_source else -1)
+    return MAX_ZOOM  # it may have any
+
+
+def holdings_of(member: Layer) -> Holdings:
+    """Raises an Unavailable if its file cannot be read."""
+    known = _by_member.get(member)
+    if known is None or known.version != member.version():
+        known = _by_member[member] = Holdings(member)
+    return known
