@@ -5,7 +5,7 @@ import contextlib
 import functools
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from sqlite3 import Connection
 from urllib.parse import unquote
 
@@ -126,6 +126,7 @@ class CachedLayer(Layer):
             await asyncio.gather(*tasks)
 
     async def aclose(self) -> None:
+        self.db.note_tiles_changed()
         try:
             await self.fetcher.close()
         finally:
@@ -216,6 +217,18 @@ class CachedLayer(Layer):
         demand = VehicleDemand(self.fetcher, entry, self.store, tile, who.vehicle)
         return await demand.answer(self.scheduler, deadline_s)
 
+    def absence_left_s(self, tile: Tile) -> float | None:
+        if not self.extent.contains(tile):
+            return math.inf
+        absent_for_s = self.store.absent_for_s(tile)
+        return None if absent_for_s is None else self.config.absent_max_age - absent_for_s
+
+    def version(self) -> int:
+        return self.db.tile_changes
+
+    def stored_spans(self) -> Mapping[int, Span]:
+        return {zoom.extent.z: zoom.extent for zoom in self.db.read_on_loop(metadata.totals)}
+
     def why_not_stored(self) -> Unreachable:
         return Unreachable("It is not on board, and fetch=false.", reason="not-stored")
 
@@ -280,7 +293,7 @@ class CachedLayer(Layer):
         described = self.db.read_on_loop(metadata.read)
         if "maxzoom" not in described:
             described.pop("format", None)  # MBTiles requires that row, but no tile has told it yet
-            if kind := _format_in_url(self.config):
+            if kind := format_in_url(self.config):
                 described["format"] = kind.extension
         return described
 
@@ -346,7 +359,7 @@ class CachedLayer(Layer):
         return left_s if self.origin.source else math.inf
 
 
-def _format_in_url(config: LayerConfig) -> media.Media | None:
+def format_in_url(config: LayerConfig) -> media.Media | None:
     url = config.url
     if config.preset and not url:
         from satcached.sources import presets

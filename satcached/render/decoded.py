@@ -1,5 +1,7 @@
 """Tiles as pixels, with a bounded cache, since successive pictures overlap. For one thread only."""
 
+from collections.abc import Callable
+
 from PIL import Image
 
 from satcached.base.errors import BadTile
@@ -9,6 +11,12 @@ from satcached.media.tile_data import TileData
 MAX_CACHE_BYTES = 16_000_000
 BYTES_A_PIXEL = 4  # as Pillow holds them
 BYTES_AN_IMAGE = 1000  # besides its pixels
+
+
+class JoinedTile(TileData, kw_only=True):
+    """A tile of a stack that has no bytes: its pixels are joined from other tiles when needed."""
+
+    join: Callable[["DecodedTiles", int], Image.Image]  # gets the side
 
 
 class DecodedTiles:
@@ -25,7 +33,10 @@ class DecodedTiles:
         image = self._images.pop(key, None)
         if image is None:
             try:
-                image = _decode(tile, side, encoding)
+                if isinstance(tile, JoinedTile):
+                    image = tile.join(self, side)
+                else:
+                    image = _decode(tile, side, encoding)
             except (BadTile, OSError, ValueError, SyntaxError, EOFError, RuntimeError):
                 return None
             self._bytes += _bytes_of(image)

@@ -1,7 +1,7 @@
 """Draws one layer's tiles on a grid, block by block, so that memory stays small."""
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
 from PIL import Image, ImageChops
@@ -23,6 +23,8 @@ class LayerTiles(NamedTuple):
     tiles: dict[Tile, TileData]
     ancestors: dict[Tile, tuple[Tile, TileData]]  # drawn in place of tiles that are not there
     covered: Container[Tile] = ()  # those whose ancestor counts as real ground
+    # Of a stack: the member that covers a tile, or else what draws the member of each pixel.
+    places: Mapping[Tile, int | Callable[[DecodedTiles, int], Image.Image]] | None = None
 
 
 class Drawn(NamedTuple):
@@ -30,6 +32,15 @@ class Drawn(NamedTuple):
 
     image: Image.Image
     real: Image.Image | None
+
+
+class _Mosaic(NamedTuple):
+    """The piece of the map that one block is resampled from."""
+
+    size: tuple[int, int]
+    tiles: dict[tuple[int, int], Tile]  # by their top left corner
+    to_mosaic: Affine
+    is_on_map: bool
 
 
 def draw(grid: Grid, layer: LayerTiles, decoded: DecodedTiles) -> Drawn:
@@ -50,29 +61,52 @@ def draw(grid: Grid, layer: LayerTiles, decoded: DecodedTiles) -> Drawn:
     return Drawn(image, real)
 
 
-def _draw_block(block: Block, layer: LayerTiles, decoded: DecodedTiles) -> Drawn:
-    zoom, side = layer.layout.zoom, layer.layout.tile_pixels
+def draw_places(grid: Grid, layer: LayerTiles, decoded: DecodedTiles) -> Image.Image:
+    """For each pixel of a stack, the place of its member, or 0. Call `draw` first."""
+    image, side = Image.new("L", (grid.width, grid.height)), layer.layout.tile_pixels
+    for block in layer.layout.blocks:
+        size, tiles, to_mosaic, _ = _mosaic_under(block, layer.layout)
+        mosaic = Image.new("L", size)
+        for (x, y), tile in tiles.items():
+            if layer.places and tile in layer.tiles:
+                found = layer.places[tile]
+                places = found if isinstance(found, int) else found(decoded, side)
+                mosaic.paste(places, (x, y, x + side, y + side))
+        image.paste(mosaic.transform(block.size, Transform.AFFINE, to_mosaic), block[:2])
+    return image
+
+
+def _mosaic_under(block: Block, layout: PictureLayout) -> _Mosaic:
+    zoom, side = layout.zoom, layout.tile_pixels
     scale, margin = side << zoom, margin_of(block, side << zoom)
     west, north, east, south = (edge * scale for edge in block.map_bounds())
     left, top = math.floor(west) - margin, math.floor(north) - margin
     size = math.ceil(east) + margin - left, math.ceil(south) + margin - top
     columns, rows = tile_ranges(block, zoom, margin / scale)
-    parts, kinds = {}, {}
-    for x in columns:
-        for y in rows:
-            part, kind = _tile_image(Tile(zoom, x % (1 << zoom), y), layer, decoded)
-            if part:
-                corner = x * side - left, y * side - top
-                parts[corner], kinds[corner] = part, kind
+    tiles = {
+        (x * side - left, y * side - top): Tile(zoom, x % (1 << zoom), y)
+        for x in columns
+        for y in rows
+    }
     is_on_map = top >= 0 and top + size[1] <= scale
-    is_full = is_on_map and len(parts) == len(columns) * len(rows)
+    return _Mosaic(size, tiles, _within(block, scale, left, top), is_on_map)
+
+
+def _draw_block(block: Block, layer: LayerTiles, decoded: DecodedTiles) -> Drawn:
+    side = layer.layout.tile_pixels
+    size, tiles, to_mosaic, is_on_map = _mosaic_under(block, layer.layout)
+    parts, kinds = {}, {}
+    for corner, tile in tiles.items():
+        part, kind = _tile_image(tile, layer, decoded)
+        if part:
+            parts[corner], kinds[corner] = part, kind
+    is_full = is_on_map and len(parts) == len(tiles)
     is_opaque = all(part.mode == "RGB" for part in parts.values())
     mosaic = _blank("F" if layer.encoding else "RGB" if is_opaque else "RGBA", size)
     if not is_full:
-        _extend_edges(mosaic, parts, side, margin)
+        _extend_edges(mosaic, parts, side, margin_of(block, side << layer.layout.zoom))
     for corner, part in parts.items():
         mosaic.paste(part, corner)
-    to_mosaic = _within(block, scale, left, top)
     image = _resample(mosaic, to_mosaic, block.size)
     if is_full and _STAND_IN not in kinds.values() and not layer.encoding:
         return Drawn(image, None)

@@ -19,7 +19,7 @@ from satcached.base.errors import Unavailable
 from satcached.render import geotiff
 from satcached.render.painter import heights_as_grey
 
-PictureFormat = Literal["jpeg", "png", "geotiff", "grey", "rgb", "float32"]
+PictureFormat = Literal["jpeg", "png", "geotiff", "grey", "rgb", "float32", "sources"]
 
 JPEG_QUALITY = 90
 BLACK = (0, 0, 0)
@@ -52,7 +52,7 @@ class PictureFile(contextlib.ExitStack):
         self._png_pixels, self._png_bands = self._temporary_file(), list[tuple[str, int]]()
 
     def add(self, band: Image.Image) -> None:
-        """`band` is RGB, RGBA or F. All but the last have one height, a multiple of 16."""
+        """`band` is RGB, RGBA, F or L. All but the last have one height, a multiple of 16."""
         band = _in_mode_of(self._kind, band)
         self.mode = max(self.mode, band.mode, key=len)  # with alpha, if any band has it
         is_first, is_last = self._rows == 0, self._rows + band.height == self._size[1]
@@ -141,7 +141,7 @@ def _in_mode_of(kind: PictureFormat, image: Image.Image) -> Image.Image:
         return image.getchannel("L") if image.getchannel("A").getextrema()[0] else image
     if kind == "geotiff" and image.mode == "RGB":
         image.putalpha(255)  # always, so that the bands do not change when ground is missing
-    if kind in ("png", "geotiff", "float32"):
+    if kind in ("png", "geotiff", "float32", "sources"):
         return image
     image = flattened(image)
     mode = {"grey": "L", "rgb": "RGB"}.get(kind, image.mode)

@@ -64,25 +64,31 @@ def zoom_range(layer: Layer) -> tuple[int, int]:
     return min(zooms, default=0), min(MAX_ZOOM, max(zooms, default=MAX_ZOOM))
 
 
-async def choose_plan(
-    painter: Painter, layer: Layer, question: Question, zoom: int | None
-) -> HeightPlan:
-    """The useful zoom of which most is on board, and of equals the finest."""
-    layer.require_available()
-    layer.encoding_to_decode()
+def useful_zooms(layer: Layer) -> tuple[int, int]:
+    """The coarsest zoom that is used unasked, and the one that is fetched if none is on board."""
     side, (lowest, highest) = inner_side(layer.tile_pixels()), zoom_range(layer)
     coarsest, to_fetch = (
         max(lowest, min(highest, usual - round(math.log2(side / USUAL_PIXELS))))
         for usual in (COARSEST_USEFUL_ZOOM, ZOOM_TO_FETCH)
     )
-    zooms = range(coarsest, highest + 1) if zoom is None else [zoom]
+    return coarsest, to_fetch
+
+
+async def choose_plan(
+    painter: Painter, layer: Layer, question: Question, zoom: int | None, kind: "type[Reading]"
+) -> HeightPlan:
+    """The useful zoom of which most is on board, and of equals the finest."""
+    layer.require_available()
+    layer.encoding_to_decode()
+    side, (coarsest, to_fetch) = inner_side(layer.tile_pixels()), useful_zooms(layer)
+    zooms = range(coarsest, zoom_range(layer)[1] + 1) if zoom is None else [zoom]
     best, best_share = None, 0.0
     for z in zooms:
         plan = await painter.run(partial(plan_at, question, z, side))
         if plan is None:
             break
-        share = 1 - len(await missing_of(layer, list(plan.needed))) / max(1, len(plan.needed))
-        if best is None or (share >= best_share and (share or z <= to_fetch)):
+        share, is_worth_a_fetch = await kind.judge(layer, plan)
+        if best is None or (share >= best_share and (share or z <= to_fetch or is_worth_a_fetch)):
             best, best_share = plan, share
     if best is None:
         raise Invalid(
@@ -137,6 +143,12 @@ class Reading:
         self._unread: dict[Tile, str] = {}
         self._sums, self._weights = [0.0] * len(self._places), [0.0] * len(self._places)
         self._on_known_pixel: set[int] = set()
+        self._read_elsewhere: dict[int, Height] = {}  # by the place's index
+
+    @staticmethod
+    async def judge(layer: Layer, plan: HeightPlan) -> tuple[float, bool]:
+        """The share of the plan's tiles on board, and whether to fetch it however fine it is."""
+        return 1 - len(await missing_of(layer, list(plan.needed))) / max(1, len(plan.needed)), False
 
     async def read(self, patience: Deadline) -> None:
         tiles = list(self._plan.pieces | self._plan.places)
@@ -166,28 +178,37 @@ class Reading:
             if height.metres is None and tile in zooms:
                 by_zoom[zooms[tile]].append(index)
         for zoom, indexes in by_zoom.items():
-            question = Question([self._places[index] for index in indexes])
-            plan = await self._painter.run(partial(plan_at, question, zoom, self.tile_pixels))
-            assert plan, "only lines can be over the limits"
-            coarser = Reading(self._painter, self._layer, question, plan)
-            await coarser.read(Deadline(0, 0, fetch=False))
-            for index, height in zip(indexes, coarser.heights(), strict=True):
-                if height.metres is not None:
-                    heights[index] = height._replace(reason=heights[index].reason)
+            for index, height in (await self._heights_at(self._layer, zoom, indexes)).items():
+                heights[index] = height._replace(reason=heights[index].reason)
         return heights
+
+    async def _heights_at(self, layer: Layer, zoom: int, indexes: list[int]) -> dict[int, Height]:
+        """Those of the places that the layer's stored tiles of that zoom know."""
+        question = Question([self._places[index] for index in indexes])
+        plan = await self._painter.run(partial(plan_at, question, zoom, self.tile_pixels))
+        assert plan, "only lines can be over the limits"
+        coarser = (type(self) if layer is self._layer else Reading)(
+            self._painter, layer, question, plan
+        )
+        await coarser.read(Deadline(0, 0, fetch=False))
+        heights = zip(indexes, coarser.heights(), strict=True)
+        return {index: height for index, height in heights if height.metres is not None}
 
     def _height(self, index: int, place: LonLat) -> Height:
         zoom = self._plan.zoom
+        if index in self._read_elsewhere:
+            return self._read_elsewhere[index]
         if abs(place.lat) > MAX_LATITUDE:
             return Height(place, None, zoom, "off-map")
         if index in self._on_known_pixel:
             return Height(place, self._sums[index] / self._weights[index], zoom)
         return Height(place, None, zoom, self._unread.get(tile_at(place, zoom), "no-data"))
 
-    def _read_tile(self, tile: Tile, data: TileData, encoding: str) -> None:
+    def _read_tile(self, tile: Tile, data: TileData, encoding: str) -> bool:
+        """False if it cannot be read."""
         if is_lossy(data.data):
             self._unread[tile] = "lossy"
-            return
+            return False
         try:  # at its own size, since shrinking would lower its peaks
             side = inner_side(media.tile_size(data.data) or self.tile_pixels)
         except BadTile:
@@ -195,12 +216,13 @@ class Reading:
         image = self._painter.decoded.get(data, side, encoding)
         if image is None:
             self._unread[tile] = "bad-tile"
-            return
+            return False
         self.tile_pixels, metres = side, array("f", image.tobytes())
         for index, x, y in self._plan.places.get(tile, ()):
             self._add_pixels(index, x * side - 0.5, y * side - 0.5, metres, side)
         if pieces := self._plan.pieces.get(tile):
             self._find_highest(tile, touched_pixels(pieces, side), metres, side)
+        return True
 
     def _add_pixels(
         self, index: int, x: float, y: float, metres: "array[float]", side: int
@@ -219,7 +241,7 @@ class Reading:
     def _find_highest(self, tile: Tile, mask: bytearray, metres: "array[float]", side: int) -> None:
         inside = list(compress(metres, mask))
         if math.isnan(sum(inside)):
-            self.gaps["no-data"] += 1
+            self.gaps[self._unread.get(tile, "no-data")] += 1
             inside = [value for value in inside if not math.isnan(value)]
         if not inside:
             return

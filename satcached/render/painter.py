@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import accumulate
 from typing import Generic, NamedTuple, TypeVar
 
 from PIL import Image, ImageChops
@@ -15,10 +16,11 @@ from satcached.base.heap import trim_heap
 from satcached.geo.grid import Grid
 from satcached.layers.layer import Layer
 from satcached.render.decoded import DecodedTiles
-from satcached.render.draw import Drawn, LayerTiles, draw
+from satcached.render.draw import Drawn, LayerTiles, draw, draw_places
 from satcached.render.gather import Deadline
 from satcached.render.height_encoding import known_mask
 from satcached.render.layout import bands_of
+from satcached.render.picture_sources import PictureSource, sources_of
 from satcached.render.plan import PicturePlan
 
 T = TypeVar("T")
@@ -40,6 +42,7 @@ class PictureRequest(NamedTuple):
     zoom: int | None = None  # by default, the one that suits the grid's scale
     is_wanted: Callable[[], bool] = lambda: True  # asked only if it had to queue
     required: Sequence[Layer] = ()  # they count for the coverage, but are not shown
+    shows_places: bool = False  # each pixel is then its member's place, counted through all layers
 
 
 class Picture(NamedTuple, Generic[T]):
@@ -49,6 +52,7 @@ class Picture(NamedTuple, Generic[T]):
     oldest: float | None  # when the oldest tile was last confirmed, if that is known
     reasons: Counter[str]  # how many tiles are missing for each reason
     newest: float = 0  # as `oldest`
+    sources: Sequence[PictureSource] = ()
 
 
 def require_size(width: int, height: int) -> None:
@@ -70,7 +74,7 @@ class Painter:
     async def paint(
         self, request: PictureRequest, finish: Callable[[Image.Image], T]
     ) -> Picture[T]:
-        """`finish` runs on the thread too. It gets RGB or RGBA, or F for one layer of heights.
+        """`finish` runs on the thread too. It gets RGB or RGBA, F for one layer of heights, or L.
 
         It gets a large picture band by band, from the top. Its last result is the `content`.
         """
@@ -79,27 +83,35 @@ class Painter:
         if not request.layers or len(layers) > MAX_LAYERS:
             raise Invalid(f"A picture has 1 to {MAX_LAYERS} layers.")
         with self.place_in_queue():
-            plans = [PicturePlan(layer, grid, request.zoom) for layer in layers]
+            plans = [_plan_for(layer, grid, request.zoom) for layer in layers]
             for plan in plans:  # so a refused picture fetches nothing
                 await plan.list_tiles()
             await asyncio.gather(*(plan.fetch(request.patience) for plan in plans))
+            below = [0, *accumulate(len(layer.members) for layer in layers)]
             must_queue, covered, dates = self._turn.locked(), 0, list[float]()
+            shown = [set[int]() for _ in request.layers]  # the places of each stack's members
             async with self._turn:
                 for band in bands_of(grid):
-                    canvas = _Canvas(band, self.decoded)
+                    canvas = _Canvas(band, self.decoded, request.shows_places)
                     for n, plan in enumerate(plans):
                         if must_queue and not request.is_wanted():
                             raise Unavailable(
                                 "The client stopped sending while its picture was queued.", 1
                             )
-                        add = canvas.add if n < len(request.layers) else canvas.require
+                        add: Callable[[LayerTiles], None] = canvas.require
+                        if n < len(shown):
+                            add = partial(canvas.add, places_below=below[n], shown=shown[n])
                         dates += await self._add(add, band, plan, request)
                     content, pixels = await self.run(partial(canvas.finish, finish))
                     covered += pixels
         reasons = Counter(why for plan in plans for why in plan.reasons.values())
-        zooms = [plan.coarsest_zoom for plan in plans[: len(request.layers)]]
+        zooms, sources = [], []
+        for plan, places, places_below in zip(plans, shown, below, strict=False):
+            zooms.append(plan.coarsest_zoom(places))
+            for used in plan.used(places):
+                sources += await sources_of(used._replace(place=places_below + used.place))
         coverage, oldest = covered / (grid.width * grid.height), min(dates, default=0) or None
-        return Picture(content, coverage, zooms, oldest, reasons, max(dates, default=0))
+        return Picture(content, coverage, zooms, oldest, reasons, max(dates, default=0), sources)
 
     @contextlib.contextmanager
     def place_in_queue(self) -> Iterator[None]:
@@ -141,31 +153,61 @@ class Painter:
         return [data.checked_at for data in used]
 
 
+def _plan_for(layer: Layer, grid: Grid, zoom: int | None) -> PicturePlan:
+    if len(layer.members) == 1:
+        return PicturePlan(layer, grid, zoom)
+    from satcached.render.stack.plan import StackPlan
+
+    return StackPlan(layer, grid, zoom)
+
+
 class _Canvas:
     """The layers of one band that are drawn so far. For the painter's thread only."""
 
-    def __init__(self, grid: Grid, decoded: DecodedTiles) -> None:
+    def __init__(self, grid: Grid, decoded: DecodedTiles, shows_places: bool) -> None:
         self._grid, self._decoded = grid, decoded
+        self._places = Image.new("L", (grid.width, grid.height)) if shows_places else None
         self._drawn: list[Drawn] = []  # none or one; it is taken out so that it can be freed
 
-    def add(self, layer: LayerTiles) -> None:
+    def add(self, layer: LayerTiles, places_below: int, shown: set[int]) -> None:
+        """Adds to `shown` the places of a stack's members that some pixel has."""
         if self._drawn and self._drawn[0].image.mode == "F":
             self._drawn = [
                 Drawn(heights_as_grey(i).convert("RGBA"), real) for i, real in self._drawn
             ]
-        drawn = draw(self._grid, layer, self._decoded)
+        drawn, places = self._draw(layer)
+        if places:
+            shown.update(place for place, pixels in enumerate(places.histogram()) if pixels)
+        else:
+            shown.update(place for place in (layer.places or {}).values() if isinstance(place, int))
+        if self._places:
+            upper = places.point(lambda place: places_below + place) if places else places_below + 1
+            self._places.paste(upper, (0, 0, *self._places.size), _ground_of(drawn))
         self._drawn.append(_over(self._drawn.pop(), drawn) if self._drawn else drawn)
+
+    def _draw(self, layer: LayerTiles) -> tuple[Drawn, Image.Image | None]:
+        """A stack's places are drawn too, unless one member covers all its tiles."""
+        image, real = draw(self._grid, layer, self._decoded)
+        found = set((layer.places or {}).values())
+        is_one_member = len(found) == 1 and isinstance(found.pop(), int)
+        if not layer.places or (is_one_member and not self._places):
+            return Drawn(image, real), None
+        places = draw_places(self._grid, layer, self._decoded)
+        if places.getextrema()[0] == 0:  # what is shown there only stands in for ground
+            real = _both(real, places.point(lambda place: 255 * (place > 0)))
+        return Drawn(image, real), places
 
     def require(self, layer: LayerTiles) -> None:
         """Ground counts only where this layer has it too."""
         image, real = self._drawn.pop()
-        its_ground = _ground_of(draw(self._grid, layer, self._decoded))
+        its_ground = _ground_of(self._draw(layer)[0])
         self._drawn.append(Drawn(image, _both(real, its_ground)))
 
     def finish(self, encode: Callable[[Image.Image], T]) -> tuple[T, int]:
         """Also returns how many pixels are covered."""
         image, real = self._drawn[0].image, _ground_of(self._drawn.pop())
-        return encode(image), real.histogram()[255] if real else image.width * image.height
+        covered = real.histogram()[255] if real else image.width * image.height
+        return encode(self._places or image), covered
 
 
 def heights_as_grey(metres: Image.Image) -> Image.Image:

@@ -5,6 +5,7 @@ So a picture that waits, for the link or for its turn, holds almost no memory.
 
 import asyncio
 import contextlib
+from collections.abc import Collection, Container
 from typing import NamedTuple
 
 from satcached.base.errors import Invalid
@@ -39,6 +40,14 @@ class _ZoomChoice(NamedTuple):
     coarser: dict[Tile, Tile]  # the pinned ancestors that are drawn in place of some tiles
 
 
+class TilesUsed(NamedTuple):
+    """The tiles of one layer, or of one member of a stack, that a picture shows as ground."""
+
+    place: int
+    member: Layer
+    tiles: Collection[Tile]
+
+
 class PicturePlan:
     """One layer's share of a picture: its zoom, its tiles, and why some are missing."""
 
@@ -55,7 +64,7 @@ class PicturePlan:
         self._finest_stored = int(described.get("maxzoom", MAX_ZOOM))
         self._finest_useful = 0  # of the stored zooms, which may go beyond the source's
         if zoom is None:
-            lowest, highest = _zooms_of(layer, described)
+            lowest, highest = zooms_of(layer, described)
             best = min(MAX_ZOOM, zoom_for(grid, self._side))
             zoom = max(lowest, min(highest, best))
             self._finest_useful = min(best, int(described.get("maxzoom", 0)))
@@ -68,9 +77,14 @@ class PicturePlan:
         """Why each missing tile is missing."""
         return self._choice.reasons
 
-    @property
-    def coarsest_zoom(self) -> int:
+    def coarsest_zoom(self, places: Container[int]) -> int:
+        """Call it last. `places` are those of the members that the picture shows, from 1."""
         return min((tile.z for tile in self._choice.coarser.values()), default=self._choice.zoom)
+
+    def used(self, places: Container[int]) -> list[TilesUsed]:
+        _, tiles, reasons, coarser = self._choice
+        real = {coarser.get(tile, tile) for tile in tiles if tile not in reasons}
+        return [TilesUsed(1, self.layer, real)] if real else []
 
     async def list_tiles(self) -> None:
         """Call it first. Raises Invalid if the picture cannot be drawn, or needs too many."""
@@ -211,7 +225,7 @@ class PicturePlan:
         return sum([ancestor(t, zoom) in self.reasons async for t in with_pauses(other.tiles)])
 
 
-def _zooms_of(layer: Layer, described: dict[str, str]) -> tuple[int, int]:
+def zooms_of(layer: Layer, described: dict[str, str]) -> tuple[int, int]:
     if layer.has_source:
         return layer.extent[:2]
     return int(described.get("minzoom", 0)), int(described.get("maxzoom", MAX_ZOOM))

@@ -84,7 +84,7 @@ async def test_the_finest_ground_is_enlarged_with_no_seam(start_stack, upstream,
     node = await start_stack(**provider)
     for tile in (BESIDE, EDGE):
         await node.layer_tile("best", *tile)
-    row = np.hstack([pixels(await node.layer_tile("best", *t))[9] for t in (BESIDE, EDGE)])
+    row = np.concatenate([pixels(await node.layer_tile("best", *t))[9] for t in (BESIDE, EDGE)])
     assert (row[:, 3] == 255).all()
     assert list(row[252:260, 0]) == [200, 200, 175, 125, 75, 25, 0, 0]
     assert shows(row[384:], RED)

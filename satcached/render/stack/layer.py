@@ -35,7 +35,7 @@ from satcached.media.tile_data import TileData
 from satcached.render.gather import Deadline
 from satcached.render.stack import pixels
 from satcached.render.stack.holdings import finest_zoom, holdings_of
-from satcached.render.stack.parts import ON_BOARD, Substitutes, TileParts, Versions
+from satcached.render.stack.parts import ON_BOARD, Substitutes, TileParts, Version
 from satcached.render.stack.pixels import Cover, Part
 from satcached.sources.response import UNKNOWN_AGE_S
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -43,7 +43,7 @@ from satcached.store.tiles.metadata import join_credits
 from satcached.store.tiles.read_queue import Done, Read
 from satcached.store.tiles.replacement import is_filler
 
-_NEVER_CURRENT: Versions = [(object, None)]
+_NEVER_CURRENT: Sequence[Version] = ((object, None),)
 
 
 class StackTile(TileData):
@@ -51,7 +51,7 @@ class StackTile(TileData):
 
     # Its members' tiles, and their keys. An edge keeps them without their bytes.
     made_of: Sequence[tuple[Layer, int, TileData]] = ()
-    versions: Versions = _NEVER_CURRENT  # it is current while these have not changed
+    versions: Sequence[Version] = _NEVER_CURRENT  # it is current while these have not changed
     current_until: float = math.inf  # by the monotonic clock; then an absent part may have come
     signature: bytes = b""  # of an edge
     is_provisional: bool = False  # a better tile may come when the link does
@@ -118,7 +118,7 @@ class StackLayer(Layer):
 
     def read_soon(self, key: int, done: Done) -> None:
         """Finds only a tile that one read shows to be untouched. `stored` finds the others."""
-        tile, members, versions = tile_of(key), self.members, Versions()
+        tile, members, versions = tile_of(key), self.members, []
         try:
             for member in reversed(members):
                 versions.append((member.version, member.version()))
@@ -130,17 +130,23 @@ class StackLayer(Layer):
         offset = self._offset
 
         def have_read(found: Read) -> None:
-            encoding, untouched = member.encoding, None
-            if isinstance(found, TileData) and encoding == self.encoding and _is_picture(found):
-                if member is members[0] or pixels.known_cover(found, encoding) is Cover.ALL:
-                    untouched = _untouched(member, key, found, versions)
-                    self._memory.offer(key + offset, untouched)
-            done(untouched)
+            if isinstance(found, TileData) and self._is_whole(found, member, member is members[0]):
+                untouched = _untouched(member, key, found, versions)
+                self._memory.offer(key + offset, untouched)
+                done(untouched)
+            else:
+                done(None)
 
         if found := member.in_memory(key):
             asyncio.get_running_loop().call_soon(have_read, found)
         else:
             member.read_soon(key, have_read)
+
+    def _is_whole(self, tile: TileData, member: Layer, is_lowest: bool) -> bool:
+        """Whether a member's tile is known to need no change and nothing under it."""
+        if (encoding := member.encoding) != self.encoding or not _is_picture(tile):
+            return False
+        return is_lowest or pixels.known_cover(tile, encoding) is Cover.ALL
 
     async def stored(self, key: int) -> TileData | None:
         with contextlib.suppress(NoSuchTile, Unavailable):
@@ -203,7 +209,7 @@ class StackLayer(Layer):
             (self._memory.add if made.signature else self._memory.offer)(key + offset, made)
         return made, found.was_fetched
 
-    async def _edge(self, parts: list[Part], tile: Tile, versions: Versions) -> StackTile:
+    async def _edge(self, parts: list[Part], tile: Tile, versions: Sequence[Version]) -> StackTile:
         side, encoding = self.tile_pixels(), self.encoding
         signature = pixels.signature(parts, tile, side, encoding)
         known = self._kept.get(key_of(tile) + self._offset)
@@ -365,7 +371,7 @@ def _is_picture(tile: TileData) -> bool:
     return tile.media is not None and not tile.media.is_vector and not is_filler(tile)
 
 
-def _untouched(member: Layer, key: int, tile: TileData, versions: Versions) -> StackTile:
+def _untouched(member: Layer, key: int, tile: TileData, versions: Sequence[Version]) -> StackTile:
     """It shares the member's bytes, but not the headers that the fast path keeps on a tile."""
     made_of = [(member, key, tile)]
     return StackTile(

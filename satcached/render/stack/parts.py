@@ -25,7 +25,7 @@ from satcached.store.tiles.replacement import is_filler
 ON_BOARD = Deadline(0, 0, fetch=False)
 AROUND_TILES = 16  # how far from a survey the ground is enlarged where the provider has no tile
 
-Versions = list[tuple[Callable[[], object], object]]  # each member's `version`, and what it gave
+Version = tuple[Callable[[], object], object]  # a member's `version`, and what it gave
 
 
 class Substitutes(NamedTuple):
@@ -49,7 +49,7 @@ class TileParts:
         self.error: Unavailable | None = None  # why some ground is lacking
         self.is_provisional = False  # other real ground is in the place of what cannot be had
         self.is_covered = self.was_fetched = False
-        self.versions: Versions = []
+        self.versions: list[Version] = []
         self.absences_left_s = math.inf  # then a source is asked again for a tile that it lacked
         self._members, self._who = members, who
         self._patience, self._deadline = ON_BOARD, 0.0
@@ -91,6 +91,11 @@ class TileParts:
                         neighbours[right, down] = data
             parts.append(part._replace(neighbours=neighbours))
         return parts
+
+    async def count_hits(self, *, may_renew: bool) -> None:
+        """So that the members keep and renew the tiles that were used."""
+        for part in self.parts:
+            await part.member.hit(part.source, may_renew=may_renew)
 
     async def _ask(self, places: list[int]) -> list[Part | Unavailable | None]:
         async def ask(place: int) -> Part | Unavailable | None:

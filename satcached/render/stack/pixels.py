@@ -87,7 +87,7 @@ async def composed(parts: Sequence[Part], tile: Tile, side: int, encoding: str |
 
         from satcached.render.height_encoding import inner_side, to_colours
 
-        image = joined(parts, tile, inner_side(side) if encoding else side, decoded)
+        image = joined(parts, tile, decoded, inner_side(side) if encoding else side)
         file = io.BytesIO()
         is_photo = parts[-1].data.media is media.JPEG
         if encoding:
@@ -102,7 +102,7 @@ async def composed(parts: Sequence[Part], tile: Tile, side: int, encoding: str |
 
 
 def joined(
-    parts: Sequence[Part], tile: Tile, side: int, decoded: "DecodedTiles", *, smooth: bool = True
+    parts: Sequence[Part], tile: Tile, decoded: "DecodedTiles", side: int, *, smooth: bool = True
 ) -> "Image":
     """RGB, RGBA or metres. The top part comes first. Raises BadTile.
 
@@ -122,13 +122,15 @@ def joined(
     return image.convert("RGB") if image.getchannel("A").getextrema()[0] == 255 else image
 
 
-def places_of(parts: Sequence[Part], tile: Tile, side: int, decoded: "DecodedTiles") -> "Image":
+def places_of(
+    parts: Sequence[Part], tile: Tile, decoded: "DecodedTiles", side: int, *, smooth: bool = True
+) -> "Image":
     """For each pixel, the place of the top member that has real ground there, or 0."""
     from PIL.Image import new
 
     places = new("L", (side, side))
     for part in reversed(parts):
-        alpha = _alpha_of(_image_of(part, tile, side, decoded, smooth=True))
+        alpha = _alpha_of(_image_of(part, tile, side, decoded, smooth))
         places.paste(part.place * part.is_real, mask=alpha.point(lambda a: 255 * (a > 127)))
     return places
 

@@ -36,7 +36,7 @@ class CutoutQuery(PictureOptions, kw_only=True):
     ] = 0
     layer: list[str] = field(default_factory=list)
     zoom: Annotated[int, Meta(ge=0, le=MAX_ZOOM)] | None = None
-    format: Literal["jpeg", "png", "geotiff", "grey", "rgb", "float32"] = "jpeg"
+    format: Literal["jpeg", "png", "geotiff", "grey", "rgb", "float32", "sources"] = "jpeg"
     token: str | None = None
 
 
@@ -60,7 +60,15 @@ async def cutout(call: Call, query: CutoutQuery) -> web.StreamResponse:
     grid, placement = affine_grid(to_map, *size), cutouts.placement_headers(to_map, size)
     with PictureFile(query.format, size, to_map.geotransform()) as picture:
         try:
-            _, headers = await paint(call, grid, layers, query, picture.add, query.zoom)
+            _, headers = await paint(
+                call,
+                grid,
+                layers,
+                query,
+                picture.add,
+                query.zoom,
+                shows_places=query.format == "sources",
+            )
         except TooLittleCovered as error:
             error.headers |= placement
             raise

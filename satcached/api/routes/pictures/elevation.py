@@ -151,8 +151,13 @@ async def _read(
     patience, painter = options.patience(call.server_config.miss_deadline), call.services.painter
     loop = asyncio.get_running_loop()
     deadline = loop.time() + patience.wait_s
-    plan = await choose_plan(painter, layer, question, options.zoom)
-    reading = Reading(painter, layer, question, plan)
+    kind = Reading
+    if len(layer.members) > 1:
+        from satcached.render.stack.heights import StackReading
+
+        kind = StackReading
+    plan = await choose_plan(painter, layer, question, options.zoom, kind)
+    reading = kind(painter, layer, question, plan)
     await reading.read(patience._replace(wait_s=max(0, deadline - loop.time())))
     return reading, await reading.heights_with_fallback() if options.fallback else reading.heights()
 

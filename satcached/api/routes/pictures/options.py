@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
@@ -23,10 +24,12 @@ if TYPE_CHECKING:
     from satcached.geo.grid import Grid
     from satcached.render.encode import PictureFile
     from satcached.render.painter import Picture
+    from satcached.render.picture_sources import PictureSource
 
 T = TypeVar("T")
 
 MAX_BYTES_AT_ONCE = 4_200_000  # a larger picture is sent from its file, a piece at a time
+MAX_SOURCES_BYTES = 2500  # nginx takes 4 kB for all the headers of an answer
 
 
 class TooLittleCovered(NotFound):
@@ -56,7 +59,7 @@ class PictureOptions(TileOptions, kw_only=True):
 async def learn_encodings(call: Call, layers: list[Layer], options: TileOptions) -> None:
     """For a request for heights: a source whose description is not read yet may state one."""
     writable = call.layers.writable
-    unknown = (writable.get(layer.name) for layer in layers if not layer.encoding)
+    unknown = (writable.get(m.name) for layer in layers for m in layer.members if not m.encoding)
     patience = options.patience(call.server_config.miss_deadline)
     if patience.fetch:
         with contextlib.suppress(TimeoutError):
@@ -72,6 +75,8 @@ async def paint(
     finish: "Callable[[Image], T]",
     zoom: int | None = None,
     required: Sequence[Layer] = (),
+    *,
+    shows_places: bool = False,
 ) -> tuple[T, dict[str, str]]:
     """The picture and its headers. Raises TooLittleCovered, Invalid or Unavailable."""
     from satcached.render.painter import PictureRequest
@@ -79,7 +84,7 @@ async def paint(
     patience = options.patience(call.server_config.miss_deadline)
     fallback = options.fallback is not None
     request = PictureRequest(
-        grid, layers, patience, fallback, zoom, lambda: _is_there(call), required
+        grid, layers, patience, fallback, zoom, lambda: _is_there(call), required, shows_places
     )
     painter = call.services.painter
     picture = await painter.paint(request, finish)
@@ -122,4 +127,17 @@ def _headers(picture: "Picture[Any]", now: float) -> dict[str, str]:
         headers["X-Oldest-Tile"] = timestamp(picture.oldest)
     if picture.reasons:
         headers["X-Missing"] = ", ".join(f"{why}={n}" for why, n in picture.reasons.most_common())
-    return headers
+    return headers | _source_headers(picture.sources)
+
+
+def _source_headers(sources: "Sequence[PictureSource]") -> dict[str, str]:
+    """JSON in ASCII, so that any name is safe in a header."""
+    named, size = [], 0
+    for source in sources:
+        text = json.dumps(source._asdict(), separators=(",", ":"))
+        if size + len(text) <= MAX_SOURCES_BYTES:
+            named.append(text)
+            size += len(text) + 1
+    left_out = len(sources) - len(named)
+    more = {"X-More-Sources": str(left_out)} if left_out else {}
+    return {"X-Sources": f"[{','.join(named)}]", **more}
