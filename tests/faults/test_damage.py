@@ -158,3 +158,16 @@ async def test_random_damage_never_stops_a_start_or_serves_wrong_bytes(filled, u
         if not check(node.store_path).is_sound:
             repair(node.store_path, lambda db: recover_jobs(db, 0))
             assert check(node.store_path).faults == [], seed
+
+
+async def test_a_job_whose_area_is_lost_says_so_after_a_retry(start, upstream):
+    node = await start(layers={"chart": {"url": upstream.url}})
+    job_id = (await node.prefetch(layers=["default", "chart"]))["id"]
+    await node.stop()
+    node.sql("DELETE FROM job_areas")
+    node.sql("DELETE FROM job_spans")
+    repair(node.store_path, lambda db: recover_jobs(db, 0))
+    await node.start()
+    await node.finished(job_id)
+    await node.post(f"/api/v1/jobs/{job_id}/retry")
+    assert "make the job again" in (await node.finished(job_id))["error"]

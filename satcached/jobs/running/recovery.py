@@ -14,6 +14,8 @@ from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_rows import REQUEUED, Job, Status
 from satcached.store.tiles import area_queries
 
+AREA_LOST = "The job's area was lost when the store was damaged; make the job again."
+
 
 def recover_jobs(db: Connection, now: float) -> int:
     """Returns how many pinned tiles are queued to be fetched again."""
@@ -22,8 +24,7 @@ def recover_jobs(db: Connection, now: float) -> int:
         if job.error and not job_rows.has_spans(db, job.seq):
             continue  # it was refused
         if not _has_its_area(db, job):
-            error = "The job's area was lost when the store was damaged; make the job again."
-            job_rows.update(db, job, now, status=Status.FAILED, error=error, finished_at=now)
+            job_rows.update(db, job, now, status=Status.FAILED, error=AREA_LOST, finished_at=now)
             continue
         lost = job.tiles_total - sum(area_queries.count_job(db, job.seq, area_queries.Cutoffs()))
         if lost and job.pinned and job.status in (Status.COMPLETED, Status.FAILED):

@@ -10,10 +10,11 @@ import structlog
 
 from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
-from satcached.jobs.parts import STORE_RETRY_S, JobParts
+from satcached.jobs.parts import STORE_RETRY_S, JobParts, has_lost_area
 from satcached.jobs.products.files import Products
 from satcached.jobs.running.chunks import VehiclePosition
 from satcached.jobs.running.layer_runner import LayerRunner
+from satcached.jobs.running.recovery import AREA_LOST
 from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_rows import Job, Status
 
@@ -62,6 +63,10 @@ class JobRunner:
         if None in self._layers.values():
             await asyncio.Future()  # when that layer is back, the queue starts a new runner
         errors = [for_layer(name, error) for name, t in tasks.items() if (error := t.result())]
+        with contextlib.suppress(StoreError):
+            is_lost: bool = await self._db.read(has_lost_area, self.job) if errors else False
+            if is_lost:  # no retry can help
+                return AREA_LOST
         return " ".join(errors) or None
 
     async def _begin(self) -> None:
