@@ -1,6 +1,7 @@
 """What a layer's encoding of heights is, from what its config says and what its source states."""
 
 import contextlib
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class HeightEncoding(NamedTuple):
         return self.name
 
 
+@functools.lru_cache(maxsize=16)  # each tile that is read from a file asks this
 def encoding_of(configured: str | None, stated: str | None) -> HeightEncoding:
     name = None if stated == CUSTOM else stated or configured
     if configured in (None, name):
