@@ -37,16 +37,22 @@ def many_layers(folder: Path) -> None:
     with FarUpstream(tile_bytes=4000, round_trip_s=ROUND_TRIP_S).running() as upstream:
         daemon, job = _layered(folder, upstream.url, MANY_LAYERS - 1, LARGE_AREA)
         with daemon.running():
-            began, most = time.monotonic(), 0
+            began, most = time.monotonic(), (0, 0)
             job_id = daemon.ask("/api/v1/jobs", job)["id"]
             while not daemon.job(job_id)["finished_at"]:
-                most = max(most, len(list(Path(f"/proc/{daemon.pid}/fd").iterdir())))
+                most = max(most, _descriptors(daemon.pid))
                 time.sleep(SAMPLE_EVERY_S)
             daemon.finish(job_id)
             seconds, peak_mb = time.monotonic() - began, processes.memory_mb(daemon.pid, "VmHWM")
     title = f"One job over {MANY_LAYERS} layers of one host, {LARGE_AREA.size} tiles a layer"
-    header = ["Most descriptors", "Peak memory (RSS, MB)", "Seconds"]
-    table(title, header, [[most, f"{peak_mb:.0f}", f"{seconds:.1f}"]])
+    header = ["Most descriptors", "Of these, sockets", "Peak memory (RSS, MB)", "Seconds"]
+    table(title, header, [[*most, f"{peak_mb:.0f}", f"{seconds:.1f}"]])
+
+
+def _descriptors(pid: int) -> tuple[int, int]:
+    """All that are open, and those of sockets."""
+    kinds = [entry.is_socket() for entry in Path(f"/proc/{pid}/fd").iterdir()]
+    return len(kinds), sum(kinds)
 
 
 def _layered(folder: Path, url: str, further: int, area: Span) -> tuple[Daemon, dict[str, object]]:

@@ -26,13 +26,19 @@ async def test_layers_share_a_hosts_connections_but_not_its_keys(start, upstream
     }
     node = await start(**tables)
     assert (await node.prefetch(3, layers=names))["status"] == "completed"
-    assert upstream.connections <= 4 + len(names)
+    assert upstream.connections <= 4
     assert all(r.path.endswith(r.headers["X-Key"]) for r in upstream.requests)
     assert upstream.is_cost((await node.link())["used_today"])
 
     upstream.hold()
     job_id, before = await node.submit(2, layers=names), len(upstream.requests)
-    await until(lambda: len(upstream.requests) >= before + len(names))
+
+    def all_have_asked():
+        node.clock.advance(3)  # a layer that stalls lets the next one start
+        return len({r.headers["X-Key"] for r in upstream.requests[before:]}) == len(names)
+
+    await until(all_have_asked)
+    assert len(upstream.requests) - before <= 4 + len(names)
     await node.patch("/api/v1/link", {"offline": True})
     upstream.release()
     await node.patch("/api/v1/link", {"offline": False})
