@@ -21,6 +21,7 @@ PARTS = (
     "congestion",
     "wire",
     "tunnel",
+    "budget",
     "fleet",
     "runs",
     "layers",
