@@ -2,8 +2,9 @@
 
 import io
 
-from PIL import Image, ImageChops, JpegImagePlugin, PngImagePlugin  # noqa: F401  for `save`
+from PIL import Image, ImageChops, ImageMath, ImageOps, JpegImagePlugin, PngImagePlugin  # noqa: F401  the plugins register themselves
 
+from satcached.geo.tile import Tile, box_within
 from satcached.media import media
 
 JPEG_QUALITY = 90
@@ -22,18 +23,47 @@ def encode(image: Image.Image, *, is_lossless: bool) -> bytes:
     return file.getvalue()
 
 
-def laid_over(top: bytes, bottom: bytes, *, are_heights: bool) -> bytes:
-    """One tile that shows `bottom` where `top` is see-through. Raises BadTile or OSError."""
+def laid_over(top: bytes, bottom: bytes, tile: Tile, bottom_z: int, *, are_heights: bool) -> bytes:
+    """The tile `top`, with `bottom` where it is see-through. Raises BadTile or OSError.
+
+    `bottom` is the same tile, or its ancestor of zoom `bottom_z`.
+    """
     upper, lower = (media.open_image(each).convert("RGBA") for each in (top, bottom))
-    if lower.size != upper.size and are_heights:  # their colours must not be blended
-        border = lower.width % media.USUAL_PIXELS // 2
-        inner = (border, border, lower.width - border, lower.height - border)
-        lower = lower.resize(upper.size, Image.Resampling.NEAREST, inner)
-    elif lower.size != upper.size:
-        lower = lower.resize(upper.size)
+    is_enlarged = bottom_z != tile.z or lower.size != upper.size
+    if is_enlarged:
+        border = lower.width % media.USUAL_PIXELS // 2 if are_heights else 0
+        lower = ImageOps.crop(lower, border)
+        lower = _resized(lower, upper.size, box_within(tile, bottom_z, lower.size), are_heights)
     both = Image.alpha_composite(lower, upper)
     # Not their sum, or half-clear ground would darken each time that its file is imported.
     both.putalpha(ImageChops.lighter(lower.getchannel("A"), upper.getchannel("A")))
     if both == upper:
         return top
-    return bottom if both == lower else encode(both, is_lossless=are_heights)
+    return bottom if both == lower and not is_enlarged else encode(both, is_lossless=are_heights)
+
+
+def _resized(
+    image: Image.Image,
+    size: tuple[int, int],
+    box: tuple[float, float, float, float],
+    are_heights: bool,
+) -> Image.Image:
+    nearest = image.resize(size, Image.Resampling.NEAREST, box)
+    if not are_heights:
+        smooth = image.resize(size, Image.Resampling.BILINEAR, box)
+    else:
+        # In each encoding, the colours are one number. It is blended only among known heights.
+        red, green, blue, alpha = image.split()
+        bands = {"r": red, "g": green, "b": blue, "a": alpha}
+        number = ImageMath.lambda_eval(
+            lambda x: (x["r"] * 65536 + x["g"] * 256 + x["b"]) * (x["a"] > 254), **bands
+        )
+        known = ImageMath.lambda_eval(lambda x: x["float"](x["n"] > 0), n=number)
+        sums, weights = (
+            each.resize(size, Image.Resampling.BILINEAR, box)
+            for each in (number.convert("F"), known)
+        )
+        mean = ImageMath.lambda_eval(lambda x: x["int"](x["s"] / x["w"] + 0.5), s=sums, w=weights)
+        smooth = Image.frombytes("RGB", size, mean.tobytes("raw", "I;32S"), "raw", "BGRX")
+    smooth.putalpha(nearest.getchannel("A"))
+    return smooth

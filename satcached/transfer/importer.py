@@ -203,12 +203,8 @@ class Importer:
         keys = imports.add_keys(db, job.seq, first)
         latest = self._time.now()
         offered = [state.offer(key, first[key][1], latest) for key in keys]
-        joined = _join_edges(db, state.header, offered) if state.header.joins else {}
-        offered = [new._replace(tile=joined.get(new.key, new.tile)) for new in offered]
-        first |= {key: (first[key][0], tile) for key, tile in joined.items()}
-        # Earlier ground of an unknown source must not pass for this import's, with its date.
-        earlier_sources = {key: [Provenance(state.header.layer)] for key in joined}
-        earlier_sources |= provenance.of_tiles(db, joined) if joined else {}
+        earlier_sources = _join_edges(db, state.header, offered) if state.header.joins else {}
+        first |= {key: (first[key][0], tile) for key, tile, _ in offered if tile}
         decided = replacement.decide(db, offered, is_forced=state.header.replace)
         fresh = [first[k] for k, d in zip(keys, decided, strict=True) if d is Decision.WRITE]
         if fresh:
@@ -296,10 +292,18 @@ class Importer:
         return FinishedImport(job, state.tiles_kept)
 
 
-def _join_edges(db: Connection, header: ImportHeader, tiles: list[NewTile]) -> dict[int, TileData]:
-    are_heights = bool(header.kind and header.kind.encoding)
-    joined = ((new.key, replacement.joined(db, new, are_heights=are_heights)) for new in tiles)
-    return {key: tile for key, tile in joined if tile}
+def _join_edges(
+    db: Connection, header: ImportHeader, offered: list[NewTile]
+) -> dict[int, list[Provenance]]:
+    """Changes `offered`. Gives the sources of the ground that each changed tile has gained."""
+    are_heights, sources = bool(header.kind and header.kind.encoding), {}
+    for index, new in enumerate(offered):
+        if joined := replacement.joined(db, new, are_heights=are_heights):
+            offered[index] = new._replace(tile=joined.tile)
+            known = provenance.of_tiles(db, [joined.under]).get(joined.under)
+            # Ground of an unknown source must not pass for this import's, with its date.
+            sources[new.key] = known or [Provenance(header.layer)]
+    return sources
 
 
 def _accept_station(db: Connection, tileset_id: str) -> None:

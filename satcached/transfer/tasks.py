@@ -26,6 +26,7 @@ class RasterOptions(Struct):
     crs: str | None = None
     stretch: tuple[float, float] | None = None  # the values that become black and white
     unit: str | None = None  # of heights
+    nodata: float | None = None  # the value of pixels with no ground
 
 
 class ImportTask(Struct, tag=True):

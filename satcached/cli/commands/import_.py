@@ -72,6 +72,9 @@ def _stretch(ctx: click.Context, param: click.Parameter, text: str | None) -> ob
 @click.option(
     "--stretch", metavar="LOW,HIGH", callback=_stretch, help="A raster's black and its white."
 )
+@click.option(
+    "--nodata", type=float, help="A raster's value for no ground, as 0 for a black frame."
+)
 @click.option("--unit", type=click.Choice(["m", "ft", "us-ft"]), help="Of a raster's heights.")
 @click.option(
     "--captured", type=click.DateTime(["%Y-%m-%d"]), metavar="YYYY-MM-DD", help="When it was taken."
@@ -94,6 +97,7 @@ def command(
     zoom: Zooms | None,
     crs: str | None,
     stretch: tuple[float, float] | None,
+    nodata: float | None,
     unit: str | None,
     captured: datetime | None,
     attribution: str | None,
@@ -123,7 +127,7 @@ def command(
         table=table,
         replace=replace,
         more_paths=more,
-        raster=RasterOptions(zoom, crs, stretch, unit),
+        raster=RasterOptions(zoom, crs, stretch, unit, nodata),
         captured=captured.date() if captured else None,
         attribution=attribution,
     )

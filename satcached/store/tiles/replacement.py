@@ -16,13 +16,15 @@ from sqlite3 import Connection
 from typing import NamedTuple
 
 from satcached.base.errors import BadTile, Conflict
-from satcached.geo.keys import ROW_MASK
+from satcached.geo.keys import ROW_MASK, key_of, tile_of
+from satcached.geo.tile import ancestor
 from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.store.tiles import metadata, tile_rows
 from satcached.store.tiles.placeholder_watch import PlaceholderWatch
 
 MAX_FILLER_BYTES = 1000  # of a stored tile that is looked at on each read
+MAX_ENLARGED_ZOOMS = 8  # one pixel is then a whole tile
 AGE_ERROR_S = 2  # ages pass between nodes in whole seconds
 
 
@@ -52,6 +54,13 @@ class NewTile(NamedTuple):
     key: int
     tile: TileData | None
     cause: Cause
+
+
+class JoinedTile(NamedTuple):
+    """A new tile that also shows the stored one whose key is `under`."""
+
+    tile: TileData
+    under: int
 
 
 class Decision(Enum):
@@ -143,7 +152,7 @@ def _against_good_tile(
     return Decision.WRITE
 
 
-def joined(db: Connection, new: NewTile, *, are_heights: bool) -> TileData | None:
+def joined(db: Connection, new: NewTile, *, are_heights: bool) -> JoinedTile | None:
     """A raster's tile with the stored ground in its see-through parts. None if it gains none.
 
     Call it before `decide`, in the same transaction.
@@ -153,12 +162,19 @@ def joined(db: Connection, new: NewTile, *, are_heights: bool) -> TileData | Non
         return None
     from satcached.media import comparison, edges
 
+    # With no tile in its place, it would hide a coarser survey, which readers enlarge.
+    place = tile_of(key)
+    coarser = range(place.z - 1, max(0, place.z - MAX_ENLARGED_ZOOMS) - 1, -1)
+    surveys = (k for z in coarser if tile_rows.is_imported(db, k := key_of(ancestor(place, z))))
+    old_key = key if tile_rows.stored_keys(db, [key]) else next(surveys, key)
     with contextlib.suppress(BadTile, OSError):  # the stored one is no picture that we can read
-        old = _good_tile(db, key)
+        old, old_z = _good_tile(db, old_key), tile_of(old_key).z
         if old and old.data != tile.data and comparison.is_see_through(tile.data):
-            both = TileData.checked(edges.laid_over(tile.data, old.data, are_heights=are_heights))
-            both.checked_at = min(tile.checked_at, old.checked_at)
-            return None if both.data == tile.data else both
+            data = edges.laid_over(tile.data, old.data, place, old_z, are_heights=are_heights)
+            if data != tile.data:
+                both = TileData.checked(data)
+                both.checked_at = min(tile.checked_at, old.checked_at)
+                return JoinedTile(both, old_key)
     return None
 
 

@@ -35,7 +35,7 @@ _RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 class Bands:
     """The roles of a raster's bands, found from its tags and from samples all over it."""
 
-    def __init__(self, dataset: Dataset, samples_a_side: int) -> None:
+    def __init__(self, dataset: Dataset, nodata: float | None, samples_a_side: int) -> None:
         if not dataset.count or "complex" in dataset.dtypes[0]:
             raise Invalid("its bands hold neither a picture nor heights")
         roles, flags = list(dataset.colorinterp), dataset.mask_flag_enums[0]
@@ -45,7 +45,7 @@ class Bands:
         if set(_RGB) <= set(roles):
             self.values = [roles.index(colour) + 1 for colour in _RGB]
         self.palette = _palette(dataset) if roles[0] == ColorInterp.palette else None
-        self._nodata = dataset.nodatavals[self.values[0] - 1]
+        self._nodata = {nodata, dataset.nodatavals[self.values[0] - 1]} - {None}
         self._has_mask = flags == [MaskFlags.per_dataset]
         self._opaque = float(OPAQUE)
         self.dtype = np.dtype(dataset.dtypes[0])
@@ -77,9 +77,9 @@ class Bands:
             alpha = scaled.round().clip(0, OPAQUE).astype("u1")
         if self._has_mask:
             alpha = np.minimum(alpha, dataset.read_masks(1, window=window))
-        if self._nodata is not None:  # in every band: pure red has no green
+        for nodata in self._nodata:  # in every band: pure red has no green
             with np.errstate(over="ignore"):
-                alpha *= (values != self._nodata).any(axis=0)
+                alpha *= (values != nodata).any(axis=0)
         if self.dtype.kind == "f":
             alpha *= np.isfinite(values).all(axis=0)
         return values, alpha

@@ -42,7 +42,7 @@ def inspect(found: list[FoundRaster], options: RasterOptions) -> Steps[list[Rast
     """In the order of drawing: a finer raster lies on top, and else the later one."""
     rasters, samples_a_side = [], max(2, round(SAMPLES_A_SIDE / math.sqrt(len(found))))
     for each in found:
-        rasters.append(RasterFile(each, options.crs, samples_a_side))
+        rasters.append(RasterFile(each, options, samples_a_side))
         if len(found) > 1:
             yield Progress("reading", len(rasters), len(found))
     return sorted(rasters, key=_own_zoom)

@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +13,7 @@ from rasterio.windows import Window
 
 from satcached.base.errors import Invalid
 from satcached.geo.legs import distance_m
-from satcached.geo.tile import EARTH_RADIUS_M, MAX_LATITUDE, Box, LonLat
+from satcached.geo.tile import EARTH_RADIUS_M, MAX_LATITUDE, METRES_PER_DEGREE, Box, LonLat
 from satcached.transfer.rasters.dataset import GDAL_ERRORS, Dataset
 from satcached.transfer.rasters.formats import FoundRaster, side_files
 
@@ -52,19 +51,26 @@ class Georeference:
             if self.crs.is_geographic:  # its longitudes may go on past 180
                 xs = (xs - self._middle_x + 180) % 360 + self._middle_x - 180
             if not self._points:
-                columns, rows = ~self._transform * (xs, ys)
+                columns, rows = ~self._transform @ (xs, ys)
                 return columns, rows
         with GCPTransformer(self._points) as transformer:
             rows, columns = transformer.rowcol(xs, ys, op=float)
         return np.array(columns), np.array(rows)
 
-    def of_window(self, window: Window) -> dict[str, Any]:
-        """What places a dataset that holds only this part, in `crs`."""
-        left, top = window.col_off, window.row_off
-        if not self._points:
-            return {"transform": self._transform * Affine.translation(left, top)}
-        points = [GroundControlPoint(p.row - top, p.col - left, p.x, p.y) for p in self._points]
-        return {"crs": self.crs, "gcps": points}
+    def of_window(self, window: Window, near_x_m: float) -> Affine | list[GroundControlPoint]:
+        """What places this part alone, for a warp to Web Mercator around `near_x_m`.
+
+        That warp gives longitudes within 180 degrees, so others are moved by a whole turn.
+        """
+        left, top, east = window.col_off, window.row_off, 0.0
+        if self.crs.is_geographic:
+            longitude = (near_x_m / METRES_PER_DEGREE + 180) % 360 - 180
+            east = round((longitude - self._middle_x) / 360) * 360
+        if self._points:
+            return [
+                GroundControlPoint(p.row - top, p.col - left, p.x + east, p.y) for p in self._points
+            ]
+        return Affine.translation(east, 0) @ self._transform @ Affine.translation(left, top)
 
     def middle_of(self, window: Window) -> LonLat:
         column, row = window.col_off + window.width / 2, window.row_off + window.height / 2
@@ -74,7 +80,7 @@ class Georeference:
     def _on_ground(self, columns: Numbers, rows: Numbers) -> tuple[Numbers, Numbers]:
         columns, rows = columns.ravel(), rows.ravel()
         if not self._points:
-            xs, ys = self._transform * (columns, rows)
+            xs, ys = self._transform @ (columns, rows)
             return xs, ys
         with GCPTransformer(self._points) as transformer:
             xs, ys = transformer.xy(rows, columns, offset="ul")
@@ -90,7 +96,7 @@ class Georeference:
         if south >= MAX_LATITUDE or north <= -MAX_LATITUDE:
             raise Invalid(f"it lies beyond latitude {MAX_LATITUDE:.2f}, where the map ends")
         width = min(east - west if east > west else east - west + 360, 360)
-        west = -180 if width == 360 else (west + 180) % 360 - 180
+        west = (west + 180) % 360 - 180
         return Box(west, max(south, -MAX_LATITUDE), west + width, min(north, MAX_LATITUDE))
 
     def _measure_pixel(self) -> tuple[float, list[float]]:

@@ -19,6 +19,7 @@ from satcached.transfer.rasters.dataset import Dataset, gdal_for, open_dataset
 from satcached.transfer.rasters.formats import FoundRaster
 from satcached.transfer.rasters.pixels import Pixels
 from satcached.transfer.rasters.position import Georeference
+from satcached.transfer.tasks import RasterOptions
 
 DIGEST_PIECES, DIGEST_PIECE_BYTES = 64, 16_384
 MAX_STRIP_PIXELS = 4096  # wider strips do not fit GDAL's cache, for one block of tiles
@@ -38,11 +39,11 @@ _TOP_DOWN_DRIVERS = ("PNG", "JPEG", "GIF")  # to go back a row, GDAL starts agai
 class RasterFile:
     """A raster's position, bands and tags. It keeps nothing open."""
 
-    def __init__(self, found: FoundRaster, crs: str | None, samples_a_side: int) -> None:
+    def __init__(self, found: FoundRaster, options: RasterOptions, samples_a_side: int) -> None:
         self.found = found
         with gdal_for(found.name), open_dataset(found) as dataset:
-            self.place = Georeference(dataset, found, crs)
-            self.bands = Bands(dataset, samples_a_side)
+            self.place = Georeference(dataset, found, options.crs)
+            self.bands = Bands(dataset, options.nodata, samples_a_side)
             stated = dataset.tags() | dataset.tags(ns="IMAGERY")
         tags = {name.upper(): value.strip() for name, value in stated.items()}
         self.captured = next(filter(None, (_date(tags.get(name, "")) for name in _DATE_TAGS)), None)
