@@ -46,7 +46,7 @@ async def test_a_pixel_is_covered_if_any_member_has_ground(node):
         (1, 25),
         (2, 6),
     ]
-    both = await cutout(node, layer="default,survey")
+    both = await cutout(node, 0, layer="default,survey")
     assert float(both.headers["X-Coverage"]) == pytest.approx(0.5, abs=0.01)
 
 

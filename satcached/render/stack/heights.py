@@ -77,7 +77,7 @@ class StackReading(Reading):
         side = self.tile_pixels
         places = pixels.places_of(found.parts, tile, self._painter.decoded, side, smooth=False)
 
-        def part_at(x: float, y: float) -> pixels.Part | None:
+        def part_at(x: float, y: float) -> pixels.MemberPart | None:
             pixel = min(side - 1, int(x * side)), min(side - 1, int(y * side))
             return enlarged.get(cast(int, places.getpixel(pixel)))
 

@@ -36,7 +36,7 @@ from satcached.render.gather import Deadline
 from satcached.render.stack import pixels
 from satcached.render.stack.holdings import finest_zoom, holdings_of
 from satcached.render.stack.parts import ON_BOARD, Substitutes, TileParts, Version
-from satcached.render.stack.pixels import Cover, Part
+from satcached.render.stack.pixels import GroundCover, MemberPart
 from satcached.sources.response import UNKNOWN_AGE_S
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.store.tiles.metadata import join_credits
@@ -146,7 +146,7 @@ class StackLayer(Layer):
         """Whether a member's tile is known to need no change and nothing under it."""
         if (encoding := member.encoding) != self.encoding or not _is_picture(tile):
             return False
-        return is_lowest or pixels.known_cover(tile, encoding) is Cover.ALL
+        return is_lowest or pixels.known_cover(tile, encoding) is GroundCover.ALL
 
     async def stored(self, key: int) -> TileData | None:
         with contextlib.suppress(NoSuchTile, Unavailable):
@@ -209,7 +209,9 @@ class StackLayer(Layer):
             (self._memory.add if made.signature else self._memory.offer)(key + offset, made)
         return made, found.was_fetched
 
-    async def _edge(self, parts: list[Part], tile: Tile, versions: Sequence[Version]) -> StackTile:
+    async def _edge(
+        self, parts: list[MemberPart], tile: Tile, versions: Sequence[Version]
+    ) -> StackTile:
         side, encoding = self.tile_pixels(), self.encoding
         signature = pixels.signature(parts, tile, side, encoding)
         known = self._kept.get(key_of(tile) + self._offset)

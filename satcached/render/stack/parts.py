@@ -19,7 +19,7 @@ from satcached.media.tile_data import TileData
 from satcached.render.gather import Deadline, nearest_ancestor
 from satcached.render.pinned_zoom import finest_of_jobs
 from satcached.render.stack.holdings import holdings_of
-from satcached.render.stack.pixels import Cover, Part, cover_of
+from satcached.render.stack.pixels import GroundCover, MemberPart, cover_of
 from satcached.store.tiles.replacement import is_filler
 
 ON_BOARD = Deadline(0, 0, fetch=False)
@@ -45,7 +45,7 @@ class TileParts:
 
     def __init__(self, members: Sequence[Layer], tile: Tile, who: OnBehalf | None = None) -> None:
         self.tile = tile
-        self.parts: list[Part] = []
+        self.parts: list[MemberPart] = []
         self.error: Unavailable | None = None  # why some ground is lacking
         self.is_provisional = False  # other real ground is in the place of what cannot be had
         self.is_covered = self.was_fetched = False
@@ -80,7 +80,7 @@ class TileParts:
         self.error = self.error or self._passed_over
         return self
 
-    async def with_neighbours(self) -> list[Part]:
+    async def with_neighbours(self) -> list[MemberPart]:
         """The parts, ready to be drawn. Neighbours only smooth an edge, so none is fetched."""
         parts = []
         for part in self.parts:
@@ -97,8 +97,8 @@ class TileParts:
         for part in self.parts:
             await part.member.hit(part.source, may_renew=may_renew)
 
-    async def _ask(self, places: list[int]) -> list[Part | Unavailable | None]:
-        async def ask(place: int) -> Part | Unavailable | None:
+    async def _ask(self, places: list[int]) -> list[MemberPart | Unavailable | None]:
+        async def ask(place: int) -> MemberPart | Unavailable | None:
             member = self._members[place - 1]
             self.versions.append((member.version, member.version()))
             try:
@@ -108,16 +108,16 @@ class TileParts:
 
         return [await ask(*places)] if len(places) == 1 else await asyncio.gather(*map(ask, places))
 
-    async def _add(self, part: Part | None) -> None:
+    async def _add(self, part: MemberPart | None) -> None:
         """Raises BadTile."""
         if part is None:
             return
         # The bottom member's own tile is given as it is, so there is no need to look at it.
         is_alone = part.place == 1 and not (self.parts or self._passed_over)
-        cover = Cover.ALL if is_alone and part.source == self.tile else None
-        if (cover := cover or await cover_of(part, self.tile)) is not Cover.NONE:
+        cover = GroundCover.ALL if is_alone and part.source == self.tile else None
+        if (cover := cover or await cover_of(part, self.tile)) is not GroundCover.NONE:
             self.parts.append(part)
-        self.is_covered = cover is Cover.ALL and part.is_real
+        self.is_covered = cover is GroundCover.ALL and part.is_real
 
     async def _make_up_for(self, place: int, error: Unavailable, allowed: Substitutes) -> None:
         member = self._members[place - 1]
@@ -141,9 +141,11 @@ class TileParts:
         self.error = self.error or error  # no other ground makes up for an overlay's marks
         if allowed.fallback and (found := await nearest_ancestor(member, self.tile)):
             with contextlib.suppress(Unavailable):
-                await self._add(Part(place, member, *found, member.encoding_to_decode(), False))
+                await self._add(
+                    MemberPart(place, member, *found, member.encoding_to_decode(), False)
+                )
 
-    async def _part_at(self, place: int, tile: Tile, *, may_fetch: bool) -> Part | None:
+    async def _part_at(self, place: int, tile: Tile, *, may_fetch: bool) -> MemberPart | None:
         """None if the member has no ground there. Raises an Unavailable if that is not known."""
         member = self._members[place - 1]
         if member.why_unavailable():
@@ -160,7 +162,7 @@ class TileParts:
                     break
         if data is None or source is None:
             return None
-        return Part(place, member, source, data, member.encoding_to_decode())
+        return MemberPart(place, member, source, data, member.encoding_to_decode())
 
     def _to_ask_for(self, place: int, tile: Tile) -> Iterator[Tile]:
         """The tile, at the source's last zoom at most. Then perhaps its ancestors.

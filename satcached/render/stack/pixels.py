@@ -29,7 +29,7 @@ MAX_DECODED_BYTES = 3_000_000  # a tile that is enlarged, and its eight neighbou
 _PNG_COLOUR_TYPE, _PNG_WITH_ALPHA = 25, 4
 
 
-class Cover(Enum):
+class GroundCover(Enum):
     """How much of a tile has ground."""
 
     NONE = auto()
@@ -37,7 +37,7 @@ class Cover(Enum):
     ALL = auto()
 
 
-class Part(NamedTuple):
+class MemberPart(NamedTuple):
     """What one member gives to a tile of a stack."""
 
     place: int  # in the stack: 1 is the bottom
@@ -51,17 +51,17 @@ class Part(NamedTuple):
 
 _thread = ThreadPoolExecutor(1, "stack")  # one tile's pixels at a time
 _decoded: list["DecodedTiles"] = []  # that thread's, made at its first use
-_covers = BoundedDict[tuple[object, ...], Cover](MAX_REMEMBERED)
+_covers = BoundedDict[tuple[object, ...], GroundCover](MAX_REMEMBERED)
 
 
-def known_cover(data: TileData, encoding: str | None, cut: object = None) -> Cover | None:
+def known_cover(data: TileData, encoding: str | None, cut: object = None) -> GroundCover | None:
     """Without decoding. `cut` names a piece of the tile."""
     if not encoding and (data.media is media.JPEG or _is_opaque_png(data)):
-        return Cover.ALL
+        return GroundCover.ALL
     return _covers.get((data.sha256, encoding, cut))
 
 
-async def cover_of(part: Part, tile: Tile) -> Cover:
+async def cover_of(part: MemberPart, tile: Tile) -> GroundCover:
     """Raises BadTile if the part does not decode."""
     cut = None if part.source == tile else box_within(tile, part.source.z, (1, 1))
     if (cover := known_cover(part.data, part.encoding, cut)) is None:
@@ -70,7 +70,7 @@ async def cover_of(part: Part, tile: Tile) -> Cover:
     return cover
 
 
-def signature(parts: Sequence[Part], tile: Tile, *more: object) -> bytes:
+def signature(parts: Sequence[MemberPart], tile: Tile, *more: object) -> bytes:
     """The same only for the same pixels."""
     described = [
         (p.place, p.source, p.encoding, p.data.sha256, [n.sha256 for n in p.neighbours.values()])
@@ -79,7 +79,9 @@ def signature(parts: Sequence[Part], tile: Tile, *more: object) -> bytes:
     return hashlib.sha256(repr((tile, described, more)).encode()).digest()
 
 
-async def composed(parts: Sequence[Part], tile: Tile, side: int, encoding: str | None) -> bytes:
+async def composed(
+    parts: Sequence[MemberPart], tile: Tile, side: int, encoding: str | None
+) -> bytes:
     """JPEG for photographs, and PNG for all that it would spoil. Raises BadTile."""
 
     def compose(decoded: "DecodedTiles") -> bytes:
@@ -102,7 +104,12 @@ async def composed(parts: Sequence[Part], tile: Tile, side: int, encoding: str |
 
 
 def joined(
-    parts: Sequence[Part], tile: Tile, decoded: "DecodedTiles", side: int, *, smooth: bool = True
+    parts: Sequence[MemberPart],
+    tile: Tile,
+    decoded: "DecodedTiles",
+    side: int,
+    *,
+    smooth: bool = True,
 ) -> "Image":
     """RGB, RGBA or metres. The top part comes first. Raises BadTile.
 
@@ -123,7 +130,12 @@ def joined(
 
 
 def places_of(
-    parts: Sequence[Part], tile: Tile, decoded: "DecodedTiles", side: int, *, smooth: bool = True
+    parts: Sequence[MemberPart],
+    tile: Tile,
+    decoded: "DecodedTiles",
+    side: int,
+    *,
+    smooth: bool = True,
 ) -> "Image":
     """For each pixel, the place of the top member that has real ground there, or 0."""
     from PIL.Image import new
@@ -154,17 +166,17 @@ def _is_opaque_png(tile: TileData) -> bool:
     return not has_alpha and data.find(b"tRNS", 0, data.find(b"IDAT")) < 0
 
 
-def _measure_cover(part: Part, tile: Tile, decoded: "DecodedTiles") -> Cover:
+def _measure_cover(part: MemberPart, tile: Tile, decoded: "DecodedTiles") -> GroundCover:
     """It takes in the pixels around a piece, since enlarging blends them in."""
     whole = _own_image(part, decoded)
     left, top, right, bottom = box_within(tile, part.source.z, whole.size)
     near = max(0, math.floor(left) - 1), max(0, math.floor(top) - 1)
     far = min(whole.width, math.ceil(right) + 1), min(whole.height, math.ceil(bottom) + 1)
     least, most = _alpha_of(whole.crop((*near, *far))).getextrema()
-    return Cover.ALL if least == 255 else Cover.SOME if most else Cover.NONE
+    return GroundCover.ALL if least == 255 else GroundCover.SOME if most else GroundCover.NONE
 
 
-def _own_image(part: Part, decoded: "DecodedTiles") -> "Image":
+def _own_image(part: MemberPart, decoded: "DecodedTiles") -> "Image":
     from satcached.render.height_encoding import inner_side
 
     side = media.tile_size(part.data.data) or media.USUAL_PIXELS
@@ -175,7 +187,9 @@ def _own_image(part: Part, decoded: "DecodedTiles") -> "Image":
     return image
 
 
-def _image_of(part: Part, tile: Tile, side: int, decoded: "DecodedTiles", smooth: bool) -> "Image":
+def _image_of(
+    part: MemberPart, tile: Tile, side: int, decoded: "DecodedTiles", smooth: bool
+) -> "Image":
     from PIL.Image import Resampling
 
     whole = _own_image(part, decoded)
@@ -190,7 +204,7 @@ def _image_of(part: Part, tile: Tile, side: int, decoded: "DecodedTiles", smooth
     return whole.resize((side, side), Resampling.BILINEAR, box)
 
 
-def _with_rim(whole: "Image", part: Part, decoded: "DecodedTiles") -> "Image":
+def _with_rim(whole: "Image", part: MemberPart, decoded: "DecodedTiles") -> "Image":
     """One pixel of each neighbour around it, or enlarging would leave a seam between the two.
 
     Its own edge is repeated where no neighbour has ground.

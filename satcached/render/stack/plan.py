@@ -118,7 +118,7 @@ def why_lacking(found: TileParts, stack: Layer) -> str | None:
 
 
 def as_one_tile(
-    parts: Sequence[pixels.Part], tile: Tile, encoding: str | None, *, smooth: bool = True
+    parts: Sequence[pixels.MemberPart], tile: Tile, encoding: str | None, *, smooth: bool = True
 ) -> TileData:
     """For DecodedTiles, which joins the parts if it has not done so before."""
     if len(parts) == 1 and (parts[0].source, parts[0].encoding) == (tile, encoding):
