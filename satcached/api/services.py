@@ -1,7 +1,6 @@
 """The daemon's objects, as the routes and the optional features get them."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,7 @@ from satcached.api.server.access import Authorizer
 from satcached.auth.tokens import Tokens
 from satcached.config.settings import Config
 from satcached.jobs.service import JobService
-from satcached.layers.layer import LayerSettings
+from satcached.layers.creation import LayerCreator
 from satcached.layers.layers import Layers
 from satcached.links.links import Links
 from satcached.store.db.node_state import NodeState
@@ -27,13 +26,14 @@ if TYPE_CHECKING:
 class Services:
     """The daemon's objects. One that few daemons need is imported and made at its first use."""
 
-    config: Config
+    config: Config  # without the created layers
     authorizer: Authorizer
     node: NodeState
     memory: MemoryCache
     links: Links
     other_nodes: OtherNodes
     layers: Layers
+    creator: LayerCreator
     jobs: JobService
     importer: ImportService
     follower: "Follower | None"
@@ -59,14 +59,20 @@ class Services:
 
         return FileTransfers(self.jobs, self.importer)
 
-    async def configure(self, config: Config, layers: Mapping[str, LayerSettings]) -> None:
+    async def configure(self, config: Config) -> None:
         """Applies all of a new config or, raising, none of it."""
-        tokens, apply_to_layers = Tokens(config.auth, self.clock), self.layers.prepare(layers)
-        self.authorizer.configure(config.auth, tokens)  # the last step that may refuse
-        self.config = config
-        self.memory.resize(config.store.hot_cache)
-        self.links.configure(config)  # before the layers, which may have to wait for the store
-        await apply_to_layers()
+        async with self.creator.changing:
+            apply_to_layers, tokens = self.creator.prepare(config), Tokens(config.auth, self.clock)
+            self.authorizer.configure(config.auth, tokens)  # the last step that may refuse
+            self.config = config
+            self.memory.resize(config.store.hot_cache)
+            self.links.configure(config)  # before the layers, which may have to wait for the store
+            await apply_to_layers()
+
+    @property
+    def has_named_layers(self) -> bool:
+        """The layer that `store.raster_path` makes does not count."""
+        return len(self.layers) > 1 + bool(self.config.store.raster_path)
 
     def note_config_problem(self, kind: str, problem: str | None) -> None:
         """None says that there is none of this kind."""

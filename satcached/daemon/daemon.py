@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -17,14 +18,17 @@ from satcached.api.services import Services
 from satcached.auth.tokens import Tokens
 from satcached.base.clock import Clock
 from satcached.base.tasks import working
+from satcached.config.created_layers import with_created
 from satcached.config.settings import Config, LayerConfig, StationConfig
 from satcached.daemon import listeners
 from satcached.jobs.running.recovery import follow_repairs
 from satcached.jobs.service import JobService
 from satcached.layers.cached import CachedLayer
+from satcached.layers.creation import LayerCreator
 from satcached.layers.layer import Layer, LayerSettings
 from satcached.layers.layers import Layers, settings_of
 from satcached.links.links import Links
+from satcached.store.db import layer_list
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles.memory_cache import MemoryCache
 from satcached.transfer.service import ImportService
@@ -54,7 +58,7 @@ class Daemon:
     async def reload(self, config: Config) -> list[str]:
         """Applies all of `config` or, raising, none. Returns the keys that need a restart."""
         config, postponed = with_fixed_keys(config, self.services.config)
-        await self.services.configure(config, _layer_settings(config, self.demo))
+        await self.services.configure(config)
         return postponed
 
 
@@ -63,7 +67,8 @@ async def running(
     config: Config, clock: Clock, *, demo: bool = False, tokens: Tokens | None = None
 ) -> AsyncIterator[Daemon]:
     """A whole daemon, serving until the block is left. It stops in the reverse of this order."""
-    settings = _layer_settings(config, demo)
+    created = layer_list.read(config.store.path)
+    settings = _layer_settings(with_created(config, created), demo)
     authorizer = Authorizer(config.auth, tokens or Tokens(config.auth, clock))
     if config.station.enable:
         from satcached import station
@@ -78,7 +83,11 @@ async def running(
         layers = Layers(store, memory, links, other_nodes.peers_of, follow_repairs, _open_stack)
         stack.push_async_callback(layers.aclose)
         await layers.prepare(settings)()
-        services = _wire(config, authorizer, memory, links, other_nodes, layers)
+        creator = LayerCreator(
+            layers, config, created, functools.partial(_layer_settings, demo=demo)
+        )
+        stack.push_async_callback(creator.aclose)
+        services = _wire(config, authorizer, memory, links, other_nodes, layers, creator)
         if problem := listeners.why_listen_is_ignored(config.server, sockets):
             log.warning("server.listen is not in use", reason=problem)
             services.note_config_problem("listen", problem)
@@ -104,6 +113,7 @@ def _wire(
     links: Links,
     other_nodes: OtherNodes,
     layers: Layers,
+    creator: LayerCreator,
 ) -> Services:
     node, jobs, follower = layers.default.store.node, JobService(layers, links), None
     if config.follow:
@@ -119,8 +129,9 @@ def _wire(
         links=links,
         other_nodes=other_nodes,
         layers=layers,
+        creator=creator,
         jobs=jobs,
-        importer=ImportService(jobs.parts, jobs.queue),
+        importer=ImportService(jobs, creator),
         follower=follower,
         features=["follow"] if follower else [],
         started=node.clock.monotonic(),

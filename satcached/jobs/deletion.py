@@ -1,5 +1,6 @@
-"""Deleting a job with its tiles, and what that frees and takes from others."""
+"""Deleting a job or a layer with its tiles, and what that frees and takes from others."""
 
+import contextlib
 import json
 from collections import Counter
 from collections.abc import Collection
@@ -7,11 +8,12 @@ from sqlite3 import Connection
 
 from msgspec import Struct
 
-from satcached.base.errors import Conflict, StoreError
+from satcached.base.errors import Conflict, NotFound, StoreError
 from satcached.config.settings import for_layer
 from satcached.config.units import format_count
 from satcached.jobs.service import JobService
-from satcached.store.jobs import job_rows, pins
+from satcached.layers.creation import LayerCreator
+from satcached.store.jobs import job_layers, job_rows, pins
 from satcached.store.jobs.job_rows import Job
 
 MAX_NAMED = 5  # jobs in a warning
@@ -45,6 +47,16 @@ class JobSize(Struct):
     warning: str | None
 
 
+class LayerSize(Struct):
+    """What goes with a layer. A stack has no file; the counts are null if they cannot be read."""
+
+    name: str
+    file: str | None
+    tiles: int | None
+    file_bytes: int | None
+    jobs: list[str]  # their ids
+
+
 async def size_of(service: JobService, job: Job) -> JobSize:
     parts, sizes, lost = service.parts.of(job), [(0, 0, 0, 0)], Counter[str]()
     for part in parts:
@@ -74,6 +86,35 @@ async def delete(service: JobService, job_id: str) -> JobSize:
     await parts.node.db.write(_remove, job_id)
     await parts.drop_pruned([job_id])
     return size
+
+
+async def size_of_layer(service: JobService, creator: LayerCreator, name: str) -> LayerSize:
+    """Raises if the layer cannot be deleted."""
+    layer, db = creator.removable(name), service.parts.node.db
+    view, path = layer.view(), layer.config.path
+    ids = await db.read(job_layers.job_ids, name)
+    if shared := await db.read(_with_several_layers, ids):
+        named = ", ".join(job.name or job.id[:8] for job in shared[:MAX_NAMED])
+        raise Conflict(f"Layer {name} shares jobs with other layers: {named}. Delete those first.")
+    return LayerSize(name, str(path) if path else None, view.tiles, view.file_bytes, ids)
+
+
+async def delete_layer(service: JobService, creator: LayerCreator, name: str) -> LayerSize:
+    """The file goes before the jobs, since that is quicker than deleting their tiles."""
+    size = await size_of_layer(service, creator, name)
+
+    async def delete_jobs() -> None:
+        for job_id in await service.parts.node.db.read(job_layers.job_ids, name):
+            with contextlib.suppress(NotFound):
+                await delete(service, job_id)
+
+    await creator.remove(name, delete_jobs)
+    return size
+
+
+def _with_several_layers(db: Connection, ids: list[str]) -> list[Job]:
+    jobs = (job_rows.get(db, job_id) for job_id in ids)
+    return [job for job in jobs if job_layers.of_job(db, job)[1:]]
 
 
 def _measure(db: Connection, job: int, kept: Collection[int]) -> tuple[int, int, int, int]:

@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from satcached.base.clock import Clock
 from satcached.base.errors import StoreError, Unavailable, Unreachable
+from satcached.config.created_layers import CreatedLayerConfig
 from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import LayerConfig, StoreConfig, for_layer
 from satcached.geo.extent import Extent
@@ -46,6 +47,7 @@ class LayerSettings(NamedTuple):
     config: LayerConfig
     store: StoreConfig
     source: Source | None
+    fault: str | None = None  # why it must stay off
 
 
 @dataclass(slots=True)
@@ -65,6 +67,7 @@ class LayerView(Struct, kw_only=True):
 
     name: str
     kind: LayerKind
+    created: bool  # by a command or the API, which can also delete it
     state: str = "no-upstream"
     reason: str | None = None
     last_error: str | None = None
@@ -247,6 +250,11 @@ class Layer(Protocol):
     # Its description
 
     @property
+    def is_created(self) -> bool:
+        """Whether the node remembers it, and the config does not name it."""
+        return isinstance(self.config, CreatedLayerConfig)
+
+    @property
     def has_source(self) -> bool:
         """Whether it has an upstream, and so offers more tiles than it holds."""
         return False
@@ -324,6 +332,7 @@ class Layer(Protocol):
         found = LayerView(
             name=self.name,
             kind=self._kind,
+            created=self.is_created,
             problems=[for_layer(self.name, problem) for problem in self.problems()],
             warnings=self.warnings(),
             tileset=self.tileset,

@@ -17,6 +17,7 @@ from satcached.base.errors import (
     Unavailable,
     Unreachable,
 )
+from satcached.config.created_layers import CreatedLayerConfig
 from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, for_layer
 from satcached.layers.cached import CachedLayer
 from satcached.layers.layer import Apply, BrokenLayer, Layer, LayerSettings
@@ -209,6 +210,8 @@ class Layers(Mapping[str, Layer]):
 
     async def _add(self, name: str, settings: LayerSettings) -> None:
         try:
+            if settings.fault:
+                raise ConfigError(settings.fault)
             if settings.config.stack:
                 stack = self._open_stack(
                     name, settings.config, self, self._memory, self._node.clock
@@ -270,7 +273,7 @@ class Layers(Mapping[str, Layer]):
 
 def _can_keep(layer: Layer, settings: LayerSettings) -> bool:
     is_same_kind = bool(layer.config.stack) == bool(settings.config.stack)
-    return is_same_kind and layer.can_take(settings)
+    return is_same_kind and not settings.fault and layer.can_take(settings)
 
 
 def _read_only_key(name: str) -> str:
@@ -297,6 +300,8 @@ def _with_preset(name: str, config: LayerConfig) -> LayerConfig:
 
 
 def _source(name: str, config: LayerConfig, demo: bool) -> Source | None:
+    if isinstance(config, CreatedLayerConfig):  # it holds imports, also in the demo
+        return None
     if demo and not (config.read_only or config.stack):
         from satcached.sources.kinds.demo import DemoSource
 

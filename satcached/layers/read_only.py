@@ -78,7 +78,7 @@ class ReadOnlyLayer(Layer):
         self._finish_opening()
 
     def can_take(self, settings: LayerSettings) -> bool:
-        config, store, source = settings
+        config, store, source = settings.config, settings.store, settings.source
         return (store.path, config.read_only, source) == (self._path, self.config.read_only, None)
 
     async def aclose(self) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from satcached.base.errors import ConfigError
+from satcached.config.created_layers import CreatedLayerConfig
 from satcached.layers.cached import format_in_url
 from satcached.layers.layer import LayerSettings
 from satcached.media import media
@@ -21,11 +22,17 @@ def with_plain_members(wanted: Mapping[str, LayerSettings]) -> dict[str, LayerSe
     for name, settings in wanted.items():
         if settings.config.stack is None:
             continue
-        members = _members_of(wanted, (name,))
-        kinds = {member: _kind_of(wanted[member]) for member in members}
-        if reason := why_unfit(kinds, settings.config.encoding):
-            raise ConfigError(f"`layers.{name}.stack`: {reason}")
-        found[name] = settings._replace(config=replace(settings.config, stack=members))
+        try:
+            members = _members_of(wanted, (name,))
+            kinds = {member: _kind_of(wanted[member]) for member in members}
+            if reason := why_unfit(kinds, settings.config.encoding):
+                raise ConfigError(f"`layers.{name}.stack`: {reason}")
+            found[name] = settings._replace(config=replace(settings.config, stack=members))
+        except ConfigError as error:
+            # A created stack must not stop the daemon, since only the daemon can delete it.
+            if not isinstance(settings.config, CreatedLayerConfig):
+                raise
+            found[name] = settings._replace(fault=str(error))
     return found
 
 
@@ -65,7 +72,7 @@ def _members_of(wanted: Mapping[str, LayerSettings], path: tuple[str, ...]) -> t
 
 def _kind_of(settings: LayerSettings) -> str | None:
     """A file, or a source that describes itself, may state an encoding when it is read."""
-    config, _, source = settings
+    config, source = settings.config, settings.source
     if format_in_url(config) is media.VECTOR:
         return VECTORS
     if config.encoding:

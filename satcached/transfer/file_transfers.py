@@ -99,8 +99,8 @@ class FileTransfers:
                         continue
                     if isinstance(step, said.BeginImport):
                         on_found(step.found)
-                        layer = self._layers.for_writing(step.header.layer)
                         job = await importer.begin(step.header)
+                        layer = self._layers.for_writing(step.header.layer)
                     assert job
                     if isinstance(step, said.AddTiles):
                         await importer.add(job.id, step.rows)

@@ -70,6 +70,7 @@ class ImportHeader(Struct, kw_only=True, omit_defaults=True):
     places: Annotated[list[Span], Meta(max_length=MAX_PLACES)] = []  # more exact than `extents`
     ages: TileAges | None = None
     sources: TileSources | None = None
+    create: TileKind | None = None  # the layer is made so, unless it is there
     modified_at: Annotated[float, Meta(ge=0)] | None = None  # dates the tiles, if `ages` does not
     joins: bool = False  # stored ground stays where a tile is see-through
 
@@ -126,7 +127,7 @@ def refuse_unless_possible(
             _refuse_to_replace_pinned(db, header)
     # Pinned tiles in the same place are probably about to be replaced.
     replaced = sum(count.pinned_bytes for count in area_queries.count(db, header.extents).values())
-    refuse_if_larger(header.bytes - replaced, space.Space(db, config, {}).obtainable())
+    _refuse_if_larger(header.bytes - replaced, space.Space(db, config, {}).obtainable())
 
 
 def _refuse_to_replace_pinned(db: Connection, header: ImportHeader) -> None:
@@ -150,7 +151,11 @@ def refuse_mixing_with_demo(header: ImportHeader, is_demo_store: bool) -> None:
         raise Conflict(f"The demo's made-up tiles are never mixed with real ones. {cure}")
 
 
-def refuse_if_larger(tile_bytes: int, room: int) -> None:
+def refuse_unless_new_store_fits(config: StoreConfig, header: ImportHeader) -> None:
+    _refuse_if_larger(header.bytes, space.tile_allowance(config))
+
+
+def _refuse_if_larger(tile_bytes: int, room: int) -> None:
     needed, free = tile_bytes * space.OVERHEAD, max(0, room)
     if needed > free:
         raise NoRoom(

@@ -228,15 +228,31 @@ def scan_file(file: TileFile | list[FoundRaster], task: ImportTask) -> Steps[Imp
 
 def choose_layer(scan: ImportScan, layers: Mapping[str, TargetLayer]) -> Steps[ImportScan]:
     """The scan, with its layer. Raises if the tiles are not of that layer's kind."""
-    name = scan.task.layer or target_layer.choose(scan.named_layer, scan.header.tileset, layers)
+    task = scan.task
+    if not task.create:
+        name = task.layer or target_layer.choose(scan.named_layer, scan.header.tileset, layers)
+        return (yield from _fit_to_layer(scan, name, layers.get(name)))
+    if not (name := task.layer or scan.named_layer or ""):
+        raise Invalid("The file names no layer, so the new one needs a name: give --layer.")
+    layer = layers.get(name) or TargetLayer.new(TileKind(task.encoding))
+    if task.encoding not in (None, layer.kind.encoding):
+        raise Conflict(f"Layer {name} is there already, and holds {layer.kind}.")
+    scan = yield from _fit_to_layer(scan, name, layer)
+    if name in layers:
+        return scan
+    kind = layer.kind if task.encoding else scan.header.kind or layer.kind
+    return scan._replace(header=replace(scan.header, create=kind))
+
+
+def _fit_to_layer(scan: ImportScan, name: str, layer: TargetLayer | None) -> Steps[ImportScan]:
     # Release 1.0.0 refuses the field, and msgspec omits it only if it is the default's own object.
     header = replace(scan.header, layer=DEFAULT_LAYER if name == DEFAULT_LAYER else name)
     if scan.mosaic:
         from satcached.transfer.rasters import planning
 
-        target = layers.get(name) or TargetLayer(tileset=None, is_empty=True, has_source=False)
+        target = layer or TargetLayer.new(TileKind())
         return scan._replace(header=planning.fit_to_layer(header, scan.mosaic, target))
-    if (layer := layers.get(name)) is None:  # the target says what is wrong with the name
+    if layer is None:  # the target says what is wrong with the name
         return scan._replace(header=header)
     if not header.replace:
         target_layer.refuse_other_kind(header.kind, header.tileset, name, layer)
@@ -460,6 +476,8 @@ def _asking(ask: Callable[[ImportHeader], T], scan: ImportScan) -> Steps[tuple[I
 def _for_release_1_1(scan: ImportScan) -> Steps[ImportScan]:
     """It replaces any tile, and dates each by its import."""
     header = scan.header
+    if header.create is not None:
+        raise Conflict("The daemon is too old to make a layer. Add the layer to its config.")
     if scan.is_other_imagery and not header.replace:
         raise NeedsReplace(
             "The file may be of another tile set, and the daemon is too old to say whether it "

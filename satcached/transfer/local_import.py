@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from satcached.base.clock import Clock
-from satcached.base.errors import ConfigError, SatcachedError
+from satcached.base.errors import ConfigError, Conflict, SatcachedError
+from satcached.config.created_layers import CreatedLayer
 from satcached.config.layer_errors import naming_layer
-from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig
+from satcached.config.settings import DEFAULT_LAYER, Config, LayerConfig, StoreConfig
 from satcached.sources.encoding import encoding_of, stated_encoding
-from satcached.store.db import schema
+from satcached.store.db import layer_list, schema
 from satcached.store.db.connections import connect_for_reading, explain
 from satcached.store.db.lock import StoreLock
-from satcached.store.maintenance import space
 from satcached.store.tile_store import TileStore
 from satcached.store.tiles import metadata, tileset
 from satcached.store.tiles.memory_cache import MemoryCache
@@ -24,7 +24,7 @@ from satcached.transfer.batches import LOCAL_BATCH_BYTES, read_ahead, whole_tile
 from satcached.transfer.header import (
     ImportHeader,
     ImportJob,
-    refuse_if_larger,
+    refuse_unless_new_store_fits,
     refuse_unless_possible,
 )
 from satcached.transfer.importer import Importer
@@ -77,7 +77,7 @@ class StoreOnDisk:
             if db:
                 refuse_unless_possible(db, self._config, _as_target(db, self._layer_config), header)
             else:
-                refuse_if_larger(header.bytes, space.tile_allowance(self._config))
+                refuse_unless_new_store_fits(self._config, header)
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection | None]:
@@ -95,24 +95,55 @@ class StoreOnDisk:
 
 
 @contextlib.contextmanager
-def into_store(config: Config, layer: str) -> Iterator[IntoStore]:
-    """Opens a layer's store for an import. Raises StoreInUse if a daemon runs."""
+def into_store(config: Config, layer: str, new: TileKind | None = None) -> Iterator[IntoStore]:
+    """Opens a layer's store for an import. Raises StoreInUse if a daemon runs.
+
+    A `new` layer is in `config` already. It is remembered, unless it gets no tile.
+    """
     with contextlib.ExitStack() as stack:
-        main = config.store.path
+        main, runner = config.store.path, stack.enter_context(asyncio.Runner())
         # A daemon always holds the default layer's lock, but not that of a layer that it lacks.
         if layer != DEFAULT_LAYER:
             stack.enter_context(_for_daemons_user(main, main.parent))
-            stack.callback(StoreLock(main).release)
+            if new is None:
+                stack.callback(StoreLock(main).release)
+            else:
+                stack.enter_context(_creating(runner, config, layer, new.as_layer()))
         store = config.store_of(layer)
         stack.enter_context(naming_layer(layer))
         if layer != DEFAULT_LAYER and not store.path.parent.is_dir():
             raise ConfigError(f"The folder of {store.path} is missing. Is its disk mounted?")
         stack.enter_context(_for_daemons_user(store.path, main if main.exists() else main.parent))
-        runner, closing = stack.enter_context(asyncio.Runner()), contextlib.AsyncExitStack()
-        opening = TileStore.open(store, Clock(), MemoryCache(0))
-        opened = runner.run(closing.enter_async_context(opening))
-        stack.callback(lambda: runner.run(closing.aclose()))
+        opened = stack.enter_context(_opened(runner, store))
         yield IntoStore(runner, opened, config.all_layers()[layer])
+
+
+@contextlib.contextmanager
+def _opened(runner: asyncio.Runner, config: StoreConfig) -> Iterator[TileStore]:
+    closing = contextlib.AsyncExitStack()
+    store = runner.run(closing.enter_async_context(TileStore.open(config, Clock(), MemoryCache(0))))
+    try:
+        yield store
+    finally:
+        runner.run(closing.aclose())
+
+
+@contextlib.contextmanager
+def _creating(
+    runner: asyncio.Runner, config: Config, name: str, layer: CreatedLayer
+) -> Iterator[None]:
+    path = config.store_of(name).path
+    with _opened(runner, config.store) as main:
+        if path.exists():  # the scan may have been long
+            raise Conflict(f"{path} has been made in the meantime. Run the import again.")
+        runner.run(main.db.write(layer_list.put, name, layer))
+        try:
+            yield
+        except BaseException:
+            if not path.exists() or StoreOnDisk(config, name).describe().is_empty:
+                layer_list.delete_file(path)
+                runner.run(main.db.write(layer_list.put, name, None))
+            raise
 
 
 def _as_target(db: sqlite3.Connection | None, config: LayerConfig) -> TargetLayer:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from satcached.base.errors import NotFound, SatcachedError, StoreError
+from satcached.base.errors import Conflict, NotFound, SatcachedError, StoreError
 from satcached.base.tasks import wait_for_event
 from satcached.config.layer_errors import naming_layer
-from satcached.jobs.parts import JobParts
-from satcached.jobs.running.queue import JobQueue
+from satcached.jobs.service import JobService
 from satcached.layers.cached import CachedLayer
+from satcached.layers.creation import LayerCreator
 from satcached.layers.layer import Layer
 from satcached.store.jobs import job_rows
 from satcached.store.jobs.job_rows import Job
@@ -41,11 +41,13 @@ class _UnderWay:
 class ImportService:
     """The imports under way in a daemon. Each step gives the job as the default layer has it."""
 
-    def __init__(self, parts: JobParts, queue: JobQueue) -> None:
-        self._parts, self._layers, self._queue = parts, parts.layers, queue
+    def __init__(self, jobs: JobService, creator: LayerCreator) -> None:
+        self._jobs, self._creator, parts = jobs, creator, jobs.parts
+        self._parts, self._layers, self._queue = parts, parts.layers, jobs.queue
         self._db, self._clock = parts.node.db, parts.node.clock
         self._importers = weakref.WeakKeyDictionary[CachedLayer, "Importer"]()
         self._under_way: dict[str, _UnderWay] = {}
+        self._made_for_import = weakref.WeakSet[CachedLayer]()
         self._begun = asyncio.Event()
 
     async def run(self) -> None:
@@ -67,11 +69,21 @@ class ImportService:
         return {name: _as_target(layer) for name, layer in self._layers.items()}
 
     async def check(self, header: "ImportHeader") -> None:
+        if header.create is not None and header.layer not in self._layers:
+            from satcached.transfer.header import refuse_unless_new_store_fits
+
+            self._creator.refuse_unless_new(header.layer)
+            refuse_unless_new_store_fits(self._layers.default.store.config, header)
+            return
         layer = self._layers.for_writing(header.layer)
         with self._importer(layer) as importer:
             await importer.check(_as_target(layer), header)
 
     async def begin(self, header: "ImportHeader") -> Job:
+        if header.create is not None and header.layer not in self._layers:
+            await self.check(header)
+            await self._creator.create(header.layer, header.create.as_layer())
+            self._made_for_import.add(self._layers.for_writing(header.layer))
         layer, job_id = self._layers.for_writing(header.layer), header.job_id()
         was_under_way = job_id in self._under_way
         # Noted first, since the job is written even if this request is cancelled.
@@ -83,6 +95,7 @@ class ImportService:
         except SatcachedError:
             if not was_under_way:
                 self._under_way.pop(job_id, None)
+            await self._drop_if_unused(layer)
             raise
         layer.origin.notice_import()
         job = await self._parts.register(layer, part)
@@ -103,6 +116,7 @@ class ImportService:
         layer = self._heard(job_id)
         with self._importer(layer) as importer:
             finished = await importer.finish(job_id)
+        self._made_for_import.discard(layer)
         return finished._replace(job=await self._end(layer, finished.job))
 
     async def abort(self, job_id: str) -> Job:
@@ -111,7 +125,18 @@ class ImportService:
             layer = self._layers.default  # the job ends here, and its part when the layer is back
         with self._importer(layer) as importer:
             part = await importer.abort(job_id)
-        return await self._end(layer, part)
+        job = await self._end(layer, part)
+        await self._drop_if_unused(layer)
+        return job
+
+    async def _drop_if_unused(self, layer: CachedLayer) -> None:
+        """An import that made a layer, and then brought no tile, leaves no layer behind."""
+        from satcached.jobs.deletion import delete_layer
+
+        is_in_use = any(state.layer is layer for state in self._under_way.values())
+        if layer in self._made_for_import and not is_in_use and layer.view().tiles == 0:
+            with contextlib.suppress(Conflict, NotFound, StoreError):
+                await delete_layer(self._jobs, self._creator, layer.name)
 
     async def _end(self, layer: CachedLayer, part: Job) -> Job:
         layer.origin.notice_import()  # an encoding counts once the store has tiles

@@ -9,6 +9,8 @@ import msgspec
 from msgspec import Meta, Struct
 
 from satcached.base.errors import BadTile, ConfigError, Invalid, NeedsReplace, NotFound
+from satcached.config import strict
+from satcached.config.created_layers import CreatedLayer
 from satcached.config.settings import DEFAULT_LAYER, LAYER_NAME, LayerConfig
 from satcached.store.tiles import station_tileset
 from satcached.store.tiles.tileset import load as load_tileset
@@ -29,6 +31,10 @@ class TileKind(Struct, frozen=True, omit_defaults=True):
             return f"heights in the {self.encoding} encoding"
         return "an overlay" if self.overlay else "a base map"
 
+    def as_layer(self) -> CreatedLayer:
+        """Raises Invalid for an encoding that is not known here."""
+        return strict.convert(msgspec.structs.asdict(self), CreatedLayer)
+
 
 class TargetLayer(Struct, kw_only=True):
     """What an import must know of a layer that might take it."""
@@ -47,6 +53,11 @@ class TargetLayer(Struct, kw_only=True):
             is_empty=view["tiles"] == 0,
             has_source=view["state"] != "no-upstream",
         )
+
+    @classmethod
+    def new(cls, kind: TileKind) -> "TargetLayer":
+        """One that the import will make."""
+        return cls(tileset=None, kind=kind, is_empty=True, has_source=False)
 
     @property
     def takes_any_kind(self) -> bool:
@@ -117,7 +128,7 @@ def choose(named: str | None, tileset: str | None, layers: Mapping[str, TargetLa
     if named:
         raise NotFound(
             f"The file is of layer {named}, but the layers here are {', '.join(layers)}. "
-            "Add that layer to the config, or choose another with --layer."
+            "Add that layer to the config, make it with --create, or choose another with --layer."
         )
     return DEFAULT_LAYER
 

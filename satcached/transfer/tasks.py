@@ -46,6 +46,8 @@ class ImportTask(Struct, tag=True):
     raster: RasterOptions = field(default_factory=RasterOptions)
     captured: date | None = None
     attribution: str | None = None
+    create: bool = False  # the layer is made, unless it is there
+    encoding: str | None = None  # the layer must hold heights so
 
     def job_name(self, stated: str | None = None) -> str:
         return (self.name or stated or self.file_name).encode(errors="replace").decode()[:200]

@@ -11,10 +11,11 @@ import click
 
 from satcached.base import logs
 from satcached.base.errors import Invalid
-from satcached.cli.support import display, layer_files, settings
+from satcached.cli.support import display, layer_files
 from satcached.cli.support.client import Client, with_client
 from satcached.cli.support.daemon_transfers import ThroughDaemon
-from satcached.cli.support.options import ZoomRange, demo_option, strict_option
+from satcached.cli.support.options import ZoomRange, demo_option, encoding_option, strict_option
+from satcached.config.created_layers import refuse_unless_new, with_created
 from satcached.config.settings import DEFAULT_LAYER, Config, for_layer
 from satcached.config.units import format_count, format_size
 from satcached.store.db.lock import StoreInUse
@@ -62,6 +63,8 @@ def _stretch(ctx: click.Context, param: click.Parameter, text: str | None) -> ob
 @click.option("--table", help="Which table of a GeoPackage, if it has several.")
 @click.option("--name", help="For the job that pins the tiles; else the export's or file's name.")
 @click.option("--layer", metavar="NAME", help="By default, the one that it names, or `default`.")
+@click.option("--create", is_flag=True, help="Make the layer, unless it is there.")
+@encoding_option
 @click.option(
     "--replace",
     is_flag=True,
@@ -93,6 +96,8 @@ def command(
     table: str | None,
     name: str | None,
     layer: str | None,
+    create: bool,
+    encoding: str | None,
     replace: bool,
     zoom: Zooms | None,
     crs: str | None,
@@ -111,10 +116,15 @@ def command(
     JPEG 2000, .hgt, DTED, KAP, or a picture with a world file; several, or a folder, make a mosaic.
     """
     file, *more = files
-    config, made_up = client.config, settings.for_demo(client.config)
+    if encoding and not create:
+        raise click.UsageError("--encoding is for a new layer, so it needs --create.")
+    config, made_up = layer_files.real_and_demo(client.config)
     may_be_demo = not client.is_remote and (demo or layer_files.is_demo_running(made_up))
     if layer and not client.is_remote and not may_be_demo:  # before the slow reading of the file
-        _check_layer(config, layer, file)
+        if create and layer not in config.all_layers():
+            refuse_unless_new(config, layer)
+        else:
+            _check_layer(config, layer, file)
     others = f" and {len(more)} more" if more else ""
     task = ImportTask(
         file,
@@ -130,6 +140,8 @@ def command(
         raster=RasterOptions(zoom, crs, stretch, unit, nodata),
         captured=captured.date() if captured else None,
         attribution=attribution,
+        create=create,
+        encoding=encoding,
     )
     with importing.opened(task) as opened:
         scan, _ = display.show_steps(importing.scan_file(opened, task))
@@ -141,6 +153,9 @@ def command(
         layers = _target_layers(client, config, layer)
         scan, _ = display.show_steps(importing.choose_layer(scan, layers))
         if not client.is_remote:
+            if (kind := scan.header.create) is not None:
+                refuse_unless_new(config, scan.header.layer)
+                config = with_created(config, {scan.header.layer: kind.as_layer()})
             _check_layer(config, scan.header.layer, file)
         if not as_json:
             _show_scan(scan)
@@ -238,12 +253,13 @@ def _import(client: Client, config: Config, scan: ImportScan, as_json: bool) -> 
         if not client.is_remote:
             logs.configure("error")
             with contextlib.suppress(StoreInUse):
-                target = stack.enter_context(into_store(config, layer))
+                target = stack.enter_context(into_store(config, layer, scan.header.create))
         (job, imported, skipped), warnings = display.show_steps(
             importing.import_tiles(scan, target)
         )
     if not as_json:
-        into = "" if layer == DEFAULT_LAYER else f" into layer {layer}"
+        which = "layer" if scan.header.create is None else "the new layer"
+        into = "" if layer == DEFAULT_LAYER else f" into {which} {layer}"
         display.say(
             f"Imported {format_count(imported)}{into}, zoom {job.min_zoom}-{job.max_zoom} "
             f"({format_size(job.bytes_downloaded)} new), pinned as job {job.id[:8]}, {job.name}."

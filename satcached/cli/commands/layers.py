@@ -1,17 +1,24 @@
 """satcached layers"""
 
 from typing import Any
+from urllib.parse import quote
 
 import click
 
 from satcached.cli.support import display
 from satcached.cli.support.client import Client, with_client
-from satcached.config.units import format_size
+from satcached.cli.support.options import DefaultGroup, encoding_option
+from satcached.config.units import format_count, format_size
 
 
-@click.command("layers")
+@click.group("layers", cls=DefaultGroup)
+def command() -> None:
+    """List the layers, or make or delete one that is not in the config."""
+
+
+@command.command("list")
 @with_client
-def command(client: Client, as_json: bool) -> None:
+def list_layers(client: Client, as_json: bool) -> None:
     """List the layers, with what each holds."""
     layers = client.layers()
     if as_json:
@@ -21,6 +28,55 @@ def command(client: Client, as_json: bool) -> None:
     for layer in layers:
         for problem in layer["problems"]:
             display.say(f"PROBLEM: {problem}")
+
+
+@command.command("create")
+@click.argument("name")
+@encoding_option
+@click.option("--overlay", is_flag=True, help="It is drawn over other layers.")
+@click.option("--stack", metavar="A,B", help="Make it of these layers, the lowest first.")
+@with_client
+def create(
+    client: Client, as_json: bool, name: str, encoding: str | None, overlay: bool, stack: str | None
+) -> None:
+    """Make a layer for imports, or a stack. The node remembers it."""
+    members = [member.strip() for member in stack.split(",")] if stack else []
+    body = {"name": name, "encoding": encoding, "overlay": overlay, "stack": members}
+    layer = client.ask("POST", "/api/v1/layers", body)
+    if as_json:
+        display.print_json(layer)
+    else:
+        display.say(f"Made layer {name}, at {client.url}/layers/{name}/tiles.json.")
+
+
+@command.command("delete")
+@click.argument("name")
+@click.option("--yes", is_flag=True, help="Do not ask first.")
+@click.option("--dry-run", is_flag=True, help="Only say what would be deleted.")
+@with_client
+def delete(client: Client, as_json: bool, name: str, yes: bool, dry_run: bool) -> None:
+    """Delete a layer that `create` or `import --create` made, with its file and its jobs."""
+    path = f"/api/v1/layers/{quote(name, safe='', errors='replace')}"
+    size = client.get(f"{path}/size")
+    if dry_run or not yes:
+        display.say(f"This deletes {_what_goes(size)}", err=as_json)
+    if not dry_run:
+        if not yes and not click.confirm("Delete it?", err=True):
+            raise click.Abort
+        size = client.ask("DELETE", path)
+        display.say(f"Deleted {_what_goes(size)}", err=as_json)
+    if as_json:
+        display.print_json(size)
+
+
+def _what_goes(size: Any) -> str:
+    if size["file"] is None:
+        return f"the stack {size['name']}. Its members keep their tiles."
+    held = "which cannot be read"
+    if size["file_bytes"] is not None:
+        held = f"{format_count(size['tiles'])}, {format_size(size['file_bytes'])}"
+    jobs = format_count(len(size["jobs"]), "job")
+    return f"layer {size['name']}, its file {size['file']} ({held}) and {jobs}."
 
 
 def show_layers(layers: list[Any]) -> None:

@@ -7,13 +7,12 @@ from pathlib import Path
 from satcached.base.errors import Conflict, NotFound
 from satcached.cli.support import display, settings
 from satcached.config.settings import DEFAULT_LAYER, Config, StoreConfig
-from satcached.store.db import lock, schema
+from satcached.store.db import layer_list, lock, schema
 
 
 def choose_config(config_path: Path | None, demo: bool) -> Config:
     """Without --demo, the demo's store is used only if the demo runs and there is no real store."""
-    real = settings.load(config_path)
-    made_up = settings.for_demo(real)
+    real, made_up = real_and_demo(settings.load(config_path))
     has_real = any(real.store_of(name).path.exists() for name in real.all_layers())
     if demo:
         require_demo(made_up)
@@ -28,6 +27,11 @@ def choose_config(config_path: Path | None, demo: bool) -> Config:
         )
     display.say("The demo is running, so this uses its made-up tiles.", err=True)
     return made_up
+
+
+def real_and_demo(loaded: Config) -> tuple[Config, Config]:
+    """Each has the layers that were created in its store."""
+    return layer_list.completed(loaded), layer_list.completed(settings.for_demo(loaded))
 
 
 def require_demo(made_up: Config) -> None:

@@ -26,6 +26,11 @@ config_option = click.option(
 demo_option = click.option(
     "--demo", is_flag=True, help="Use the demo: made-up tiles, in a store of its own."
 )
+encoding_option = click.option(
+    "--encoding",
+    type=click.Choice(["terrarium", "mapbox"]),
+    help="The new layer holds heights, in this encoding.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the answer as JSON.")
 strict_option = click.option(
     "--strict",

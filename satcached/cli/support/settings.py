@@ -6,10 +6,10 @@ from typing import get_args
 from msgspec.structs import replace
 
 from satcached.config import config_file
+from satcached.config.created_layers import DEMO_STORE
 from satcached.config.settings import Config, Feature, FollowConfig, LayerConfig
 from satcached.config.units import Distance, Duration
 
-DEMO_STORE = "satcached-demo.mbtiles"
 DEMO_LAYERS = {"marks": LayerConfig(overlay=True), "dem": LayerConfig(encoding="terrarium")}
 DEMO_AREA_ZOOMS = (8, 12)
 DEMO_FOLLOW = FollowConfig(

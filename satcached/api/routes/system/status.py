@@ -166,7 +166,7 @@ def headline(services: Services) -> str:
     tiles = sum(layer.tiles or 0 for layer in status.layers)
     size = format_size(sum(layer.bytes or 0 for layer in status.layers))
     parts = [f"{tiles:,} tiles ({size})"]
-    if services.config.layers:
+    if services.has_named_layers:
         files = sum(layer.kind == "read-only" for layer in status.layers)
         parts[0] += f" in {sum(layer.kind == 'store' for layer in status.layers)} layer(s)"
         parts[0] += f", and {files} read-only" if files else ""

@@ -60,9 +60,9 @@ async def tilejson(call: Call) -> web.Response:
 async def wmts_capabilities(call: Call) -> web.Response:
     """WMTS 1.0 capabilities, in the RESTful form. A layer that cannot be read is left out."""
     # GDAL must be told a layer once there are two, so `store.raster_path` alone adds none.
-    config = call.services.config
+    services = call.services
     parts, errors = [], []
-    for layer in call.layers.values() if config.layers else [call.layer]:
+    for layer in call.layers.values() if services.has_named_layers else [call.layer]:
         try:
             parts.append(_wmts_layer(call, layer))
         except SatcachedError as error:

@@ -44,6 +44,8 @@ class Upload(Struct):
     name: JobName = "upload"
     layer: LayerName | None = None
     scheme: Literal["xyz", "tms"] | None = None
+    create: bool = False
+    encoding: Literal["terrarium", "mapbox"] | None = None
     replace: bool = False
     modified: Annotated[float, Meta(ge=0, le=2**40)] | None = None
     files: str | None = None
@@ -57,6 +59,7 @@ class Upload(Struct):
 class UploadSize(Struct):
     bytes: Annotated[int, Meta(ge=1, le=2**53)]
     layer: LayerName = DEFAULT_LAYER
+    create: bool = False
 
 
 class ExportChoice(LayerChoice):
@@ -100,7 +103,7 @@ class _Report:
 @routes.add("GET", "/api/v1/imports/file/check")
 async def check_upload(call: Call, query: UploadSize) -> ImportCheck:
     """Give the error that sending a file of this size would give."""
-    call.layers.for_writing(query.layer)
+    _check_layer(call, query.layer, query.create)
     transfers = call.services.transfers
     transfers.check_upload(query.bytes)
     return ImportCheck(possible=True)
@@ -111,7 +114,9 @@ async def import_file(call: Call, query: Upload) -> web.StreamResponse:
     """Import the tiles or rasters in the body. The last line of the answer has `job` or `error`."""
     request, transfers = call.request, call.services.transfers
     if query.layer:
-        call.layers.for_writing(query.layer)
+        _check_layer(call, query.layer, query.create)
+    if query.encoding and not query.create:
+        raise Invalid.of({"encoding": "`encoding` is for a new layer, so it needs `create`."})
     if not (size := request.content_length):
         raise Invalid("Send the file as the body, with its Content-Length.")
     sizes = _sizes_of(query.files, size) if query.files else {"upload": size}
@@ -128,6 +133,8 @@ async def import_file(call: Call, query: Upload) -> web.StreamResponse:
                 file_name=path.name if query.files and not more_paths else query.name,
                 layer=query.layer,
                 scheme=query.scheme,
+                create=query.create,
+                encoding=query.encoding,
                 replace=query.replace,
                 modified_at=query.modified,
                 more_paths=more_paths,
@@ -140,6 +147,13 @@ async def import_file(call: Call, query: Upload) -> web.StreamResponse:
             )
         await report.send({"job": prefetch.view(call, job), "warnings": warnings} | report.facts)
     return report.response
+
+
+def _check_layer(call: Call, name: str, may_create: bool) -> None:
+    if may_create and name not in call.layers:
+        call.services.creator.refuse_unless_new(name)
+    else:
+        call.layers.for_writing(name)
 
 
 def _sizes_of(files: str, total: int) -> dict[str, int]:
