@@ -1,7 +1,9 @@
-// The node's layers, and their cards. A node with one layer shows nothing of this.
+// The node's layers, and their cards. A node with one layer shows no card.
 
-import { $, el, line, note, span, update } from "./dom.js";
-import { size, tileCount, tiles, zooms } from "./format.js";
+import { $, button, el, line, note, reporting, row, span, update } from "./dom.js";
+import { joined, size, tileCount, tiles, zooms } from "./format.js";
+import { pixelSize } from "./geo.js";
+import { deleteLayer, newLayer } from "./layer-dialogs.js";
 
 export const DEFAULT_LAYER = "default";
 export const SOURCE_STATES = {
@@ -14,12 +16,18 @@ export const SOURCE_STATES = {
   "no-upstream": "No upstream",
 };
 
+const SOURCES_SHOWN = 3;
+
 export let layers = [];
+
+$("#new-layer").onclick = reporting(() => newLayer(layers));
 
 export const isLayered = () => layers.length > 1;
 // A store that cannot be read gives no count.
 export const isUnavailable = ({ kind, tiles }) => kind === "unavailable" || (kind === "store" && tiles === null);
 export const holdsTiles = ({ kind, tiles, max_zoom: zoom }) => (kind === "store" ? tiles > 0 : kind === "read-only" && zoom !== null);
+/** Imagery that was brought here, with no source. It covers a small place, so it is drawn over the base. */
+export const isOwnImagery = ({ kind, created, encoding, overlay }) => kind === "store" && created && !encoding && !overlay;
 export const layerNamed = (name) => layers.find((layer) => layer.name === name);
 
 /** Changes when the tiles of any layer beside the default one do. */
@@ -30,7 +38,7 @@ export function showLayers(latest) {
   const choices = (all) => JSON.stringify(all.map((layer) => [layer.name, layer.overlay, layer.encoding, layer.format === "pbf", isUnavailable(layer)]));
   const isChanged = choices(layers) !== choices(latest);
   layers = latest;
-  $("#layers-section").hidden = !isLayered();
+  $("#one-layer").hidden = isLayered();
   update($("#layers"), isLayered() ? layers.map(card) : []);
   if (isChanged) dispatchEvent(new Event("layers-changed"));
 }
@@ -45,6 +53,8 @@ function stateOf(layer) {
   if (isUnavailable(layer)) return ["Unavailable", "bad"];
   if (problems.length) return ["Has a problem", "bad"];
   if (kind === "read-only") return ["Read-only file", "muted"];
+  if (kind === "stack") return ["Stack", "muted"];
+  if (layer.created) return ["Filled by imports", "muted"];
   if (state === "up") return ["Source is up", "good"];
   return [SOURCE_STATES[state] ?? state, state === "no-upstream" ? "muted" : "warn"];
 }
@@ -52,6 +62,7 @@ function stateOf(layer) {
 function card(layer) {
   const [state, tone] = stateOf(layer);
   const facts = [
+    [...layer.members].reverse().join(" over "),
     layer.encoding ? "heights" : layer.overlay && "overlay",
     layer.format === "pbf" && "vector",
     layer.max_zoom !== null && zooms(layer),
@@ -63,10 +74,14 @@ function card(layer) {
     { id: `layer-${layer.name}` },
     line(el("b", {}, layer.name), span(`state ${tone}`, state)),
     note("muted", facts.filter(Boolean).join(" · ")),
+    ...layer.sources.slice(0, SOURCES_SHOWN).map(sourceLine),
     note("bad", layer.problems.join(" ")),
     layer.state !== "no-upstream" && note("warn", layer.reason),
+    layer.created && row(button("Delete", () => deleteLayer(layer.name), { ariaLabel: `Delete layer ${layer.name}` })),
   );
 }
+
+const sourceLine = ({ name, metres_per_pixel: metres, captured }) => note("muted", joined([name, metres && pixelSize(metres), captured]));
 
 /** A line for each layer of a job or an estimate, unless it has only the default one. */
 export function layerLines(parts = [], describe) {

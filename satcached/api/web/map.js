@@ -4,7 +4,7 @@ import { get } from "./api.js";
 import { Coverage } from "./coverage.js";
 import { $, el, showText } from "./dom.js";
 import { boundsOf, metresPerPixel, pixelSize, wrapped } from "./geo.js";
-import { holdsTiles, isLayered, isUnavailable, layerNamed, layers } from "./layers.js";
+import { holdsTiles, isLayered, isOwnImagery, isUnavailable, layerNamed, layers } from "./layers.js";
 import { addOutline } from "./outline.js";
 import { LayerTiles } from "./tiles.js";
 
@@ -23,6 +23,7 @@ addZoomReading();
 const coverage = new Coverage(map);
 let drawn = new Map(); // the layers on the map, by role and name
 let shown = null; // the state of the store when the map was last drawn; null while it is unknown
+let offered = []; // the names of the layers in the map options
 let isZoomChosen = false;
 
 function addZoomReading() {
@@ -68,6 +69,17 @@ export function showCoverageOf(job) {
   setOverlayZoom((part ?? job).max_zoom);
 }
 
+/** Shows what an import of rasters has brought, with no shading around it. */
+export function showImported(job) {
+  const [{ name }] = job.layers;
+  const tick = [...document.querySelectorAll("#overlays input")].find(({ value }) => value === name);
+  if (tick) tick.checked = true;
+  else if (layerNamed(name)) $("#base-layer").value = name;
+  map.fitBounds(boundsOf(job.bbox), { padding: [40, 40], maxZoom: job.max_zoom, animate: false });
+  setOverlayZoom("off");
+  drawLayers();
+}
+
 function whyNotDrawn(layer) {
   const { name, format } = layer;
   if (isLayered() && isUnavailable(layer)) return `Layer ${name} is unavailable`;
@@ -102,10 +114,12 @@ function drawLayers() {
 function offerLayers() {
   const [base, shaded, ticked] = [$("#base-layer").value, $("#coverage-layer").value, tickedOverlays()];
   const option = (chosen) => ({ name }) => el("option", { selected: name === chosen }, name);
-  const tick = ({ name }) =>
-    el("label", {}, el("input", { type: "checkbox", value: name, checked: ticked.includes(name), onchange: drawLayers }), name);
+  const isTicked = (layer) => (offered.includes(layer.name) ? ticked.includes(layer.name) : isOwnImagery(layer));
+  const tick = (layer) =>
+    el("label", {}, el("input", { type: "checkbox", value: layer.name, checked: isTicked(layer), onchange: drawLayers }), layer.name);
   $("#base-layer").replaceChildren(...layers.filter((layer, index) => !layer.overlay || index === 0).map(option(base)));
-  $("#overlays").replaceChildren(...layers.filter((layer) => layer.overlay || layer.encoding).map(tick));
+  $("#overlays").replaceChildren(...layers.filter((layer) => layer.overlay || layer.encoding || isOwnImagery(layer)).map(tick));
+  offered = layers.map(({ name }) => name);
   $("#coverage-layer").replaceChildren(...layers.map(option(shaded)));
   $("#layer-options").hidden = $("#coverage-layer").hidden = !isLayered();
   for (const tiles of drawn.values()) tiles.remove();
@@ -127,7 +141,7 @@ export async function startMap() {
   $("#overlay-zoom").replaceChildren(...choices.map((zoom) => el("option", {}, String(zoom))));
   const bbox = data?.bounds?.split(",").map(Number);
   if (bbox?.length === 4 && bbox.every(Number.isFinite)) showBox(bbox);
-  if (held && !held.overlay) chooseBase(held.name);
+  if (held && !held.overlay && !isOwnImagery(held)) chooseBase(held.name);
   if (data?.maxzoom) showLayerAt(held.name, Math.min(MAX_ZOOM, Number(data.maxzoom) || 0));
 }
 

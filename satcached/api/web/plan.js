@@ -12,6 +12,7 @@ import { showPreview } from "./preview.js";
 import { showProfile } from "./profile.js";
 import { warningNote } from "./readiness.js";
 import { forRequest, partsOf, shapeLayer } from "./shapes.js";
+import { importFile, isImport } from "./tile-files.js";
 
 const ROUTE_MARGIN_M = 500;
 const TYPING_MS = 250;
@@ -175,8 +176,10 @@ export function followLink({ name }) {
   return true;
 }
 
-async function open(file) {
+async function open(files) {
+  const [file] = files;
   if (!file) return;
+  if (isImport([...files])) return importFile(reveal, files);
   const { geometry, bbox, ...notes } = await post(`api/v1/shapes?${new URLSearchParams({ name: file.name })}`, file).catch((error) => {
     throw new Error(`${file.name}: ${error.message}`);
   });
@@ -222,9 +225,9 @@ export function startPlanning() {
   $("#clear").onclick = () => setArea(null);
   $("#go-to").onsubmit = reporting((event) => goTo(event.target.place.value));
   $("#choose-file").onclick = () => $("#file").click();
-  $("#file").onchange = reporting(({ target }) => open(target.files[0]).finally(() => (target.value = "")));
+  $("#file").onchange = reporting(({ target }) => open(target.files).finally(() => (target.value = "")));
   const dropping = (isOver) => document.body.classList.toggle("dropping", isOver);
   document.ondragover = (event) => (event.preventDefault(), dropping(true));
   document.ondragleave = () => dropping(false);
-  document.ondrop = reporting((event) => (dropping(false), open(event.dataTransfer.files[0])));
+  document.ondrop = reporting((event) => (dropping(false), open(event.dataTransfer.files)));
 }

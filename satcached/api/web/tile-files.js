@@ -1,38 +1,77 @@
-// A tile file goes up as a job, and a job comes down as a file. Neither is held in the page's memory.
+// A tile file or a raster goes up as a job, and a job comes down as a file. Neither is held in the page's memory.
 
 import { authorization, get } from "./api.js";
 import { choice, field, openDialog } from "./dialog.js";
 import { bar, el, note, toast } from "./dom.js";
 import { jobName, size, tileCount, tiles } from "./format.js";
-import { layers } from "./layers.js";
+import { layerNameInput } from "./layer-dialogs.js";
+import { isOwnImagery, layers, showLayers } from "./layers.js";
+import { showImported } from "./map.js";
 import { warningNote } from "./readiness.js";
 
 const STEPS = { reading: "Reading", importing: "Importing", writing: "Writing" };
 const ROW_ORDERS = [["", "As the file says"], ["xyz", "From the north (xyz)"], ["tms", "From the south (tms)"]];
 const FORMATS = [["mbtiles", "MBTiles"], ["pmtiles", "PMTiles"]];
+const NEW_LAYER = "+"; // no layer has this name
+const WHAT_IS_TAKEN =
+  "Tiles: MBTiles, PMTiles, GeoPackage, .sqlitedb, or a zip of a z/x/y folder. " +
+  "Rasters: GeoTIFF, JPEG 2000, .hgt, DTED, KAP, or a picture with its world file. They become a pinned job.";
 
-const layerField = (among, ...first) => among.length > 1 && field("Layer", choice("layer", [...first, ...among.map(({ name }) => [name, name])]));
+const layerField = (among) => among.length > 1 && field("Layer", choice("layer", among.map(({ name }) => [name, name])));
 const query = (values) => new URLSearchParams(Object.entries(values).filter(([, value]) => value));
 
-export function importFile(onImported) {
-  const content = [
-    note("muted", "MBTiles, PMTiles, GeoPackage, .sqlitedb, or a zip of a z/x/y folder. Its tiles become a pinned job."),
-    field("Tile file", el("input", { type: "file", name: "file", required: true })),
-    layerField(layers.filter(({ kind }) => kind === "store"), ["", "As the file says"]),
-    field("Row order", choice("scheme", ROW_ORDERS)),
-  ];
+const isRaster = ({ name }) => /\.(tiff?|jp2|j2k|hgt|dt[0-2]|kap|png|jpe?g|gif|bmp)$/i.test(name);
+/** Whether dropped files are for an import. A GeoPackage or a zip is taken for an area. */
+export const isImport = (files) => files.some((file) => isRaster(file) || /\.(mbtiles|pmtiles|sqlitedb)$/i.test(file.name));
+
+/** `onImported` gets the job of a tile file. Rasters are shown on the map instead. */
+export function importFile(onImported, dropped = []) {
+  const picker = el("input", { type: "file", name: "file", required: true, multiple: true });
+  const copy = new DataTransfer(); // the list that was given may be emptied
+  for (const file of dropped) copy.items.add(file);
+  picker.files = copy.files;
+  const stores = layers.filter(({ kind }) => kind === "store");
+  const target = choice("layer", [["", "As the file says"], ...stores.map(({ name }) => [name, name]), [NEW_LAYER, "A new layer"]]);
+  const [newName, holds] = [layerNameInput("fresh"), choice("encoding", [["", "What the file says"], ["terrarium", "Heights"]])];
+  const text = (name, more) => el("input", { name, placeholder: "If the file does not say", ...more });
+  const forNew = el("fieldset", {}, field("Name", newName), field("It holds", holds));
+  const forTiles = el("fieldset", {}, field("Row order", choice("scheme", ROW_ORDERS)));
+  const forRasters = el(
+    "details",
+    {},
+    el("summary", {}, "Date, credit and projection"),
+    field("Captured", el("input", { type: "date", name: "captured" })),
+    field("Credit", text("attribution", { maxLength: 1000 })),
+    field("Projection, such as EPSG:32633", text("crs", { maxLength: 20 })),
+  );
+  const hasRasters = () => [...picker.files].some(isRaster);
+  target.onchange = () => (forNew.hidden = forNew.disabled = target.value !== NEW_LAYER);
+  picker.onchange = () => {
+    forRasters.hidden = !(forTiles.hidden = hasRasters());
+    const isHeights = [...picker.files].some(({ name }) => /\.(hgt|dt[0-2])$/i.test(name));
+    const fitting = stores.find((layer) => (isHeights ? layer.created && layer.encoding : isOwnImagery(layer)));
+    if (hasRasters() && !target.value) target.value = fitting?.name ?? NEW_LAYER;
+    newName.value ||= fitting || !hasRasters() ? "" : isHeights ? "heights" : "survey";
+    target.onchange();
+  };
+  picker.onchange();
+  const content = [note("muted", WHAT_IS_TAKEN), field("Tile file, or rasters", picker), field("Layer", target), forNew, forTiles, forRasters];
   async function onSubmit(fields, dialog) {
-    const [file, choices] = [fields.file.files[0], { layer: fields.layer?.value, scheme: fields.scheme.value }];
+    const files = [...picker.files];
+    const where = target.value === NEW_LAYER ? { layer: newName.value, create: true, encoding: holds.value } : { layer: target.value };
+    const options = hasRasters() ? ["captured", "attribution", "crs"] : ["scheme"];
+    const choices = { ...where, ...Object.fromEntries(options.map((name) => [name, fields[name].value])) };
+    const onDone = hasRasters() ? showImported : onImported;
     try {
-      await upload(file, choices, dialog, onImported);
+      await upload(files, choices, dialog, onDone);
     } catch (error) {
       if (!error.needsReplace || dialog.signal.aborted) throw error;
-      const send = (second) => upload(file, { ...choices, replace: true }, second, onImported);
+      const send = (second) => upload(files, { ...choices, replace: true }, second, onDone);
       // This dialog closes first, and gives the focus back.
       dialog.signal.onabort = () => setTimeout(askToReplace, 0, error.needsReplace, send);
     }
   }
-  openDialog({ title: "Import tiles", content, action: "Import", onSubmit });
+  openDialog({ title: "Import", content, action: "Import", onSubmit });
 }
 
 function askToReplace(reason, send) {
@@ -40,17 +79,28 @@ function askToReplace(reason, send) {
   openDialog({ title: "Replace tiles?", content, action: "Replace", isDangerous: true, onSubmit: (_, dialog) => send(dialog) });
 }
 
-async function upload(file, choices, dialog, onImported) {
-  if (!file.size) throw new Error(`${file.name} is empty.`);
+async function upload(files, choices, dialog, onImported) {
+  const [first, body] = [files.find(isRaster) ?? files[0], new Blob(files)];
+  if (!first.size) throw new Error(`${first.name} is empty.`);
   // A browser does not show an answer that comes in the middle of an upload.
-  await get(`api/v1/imports/file/check?${query({ bytes: file.size, layer: choices.layer })}`);
-  const about = { name: file.name.slice(0, 200), modified: Math.max(0, file.lastModified / 1000) };
-  const { job, warnings } = await work(`api/v1/imports/file?${query({ ...about, ...choices })}`, file, dialog);
+  await get(`api/v1/imports/file/check?${query({ bytes: body.size, layer: choices.layer, create: choices.create })}`);
+  const others = files.filter(isRaster).length - 1;
+  const about = {
+    name: first.name.slice(0, 180) + (others > 0 ? ` and ${others} more` : ""),
+    modified: Math.max(0, ...files.map(({ lastModified }) => lastModified / 1000)),
+    files: files.length > 1 && files.map((file) => `${file.name}/${file.size}`).join("/"),
+  };
+  const { job, warnings, found } = await work(`api/v1/imports/file?${query({ ...about, ...choices })}`, body, dialog);
+  showLayers((await get("api/v1/layers")).layers); // the job's layer may be new
   onImported(job);
   if (dialog.signal.aborted) return warnings.length && toast(warnings.join(" "));
   const into = layers.length > 1 ? ` into layer ${job.layers[0].name}` : "";
-  dialog.end(note("", `Imported ${tileCount(job.tiles_downloaded + job.tiles_reused)}${into} as ${jobName(job)}.`), ...warnings.map(warningNote));
+  const done = note("", `Imported ${tileCount(job.tiles_downloaded + job.tiles_reused)}${into} as ${jobName(job)}.`);
+  dialog.end(factsOf(found), done, ...warnings.map(warningNote));
 }
+
+/** The place, resolution, zooms and size, in the daemon's sentences. */
+const factsOf = (found) => found && el("div", { className: "found" }, ...found.map((sentence) => note("muted", sentence)));
 
 export function exportJob(job) {
   const content = [
@@ -71,7 +121,7 @@ export function exportJob(job) {
 /** Shows the progress, and gives the answer's last line. `fetch` cannot tell how far an upload is. */
 function work(path, file, dialog) {
   const request = new XMLHttpRequest();
-  const show = (text, share) => dialog.show(note("", text), bar(share, "good"));
+  const show = (text, share, found) => dialog.show(factsOf(found), note("", text), bar(share, "good"));
   let isUploaded = false;
   return new Promise((resolve, reject) => {
     const fail = (message, needsReplace) => {
@@ -87,8 +137,8 @@ function work(path, file, dialog) {
       dialog.cannotBeCancelled();
     };
     request.onprogress = () => {
-      const { step, done, total } = lastLine(request.responseText);
-      if (step) show(`${STEPS[step]}: ${total ? tiles(done, total) : tileCount(done)}`, total ? done / total : 0);
+      const { step, done, total, found } = lastLine(request.responseText);
+      if (step) show(`${STEPS[step]}: ${total ? tiles(done, total) : tileCount(done)}`, total ? done / total : 0, found);
     };
     request.onload = () => {
       const answer = lastLine(request.responseText);

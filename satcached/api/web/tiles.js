@@ -3,7 +3,7 @@
 import { authorization } from "./api.js";
 import { $, el } from "./dom.js";
 import { position } from "./format.js";
-import { layerNamed } from "./layers.js";
+import { isOwnImagery, layerNamed } from "./layers.js";
 import { drawRelief } from "./relief.js";
 
 const MOST_ZOOMS_UP = 5;
@@ -28,7 +28,8 @@ export const LayerTiles = L.GridLayer.extend({
 
 async function paint(tile, layer, coords) {
   const turn = (tile.turn = (tile.turn ?? 0) + 1);
-  const found = await (layer.encoding || layer.overlay ? ownOrEnlarged : withFallback)(layer, coords).catch(() => "unknown");
+  const isOver = layer.encoding || layer.overlay || isOwnImagery(layer);
+  const found = await (isOver ? ownOrEnlarged : withFallback)(layer, coords).catch(() => "unknown");
   if (turn !== tile.turn) return;
   tile.isFinal = found?.isFinal;
   tile.classList.toggle("unknown-tile", found === "unknown");
