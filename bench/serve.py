@@ -17,6 +17,9 @@ ROUNDS = 5
 ROUND_S = 2
 WHOLE, HOT = square(141), square(20)
 STATIC, PROXY_CACHE = "nginx, static files", "nginx, `proxy_cache`"
+PLAIN = "satcached, another layer"
+STACK_TOP, STACK_BOTTOM = "satcached, a stack's top member", "satcached, a stack's bottom member"
+STACK_TARGET = 0.8  # of a plain layer's rate
 LAYERS = """
 [layers.second]
 path = "second.mbtiles"
@@ -25,6 +28,11 @@ path = "export.mbtiles"
 read_only = true
 [layers.pmtiles]
 path = "export.pmtiles"
+[layers.empty]
+[layers.top]
+stack = ["default", "second"]
+[layers.bottom]
+stack = ["second", "empty"]
 """
 
 
@@ -40,7 +48,9 @@ def run(folder: Path) -> None:
             STATIC: stack.enter_context(peers.nginx(folder, f"root {files};")),
             "satcached": ours,
             "satcached, with `wait`, `fetch` and `fallback`": ours + options,
-            "satcached, another layer": ours.replace("/tiles", "/layers/second/tiles"),
+            PLAIN: ours.replace("/tiles", "/layers/second/tiles"),
+            STACK_TOP: ours.replace("/tiles", "/layers/top/tiles"),
+            STACK_BOTTOM: ours.replace("/tiles", "/layers/bottom/tiles"),
             PROXY_CACHE: stack.enter_context(peers.nginx_cache(folder, origin)),
             "satcached, read-only MBTiles": ours.replace("/tiles", "/layers/mbtiles/tiles"),
             "satcached, read-only PMTiles": ours.replace("/tiles", "/layers/pmtiles/tiles"),
@@ -112,4 +122,9 @@ def _compare(folder: Path, servers: dict[str, str], span: Span) -> None:
             [name, f"{own:,.0f}", f"{own / rate[STATIC]:.2f}", f"{own / rate[PROXY_CACHE]:.2f}"]
             for name, own in rate.items()
         ],
+    )
+    table(
+        f"A stack's untouched tile, {span.size:,} tiles",
+        ["Server", "Over a plain layer", "Target"],
+        [[n, f"{rate[n] / rate[PLAIN]:.2f}", STACK_TARGET] for n in (STACK_TOP, STACK_BOTTOM)],
     )

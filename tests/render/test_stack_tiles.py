@@ -1,5 +1,6 @@
 """A stack's tiles: which are untouched, which are composed, and what is said when ground lacks."""
 
+import mercantile
 import numpy as np
 import pytest
 from PIL import Image
@@ -16,6 +17,8 @@ from tests.support.stacks import (
     EDGE,
     INNER,
     RED,
+    X,
+    Y,
     at,
     encoded,
     file_layer,
@@ -248,3 +251,13 @@ async def test_its_descriptions_join_those_of_its_members(start, tmp_path):
     assert "<Name>best</Name>" in (await node.get("/wms?SERVICE=WMS&REQUEST=GetCapabilities")).text
     ended = await node.command("export", tmp_path / "out.mbtiles", "--layer", "best")
     assert "best is a stack" in ended.stderr
+
+
+async def test_a_vehicle_takes_a_stack_as_its_upstream(start_stack, start):
+    station = await start_stack()
+    vehicle = await start(upstream={"url": station.url + "/layers/best/tiles/{z}/{x}/{y}"})
+    job = await vehicle.prefetch(14, bbox=list(mercantile.bounds(X, Y, 12)))
+    assert (job["status"], (await vehicle.status())["problems"]) == ("completed", [])
+    await station.stop()
+    assert (await vehicle.tile(*INNER)).body == SURVEY[INNER]
+    assert shows(pixels(await vehicle.tile(*EDGE))[:, :126], BLUE)

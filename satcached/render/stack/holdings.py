@@ -2,16 +2,19 @@
 
 import contextlib
 import weakref
+from collections.abc import Mapping
 
 from satcached.base.bounded import BoundedDict
-from satcached.base.errors import Unavailable
+from satcached.base.errors import StoreError
 from satcached.geo.keys import key_of
+from satcached.geo.span import Span
 from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
 from satcached.layers.layer import Layer
 from satcached.media import media
 
 MAX_REMEMBERED = 2048  # tiles, for each member
 
+_ANYWHERE = {z: Span(z, 0, (1 << z) - 1, 0, (1 << z) - 1) for z in range(MAX_ZOOM + 1)}
 _by_member = weakref.WeakKeyDictionary[Layer, "Holdings"]()
 
 
@@ -25,9 +28,11 @@ class Holdings:
 
     def __init__(self, member: Layer) -> None:
         self.version = member.version()
-        self._spans = member.stored_spans()
+        self._spans: Mapping[int, Span] = _ANYWHERE  # a damaged file gives the tiles that it can
+        with contextlib.suppress(StoreError):
+            self._spans = member.stored_spans()
+        self.is_vector = metadata_of(member).get("format") == media.VECTOR.extension
         self.finest = max(self._spans, default=-1)
-        self.is_vector = member.metadata().get("format") == media.VECTOR.extension
         self._is_leaf = BoundedDict[Tile, bool | None](MAX_REMEMBERED)  # None: it is not stored
 
     def may_hold(self, tile: Tile, margin: int = 0) -> bool:
@@ -69,16 +74,21 @@ class Holdings:
         return True
 
 
+def metadata_of(member: Layer) -> dict[str, str]:
+    """A member whose file is damaged must not take the others with it."""
+    with contextlib.suppress(StoreError):
+        return member.metadata()
+    return {}
+
+
 def finest_zoom(member: Layer) -> int:
     """That it holds or can fetch; -1 if it has none."""
-    with contextlib.suppress(Unavailable):
-        member.require_available()
-        return max(holdings_of(member).finest, member.extent.max_zoom if member.has_source else -1)
-    return MAX_ZOOM  # it may have any
+    if member.why_unavailable():
+        return MAX_ZOOM  # it may have any
+    return max(holdings_of(member).finest, member.extent.max_zoom if member.has_source else -1)
 
 
 def holdings_of(member: Layer) -> Holdings:
-    """Raises an Unavailable if its file cannot be read."""
     known = _by_member.get(member)
     if known is None or known.version != member.version():
         known = _by_member[member] = Holdings(member)

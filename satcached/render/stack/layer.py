@@ -34,7 +34,7 @@ from satcached.media import media
 from satcached.media.tile_data import TileData
 from satcached.render.gather import Deadline
 from satcached.render.stack import pixels
-from satcached.render.stack.holdings import finest_zoom, holdings_of
+from satcached.render.stack.holdings import finest_zoom, holdings_of, metadata_of
 from satcached.render.stack.parts import ON_BOARD, Substitutes, TileParts, Version
 from satcached.render.stack.pixels import GroundCover, MemberPart
 from satcached.sources.response import UNKNOWN_AGE_S
@@ -76,6 +76,7 @@ class StackLayer(Layer):
         self._layers, self._memory, self._clock = layers, memory, clock
         self._kept = cast("dict[int, StackTile]", memory.tiles)
         self._offset = next(memory.offsets)
+        self._members: list[Layer] = []
         self._is_closed = False
 
     def can_take(self, settings: LayerSettings) -> bool:
@@ -94,12 +95,19 @@ class StackLayer(Layer):
 
     def _forget(self) -> None:
         """With a new offset, no request that is under way can bring back a tile of before."""
+        self._members = []
         self._memory.forget_store(self._offset)
         self._offset = next(self._memory.offsets)
 
     @property
     def members(self) -> Sequence[Layer]:
-        return [self._layers.get(name) or self._gone(name) for name in self.config.stack or ()]
+        if self._members:
+            return self._members
+        members = [self._layers.get(name) or self._gone(name) for name in self.config.stack or ()]
+        # Until the next reload, only a layer that is being opened gives way to another.
+        if not any(member.why_unavailable() for member in members):
+            self._members = members
+        return members
 
     def _gone(self, name: str) -> Layer:
         """A request may outlive a reload."""
@@ -119,14 +127,10 @@ class StackLayer(Layer):
     def read_soon(self, key: int, done: Done) -> None:
         """Finds only a tile that one read shows to be untouched. `stored` finds the others."""
         tile, members, versions = tile_of(key), self.members, []
-        try:
-            for member in reversed(members):
-                versions.append((member.version, member.version()))
-                if member is members[0] or _may_have_ground(member, tile):
-                    break
-        except Unavailable:
-            super().read_soon(key, done)
-            return
+        for member in reversed(members):
+            versions.append((member.version, member.version()))
+            if member is members[0] or _may_have_ground(member, tile):
+                break
         offset = self._offset
 
         def have_read(found: Read) -> None:
@@ -284,10 +288,13 @@ class StackLayer(Layer):
         extents += filter(None, map(_stored_extent, members))
         return functools.reduce(Extent.widened, extents) if extents else Extent()
 
-    def stated_encoding(self) -> str | None:
+    @property
+    def encoding(self) -> str | None:
         """The bottom member's, so that most tiles are untouched, unless the config names one."""
-        encodings = (member.encoding for member in self.members)
-        return self.config.encoding or next(filter(None, encodings), None)
+        encoding: str | None = self.config.encoding
+        for member in self.members:
+            encoding = encoding or member.encoding
+        return encoding
 
     def age_s(self, tile: TileData) -> int | None:
         """A vehicle must renew a provisional tile, so that one has no known age."""
@@ -307,7 +314,7 @@ class StackLayer(Layer):
     def metadata(self) -> dict[str, str]:
         """The format is the bottom member's. Edges, and other members' tiles, may differ."""
         members = self.members
-        described = [_metadata_of(member) for member in members]
+        described = [metadata_of(member) for member in members]
         formats = (each.get("format") for each in described)
         centres = (each.get("center") for each in reversed(described))
         found = {
@@ -328,7 +335,7 @@ class StackLayer(Layer):
 
     def _sides(self) -> dict[str, int]:
         """Of the members that have tiles."""
-        return {m.name: m.tile_pixels() for m in self.members if "maxzoom" in _metadata_of(m)}
+        return {m.name: m.tile_pixels() for m in self.members if "maxzoom" in metadata_of(m)}
 
     def view(self) -> LayerView:
         found = super().view()
@@ -381,15 +388,8 @@ def _untouched(member: Layer, key: int, tile: TileData, versions: Sequence[Versi
     )
 
 
-def _metadata_of(member: Layer) -> dict[str, str]:
-    """A member whose file is damaged must not take the others with it."""
-    with contextlib.suppress(StoreError):
-        return member.metadata()
-    return {}
-
-
 def _stored_extent(member: Layer) -> Extent | None:
-    described = _metadata_of(member)
+    described = metadata_of(member)
     with contextlib.suppress(KeyError, ValueError, TypeError):
         box = Box(*map(float, described["bounds"].split(",")))
         return Extent(int(described["minzoom"]), min(MAX_ZOOM, int(described["maxzoom"])), box)
@@ -399,8 +399,6 @@ def _stored_extent(member: Layer) -> Extent | None:
 def _kind_of(member: Layer) -> str | None:
     if member.encoding:
         return stack_settings.HEIGHTS
-    with contextlib.suppress(Unavailable):
-        if (held := holdings_of(member)).is_vector:
-            return stack_settings.VECTORS
-        return stack_settings.PICTURES if held.finest >= 0 else None
-    return None
+    if (held := holdings_of(member)).is_vector:
+        return stack_settings.VECTORS
+    return stack_settings.PICTURES if held.finest >= 0 else None

@@ -16,6 +16,7 @@ from satcached.render.gather import Deadline, with_pauses
 from satcached.render.layout import MAX_TILES, lay_out
 from satcached.render.plan import JUDGE_LINK_AFTER_S, PicturePlan, TilesUsed, zooms_of
 from satcached.render.stack import pixels
+from satcached.render.stack.holdings import metadata_of
 from satcached.render.stack.parts import NO_SUBSTITUTES, ON_BOARD, Substitutes, TileParts
 
 
@@ -27,7 +28,7 @@ class StackPlan(PicturePlan):
         self._members = layer.members
         if zoom is None:  # an upper member's overviews do not make up for the bottom one's
             bottom = self._members[0]
-            zoom = max(self._choice.zoom, zooms_of(bottom, bottom.metadata())[0])
+            zoom = max(self._choice.zoom, zooms_of(bottom, metadata_of(bottom))[0])
             self._choice = self._choice._replace(zoom=zoom)
         self._pinned = Substitutes(self._lowest_zoom if self._may_choose else None)
         self._not_stored: dict[Tile, TileParts] = {}  # fetched, but a store did not take a part
