@@ -138,6 +138,7 @@ class Reading:
     def __init__(self, painter: Painter, layer: Layer, question: Question, plan: HeightPlan):
         self._painter, self._layer, self._places, self._plan = painter, layer, question.places, plan
         self.zoom, self.tile_pixels = plan.zoom, inner_side(layer.tile_pixels())
+        self.coarsest_zoom = plan.zoom  # of the ground that was read
         self.highest: Height | None = None
         self.gaps = Counter[str]()  # the buffer's tiles with unknown ground, by reason
         self._unread: dict[Tile, str] = {}

@@ -5,8 +5,9 @@ import json
 import mercantile
 import numpy as np
 import pytest
+from rasterio.warp import transform
 
-from tests.support import tiles
+from tests.support import rasters, tiles
 from tests.support.heights import ZOOM, height_tile, line, place
 from tests.support.stacks import BEST, BLUE, RED, X, Y, at, file_layer, pixels, shows, survey
 from tests.support.upstream import Reply
@@ -143,6 +144,7 @@ async def test_a_survey_gives_heights_with_nothing_under_it(terrain, upstream):
 async def test_the_highest_ground_keeps_its_peak_but_not_a_hidden_one(terrain):
     body = {"geometry": line((X + 0.03, Y + 0.03), (X + 0.4, Y + 0.4)), "buffer_m": 60}
     profile = (await terrain.post("/elevation", body | {"layer": "best"})).json
+    assert round(profile["resolution_m"]) == 25
     assert (profile["highest_m"], profile["highest_known"]["zoom"], profile["zoom"]) == (
         300,
         12,
@@ -162,3 +164,23 @@ async def test_tiles_and_cutouts_of_heights_have_one_encoding(terrain, upstream)
     metres = raw(await cutout(terrain, format="float32", **options), "<f4")
     assert (metres[128, 128], metres.min()) == pytest.approx((50, 50))
     assert set(raw(await cutout(terrain, format="sources", **options)).flat) == {1, 2}
+
+
+async def test_a_fine_raster_within_a_coarse_one(start, tmp_path):
+    node = await start(layers={"survey": {}, "best": BEST})
+    coarse = rasters.write(tmp_path / "cöarse\n.tif", rasters.plain(BLUE), pixel=4)
+    fine = rasters.write(tmp_path / "fine.tif", rasters.plain(RED), at=(220, 220), pixel=0.3)
+    for file in (coarse, fine):
+        ended = await node.command("import", file, "--layer", "survey", "--captured", "2026-09-14")
+        assert ended.returncode == 0, ended.stderr
+    (lon,), (lat,) = transform(
+        rasters.UTM, "EPSG:4326", [rasters.WEST + 240], [rasters.NORTH - 240]
+    )
+    answer = await cutout(node, lat=lat, lon=lon, size_m=400, pixels=1500, format="sources")
+    assert set(answer.body) == {2}
+    named = json.loads(answer.headers["X-Sources"])
+    assert sorted((round(s["metres_per_pixel"], 1), s["captured"]) for s in named) == [
+        (0.3, "2026-09-14"),
+        (4, "2026-09-14"),
+    ]
+    assert any("cöarse" in source["name"] for source in named)

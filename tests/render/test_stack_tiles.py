@@ -1,5 +1,7 @@
 """A stack's tiles: which are untouched, which are composed, and what is said when ground lacks."""
 
+import asyncio
+
 import mercantile
 import numpy as np
 import pytest
@@ -91,6 +93,8 @@ async def test_the_finest_ground_is_enlarged_with_no_seam(start_stack, upstream,
     assert (row[:, 3] == 255).all()
     assert list(row[252:260, 0]) == [200, 200, 175, 125, 75, 25, 0, 0]
     assert shows(row[384:], RED)
+    finer = await node.layer_tile("best", *at(15, -3, 2))  # than the survey, too
+    assert finer.status == (404 if provider else 200)
     assert (await node.layer_tile("best", *at(14, 0, 2), params={"fetch": "false"})).status == (
         200 if provider else 404
     )
@@ -261,3 +265,20 @@ async def test_a_vehicle_takes_a_stack_as_its_upstream(start_stack, start):
     await station.stop()
     assert (await vehicle.tile(*INNER)).body == SURVEY[INNER]
     assert shows(pixels(await vehicle.tile(*EDGE))[:, :126], BLUE)
+
+
+async def test_a_reload_during_a_request_leaves_no_old_tile(start_stack, upstream, tmp_path):
+    node = await start_stack()
+    upstream.hold()
+    waiting = asyncio.create_task(node.layer_tile("best", *EDGE))
+    await until(lambda: upstream.asked)
+    await reload(node, best=BEST, survey=file_layer(tmp_path / "o.mbtiles", survey(GREEN)))
+    upstream.release()
+    assert (await waiting).status == 200
+    assert shows(pixels(await node.layer_tile("best", *EDGE))[:, 130:], GREEN)
+
+
+async def test_a_damaged_edge_is_not_passed_as_whole(start_stack, upstream):
+    node = await start_stack(SURVEY | {EDGE: SURVEY[EDGE][:200]})
+    answer = await node.layer_tile("best", *EDGE)
+    assert (answer.body, answer.headers["X-Tile-Status"]) == (upstream.every.body, "stale")

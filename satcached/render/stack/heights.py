@@ -74,6 +74,7 @@ class StackReading(Reading):
         enlarged = {part.place: part for part in found.parts if part.source != tile}
         if not enlarged:
             return
+        self.coarsest_zoom = min(self.coarsest_zoom, *(p.source.z for p in enlarged.values()))
         side = self.tile_pixels
         places = pixels.places_of(found.parts, tile, self._painter.decoded, side, smooth=False)
 

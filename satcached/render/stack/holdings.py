@@ -11,8 +11,10 @@ from satcached.geo.span import Span
 from satcached.geo.tile import MAX_ZOOM, Tile, ancestor
 from satcached.layers.layer import Layer
 from satcached.media import media
+from satcached.render.stack.pixels import GroundCover, MemberPart, cover_of
 
 MAX_REMEMBERED = 2048  # tiles, for each member
+BLURRED_PIXELS = 2  # so far a coarser zoom may spread ground beyond that of the finer one
 
 _ANYWHERE = {z: Span(z, 0, (1 << z) - 1, 0, (1 << z) - 1) for z in range(MAX_ZOOM + 1)}
 _by_member = weakref.WeakKeyDictionary[Layer, "Holdings"]()
@@ -22,8 +24,8 @@ class Holdings:
     """The stored tiles of one member, for as long as none of them changes.
 
     A member with no source may hold surveys that end at different zooms. So a tile that it lacks
-    is cut from its nearest stored ancestor, if that is a leaf: a tile with no stored child. If the
-    ancestor has a child, the survey goes on to finer zooms, and just has no ground here.
+    is cut from its nearest stored ancestor, if that is a leaf: one where some survey ends. Under
+    any other ancestor, the survey goes on to finer zooms, and just has no ground here.
     """
 
     def __init__(self, member: Layer) -> None:
@@ -64,14 +66,22 @@ class Holdings:
         return None
 
     async def _read_is_leaf(self, member: Layer, tile: Tile) -> bool | None:
-        if not await member.stored(key_of(tile)):
+        if not (data := await member.stored(key_of(tile))):
             return None
         z, x, y = tile
-        children = (Tile(z + 1, 2 * x + right, 2 * y + down) for right in (0, 1) for down in (0, 1))
-        for child in filter(self.may_hold, children):
-            if await member.stored(key_of(child)):
-                return False
-        return True
+        lacking = [
+            child
+            for child in (Tile(z + 1, 2 * x + dx, 2 * y + dy) for dx in (0, 1) for dy in (0, 1))
+            if not (self.may_hold(child) and await member.stored(key_of(child)))
+        ]
+        if len(lacking) == 4:
+            return True
+        # Only tiles that were made from a raster are sure to be transparent beside their ground.
+        if not any(source.metres_per_pixel for source in await member.sources_of([tile])):
+            return False
+        part = MemberPart(0, member, tile, data, member.encoding)
+        covers = [await cover_of(part, child, margin=-BLURRED_PIXELS) for child in lacking]
+        return any(cover is not GroundCover.NONE for cover in covers)
 
 
 def metadata_of(member: Layer) -> dict[str, str]:

@@ -177,8 +177,12 @@ class TileParts:
             yield from (ancestor(tile, z) for z in reversed(range(extent.min_zoom, first.z)))
 
     def _is_near_a_survey(self) -> bool:
-        surveys = (m for m in self._members[1:] if not (m.has_source or m.why_unavailable()))
-        return any(holdings_of(member).may_hold(self.tile, AROUND_TILES) for member in surveys)
+        surveys = (holdings_of(member) for member in self._members[1:] if not member.has_source)
+        return any(
+            held.may_hold(ancestor(self.tile, min(self.tile.z, held.finest)), AROUND_TILES)
+            for held in surveys
+            if held.finest >= 0
+        )
 
     async def _get(self, member: Layer, tile: Tile, *, may_fetch: bool) -> TileData | None:
         if data := await _stored(member, tile):

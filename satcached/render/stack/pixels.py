@@ -61,11 +61,11 @@ def known_cover(data: TileData, encoding: str | None, cut: object = None) -> Gro
     return _covers.get((data.sha256, encoding, cut))
 
 
-async def cover_of(part: MemberPart, tile: Tile) -> GroundCover:
-    """Raises BadTile if the part does not decode."""
-    cut = None if part.source == tile else box_within(tile, part.source.z, (1, 1))
+async def cover_of(part: MemberPart, tile: Tile, margin: int = 1) -> GroundCover:
+    """`margin` counts the pixels around a piece, since enlarging blends them in. Raises BadTile."""
+    cut = None if part.source == tile else (box_within(tile, part.source.z, (1, 1)), margin)
     if (cover := known_cover(part.data, part.encoding, cut)) is None:
-        cover = await _on_thread(lambda decoded: _measure_cover(part, tile, decoded))
+        cover = await _on_thread(lambda decoded: _measure_cover(part, tile, margin, decoded))
         _covers[part.data.sha256, part.encoding, cut] = cover
     return cover
 
@@ -166,12 +166,13 @@ def _is_opaque_png(tile: TileData) -> bool:
     return not has_alpha and data.find(b"tRNS", 0, data.find(b"IDAT")) < 0
 
 
-def _measure_cover(part: MemberPart, tile: Tile, decoded: "DecodedTiles") -> GroundCover:
-    """It takes in the pixels around a piece, since enlarging blends them in."""
+def _measure_cover(
+    part: MemberPart, tile: Tile, margin: int, decoded: "DecodedTiles"
+) -> GroundCover:
     whole = _own_image(part, decoded)
     left, top, right, bottom = box_within(tile, part.source.z, whole.size)
-    near = max(0, math.floor(left) - 1), max(0, math.floor(top) - 1)
-    far = min(whole.width, math.ceil(right) + 1), min(whole.height, math.ceil(bottom) + 1)
+    near = max(0, math.floor(left) - margin), max(0, math.floor(top) - margin)
+    far = min(whole.width, math.ceil(right) + margin), min(whole.height, math.ceil(bottom) + margin)
     least, most = _alpha_of(whole.crop((*near, *far))).getextrema()
     return GroundCover.ALL if least == 255 else GroundCover.SOME if most else GroundCover.NONE
 

@@ -135,7 +135,9 @@ async def elevation_profile(call: Call, body: Line, query: HeightOptions) -> Pro
         layer=layer.name,
         zoom=reading.zoom,
         max_zoom=zoom_range(layer)[1],
-        resolution_m=_resolution_m(min(abs(h.place.lat) for h in heights), reading.zoom, reading),
+        resolution_m=_resolution_m(
+            min(abs(h.place.lat) for h in heights), reading.coarsest_zoom, reading
+        ),
         profile=[
             Sample(round(distance, 1), *_lat_lon(h), _rounded(h.metres), h.zoom, h.reason)
             for (distance, _), h in zip(along, heights, strict=True)
