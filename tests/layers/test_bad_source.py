@@ -73,6 +73,27 @@ async def test_a_worse_answer_changes_nothing_and_is_told(node, upstream, what, 
     assert (await node.layers())["default"]["warnings"] == []
 
 
+async def test_the_tile_that_a_placeholder_took_comes_back_after_a_restart(node, upstream):
+    upstream.every = ground
+    await node.prefetch(1)
+    before = node.sql(ROWS)
+    upstream.every = Reply(200, WORSE["the same picture"])
+    node.clock.advance(MONTH)
+    await node.tile(*AREA[0])
+    await until(lambda: node.sql(ROWS) != before)
+    await node.restart()
+    await look_at_the_map(node)
+    assert node.sql(ROWS) == before
+
+
+async def test_only_the_last_replaced_tiles_are_kept(node, upstream):
+    upstream.every = ground
+    job = await node.prefetch(2)
+    upstream.every = lambda request, connection: ground(request, edition=1)
+    assert (await refreshed(node, job["id"]))["tiles_downloaded"] == 16
+    assert node.sql("SELECT count(*) FROM replaced") == [(8,)]
+
+
 async def test_an_absent_answer_does_not_renew_a_tile_nor_is_it_asked_for_again(node, upstream):
     job = await node.prefetch(1)
     before = node.sql(ROWS)[0]

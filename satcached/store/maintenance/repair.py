@@ -21,7 +21,7 @@ from satcached.store.maintenance import salvage
 from satcached.store.maintenance.salvage import UNREADABLE, Row, quoted
 from satcached.store.tiles import metadata
 
-_REBUILT = {"tiles", "ledger", "zooms", "unconfirmed", "sqlite_sequence"}
+_REBUILT = {"tiles", "ledger", "zooms", "unconfirmed", "replaced", "sqlite_sequence"}
 _COMPANIONS = ("-wal", "-shm")
 
 

@@ -36,3 +36,15 @@ END;
 CREATE TRIGGER sourced_tile_replaced AFTER UPDATE OF size ON ledger BEGIN
     DELETE FROM tile_sources WHERE key = old.key;
 END;
+
+-- The last few tiles that were replaced, in case the replacement turns out to be a placeholder.
+CREATE TABLE replaced (
+    new_sha256 BLOB NOT NULL,
+    key        INTEGER NOT NULL,
+    sha256     BLOB NOT NULL,
+    checked_at REAL NOT NULL,
+    etag       TEXT,
+    date       TEXT,
+    imported   INTEGER NOT NULL,
+    data       BLOB NOT NULL
+);
