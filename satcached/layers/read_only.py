@@ -140,7 +140,10 @@ class ReadOnlyLayer(Layer):
         return Unreachable("The layer's file does not have it.", 3600, "no-upstream")
 
     async def count_by_cell(self, cells: Sequence[Span], z: int) -> CellCounts:
-        """A file can only list its tiles. Other requests are served between the listings."""
+        """A file can only list its tiles. Other requests are served between the listings.
+
+        Cells of one tile each, as the check of a trip asks for, leave out the fillers.
+        """
         counts: Counter[tuple[int, int]] = Counter()
         shift, listed = z - cells[0].z, 0
         spans = [
@@ -152,8 +155,10 @@ class ReadOnlyLayer(Layer):
             if len(tiles := self._tiles_in(span, LISTED_AT_ONCE + 1)) > LISTED_AT_ONCE:
                 spans += _halves(span)
             else:
-                counts.update((tile.x >> shift, tile.y >> shift) for tile in tiles)
                 listed += len(tiles)
+                if self._archive and not shift:
+                    tiles = self._archive.without_fillers(tiles)
+                counts.update((tile.x >> shift, tile.y >> shift) for tile in tiles)
             if listed > MAX_LISTED:
                 reason = f"`bbox` holds over {MAX_LISTED:,} tiles of this file; give a smaller one."
                 raise Invalid.of({"bbox": reason})

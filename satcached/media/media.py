@@ -15,6 +15,7 @@ from satcached.media import plain_pictures
 if TYPE_CHECKING:
     from PIL.Image import Image
 
+MAX_FILLER_BYTES = 1000
 USUAL_PIXELS = 256
 MAX_SIDE_PIXELS = 2048
 # A narrower picture is a filler, which servers send for an empty place whatever their tile size.
@@ -162,6 +163,11 @@ def pixel_width(data: bytes) -> int | None:
         return None
     with open_image(data) as image:
         return image.width
+
+
+def is_small_filler(data: bytes) -> bool:
+    """The test for stored tiles, which is cheap enough for each read."""
+    return len(data) <= MAX_FILLER_BYTES and is_filler(data)
 
 
 def is_filler(data: bytes) -> bool:

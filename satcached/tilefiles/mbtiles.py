@@ -113,6 +113,11 @@ class MbtilesFile(IndexedFile):
         rows = self._db.execute(self._select, self._turned(tile)).fetchall()
         return rows[-1][0] if rows else None  # of duplicates, an import also keeps the last
 
+    def size_of(self, tile: Tile) -> int:
+        query = self._select.replace("CAST(tile_data AS BLOB)", "length(tile_data)")
+        rows = self._db.execute(query, self._turned(tile)).fetchall()
+        return rows[-1][0] if rows else 0
+
     def tiles_in(self, span: Span, limit: int) -> list[Tile]:
         stored = placement.as_xyz(span, self._scheme)
         found: list[Tile] = []

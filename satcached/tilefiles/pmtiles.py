@@ -90,6 +90,10 @@ class PmtilesFile(IndexedFile):
             raise ValueError(f"tile {tile} has over {MAX_TILE_BYTES:,} bytes")
         return self._bytes(place) if place else None
 
+    def size_of(self, tile: Tile) -> int:
+        place = run(self._index.locate(tile), self._bytes)
+        return place.length if place else 0
+
     def tiles_in(self, span: Span, limit: int) -> list[Tile]:
         return run(self._index.cells(span, span.z, limit), self._bytes)
 

@@ -62,7 +62,7 @@ class ServedFile:
         return media.USUAL_PIXELS
 
     def get(self, tile: Tile) -> bytes | None:
-        """None only if the file has no such tile. Raises StoreError."""
+        """None only if the file has no such tile, or a filler. Raises StoreError."""
         if isinstance(found := self.get_all([tile])[0], StoreError):
             raise found
         return found
@@ -89,6 +89,19 @@ class ServedFile:
             self._refuse_if_changed()
             with self._lock:
                 return sorted(self._file.tiles_in(on_map, limit)) if on_map else []
+        except (*_DAMAGE, OSError) as error:
+            raise self._unreadable(error) from error
+
+    def without_fillers(self, tiles: Iterable[Tile]) -> list[Tile]:
+        """Only the smallest tiles are read for this. Raises StoreError."""
+
+        def is_filler(tile: Tile) -> bool:
+            with self._lock:
+                is_small = self._file.size_of(tile) <= media.MAX_FILLER_BYTES
+                return is_small and media.is_filler(self._file.get(tile) or b"")
+
+        try:
+            return list(itertools.filterfalse(is_filler, tiles))
         except (*_DAMAGE, OSError) as error:
             raise self._unreadable(error) from error
 
@@ -176,7 +189,7 @@ class ServedFile:
             return self._unreadable(error)
         if data and not media.sniff(data) and not self._any_tiles:
             return self._unreadable(f"tile {tile} is not a {media.KINDS} tile")
-        return data or None
+        return data if data and (self._any_tiles or not media.is_small_filler(data)) else None
 
     def _tolerate(self, flaw: str) -> None:
         if not self._any_tiles:

@@ -88,6 +88,10 @@ class IndexedFile(TileFile):
         """The tile at an XYZ address."""
 
     @abstractmethod
+    def size_of(self, tile: Tile) -> int:
+        """In bytes, without reading the tile. 0 if there is none."""
+
+    @abstractmethod
     def tiles_in(self, span: Span, limit: int) -> list[Tile]:
         """In any order. If it holds more than `limit`, any of them."""
 

@@ -134,6 +134,18 @@ async def test_a_read_only_layer_counts_and_one_that_is_gone_is_unknown(start, t
     assert (found["ready"], found["trip"]["state"]) == (False, "unknown")
 
 
+@pytest.mark.parametrize("make", [tile_files.mbtiles, tile_files.pmtiles_file])
+async def test_a_filler_in_a_read_only_layer_is_a_gap_and_is_not_served(start, tmp_path, make):
+    held = {t: tiles.picture("PNG") for t in corridor([(6000, 0), (0, 0)], 15, 320)}
+    filler = min(corridor([(3000, 0), (2900, 0)], 15, 10))
+    path = make(tmp_path / "chart", held | {filler: tiles.picture("PNG", side=1)})
+    node = await start(**{"layers.chart": {"path": str(path), "read_only": True}})
+    found = await check(node, geometry=line((6000, 0), (0, 0)), zoom=(15, 15), layers=["chart"])
+    assert (found["ready"], found["trip"]["tiles_missing"]) == (False, 1)
+    assert found["trip"]["first_gap"]["tile"] == "{}/{}/{}".format(*filler)
+    assert (await node.layer_tile("chart", *filler)).status == 404
+
+
 async def test_max_age_fails_on_older_tiles_with_or_without_a_trip(node):
     job = await node.prefetch((14, 15), name="Bay", **ROUTE)
     node.clock.advance(29 * DAY_S)

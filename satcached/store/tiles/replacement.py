@@ -23,7 +23,6 @@ from satcached.media.tile_data import TileData
 from satcached.store.tiles import metadata, tile_rows
 from satcached.store.tiles.placeholder_watch import PlaceholderWatch
 
-MAX_FILLER_BYTES = 1000  # of a stored tile that is looked at on each read
 MAX_ENLARGED_ZOOMS = 8  # one pixel is then a whole tile
 AGE_ERROR_S = 2  # ages pass between nodes in whole seconds
 
@@ -208,7 +207,7 @@ def refuse_other_kind(db: Connection, are_vector: Collection[bool]) -> None:
 
 def is_filler(tile: TileData) -> bool:
     """Whether a stored tile is a tiny picture, such as servers send where they have none."""
-    return len(tile.data) <= MAX_FILLER_BYTES and media.is_filler(tile.data)
+    return media.is_small_filler(tile.data)
 
 
 def _brings_filler(new: NewTile) -> bool:
