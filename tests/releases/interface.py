@@ -18,6 +18,8 @@ def walk(command, path):
                 print(path, name, "=", choice)
     if isinstance(command, click.Group):
         context = click.Context(command)
+        if default := getattr(command, "default", None):  # it runs when no subcommand is named
+            walk(command.get_command(context, default), path)
         for name in command.list_commands(context):
             walk(command.get_command(context, name), f"{path} {name}")
 

@@ -5,8 +5,8 @@ import { checkOf, refreshDeparture } from "./departure.js";
 import { $, bar, button, el, line, note, reporting, row, span, update } from "./dom.js";
 import { absent, jobName, joined, size, tiles, timeLeft, zooms } from "./format.js";
 import { remove, rename } from "./job-dialogs.js";
-import { coverageLines, layerLines, otherLayersTotal } from "./layers.js";
-import { showBox, showCoverageOf } from "./map.js";
+import { coverageLines, isOwnImagery, layerLines, layerNamed, otherLayersTotal } from "./layers.js";
+import { showBox, showCoverageOf, showImported } from "./map.js";
 import { CHECK_STATES, finestZoom, reasonsOf, warningNote } from "./readiness.js";
 import { exportJob, importFile } from "./tile-files.js";
 
@@ -70,11 +70,18 @@ function focusRevealed() {
   toFocus = null;
 }
 
+/** The shading of a small survey would grey out all the imagery around it. */
+function openOn(job) {
+  const layer = job.kind === "import" && job.status === "completed" && layerNamed(job.layers[0].name);
+  if (layer && isOwnImagery(layer)) showImported(job);
+  else select(job);
+}
+
 export async function refreshJobs(status, isFirst) {
   const { jobs, hasMore } = await listJobs(status);
   const finished = jobs.filter((job) => job.finished_at);
   queue = jobs.filter((job) => !job.finished_at).reverse().sort((a, b) => b.priority - a.priority);
-  if (isFirst && jobs.length) select(queue[0] ?? jobs[0]);
+  if (isFirst && jobs.length) openOn(queue[0] ?? jobs[0]);
   const shown = [...queue, ...finished.filter((job, index) => index < finishedShown || job.id === selected)];
   latest = { jobs, shown, status };
   await refreshDeparture(JSON.stringify([status.problems, status.queue.jobs, jobs.map((job) => [job.id, job.name, job.pinned, job.finished_at])]));

@@ -11,6 +11,7 @@ import { warningNote } from "./readiness.js";
 
 const STEPS = { reading: "Reading", importing: "Importing", writing: "Writing" };
 const ROW_ORDERS = [["", "As the file says"], ["xyz", "From the north (xyz)"], ["tms", "From the south (tms)"]];
+const FRAMES = [["", "As the file says"], ["0", "Pure black"], ["255", "Pure white"]];
 const FORMATS = [["mbtiles", "MBTiles"], ["pmtiles", "PMTiles"]];
 const NEW_LAYER = "+"; // no layer has this name
 const WHAT_IS_TAKEN =
@@ -39,9 +40,10 @@ export function importFile(onImported, dropped = []) {
   const forRasters = el(
     "details",
     {},
-    el("summary", {}, "Date, credit and projection"),
+    el("summary", {}, "Date, credit, frame and projection"),
     field("Captured", el("input", { type: "date", name: "captured" })),
     field("Credit", text("attribution", { maxLength: 1000 })),
+    field("Frame to make see-through", choice("nodata", FRAMES)),
     field("Projection, such as EPSG:32633", text("crs", { maxLength: 20 })),
   );
   const hasRasters = () => [...picker.files].some(isRaster);
@@ -59,7 +61,7 @@ export function importFile(onImported, dropped = []) {
   async function onSubmit(fields, dialog) {
     const files = [...picker.files];
     const where = target.value === NEW_LAYER ? { layer: newName.value, create: true, encoding: holds.value } : { layer: target.value };
-    const options = hasRasters() ? ["captured", "attribution", "crs"] : ["scheme"];
+    const options = hasRasters() ? ["captured", "attribution", "nodata", "crs"] : ["scheme"];
     const choices = { ...where, ...Object.fromEntries(options.map((name) => [name, fields[name].value])) };
     const onDone = hasRasters() ? showImported : onImported;
     try {

@@ -59,7 +59,9 @@ const withFallback = (layer, coords) => load(layer, coords, `fallback=parent&fet
 /** Enlarges a coarser tile here, since heights must be decoded first and an overlay must stay clear. */
 async function ownOrEnlarged(layer, { z, x, y }) {
   const finest = Math.min(z, layer.max_zoom ?? z);
-  for (let zoom = finest; zoom >= Math.max(layer.min_zoom ?? 0, finest - MOST_ZOOMS_UP); zoom--) {
+  // Where a single import has no tile, its coarser tiles have no ground either.
+  const zoomsUp = isOwnImagery(layer) && layer.sources.length === 1 && layer.sources[0].metres_per_pixel ? 0 : MOST_ZOOMS_UP;
+  for (let zoom = finest; zoom >= Math.max(layer.min_zoom ?? 0, finest - zoomsUp); zoom--) {
     const scale = 2 ** (z - zoom);
     const coords = { z: zoom, x: Math.floor(x / scale), y: Math.floor(y / scale) };
     const found = await load(layer, coords, `fetch=${zoom === finest && $("#live").checked}`);

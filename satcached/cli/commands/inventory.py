@@ -11,7 +11,7 @@ from satcached.config.layer_errors import naming_layer
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.config.units import format_count, format_size
 from satcached.store.maintenance.backup import snapshot
-from satcached.store.tiles import metadata
+from satcached.store.tiles import metadata, provenance
 from satcached.transfer import inventory
 from satcached.transfer.exporting import new_file
 from satcached.transfer.inventory import Entry, StoreInventory, header_of
@@ -36,6 +36,7 @@ def command(
     layer_files.refuse_to_overwrite(config, file, force)
     with naming_layer(layer), snapshot(store) as db:
         header, held = header_of(db, layer), StoreInventory(db)
+        sources = provenance.listed(db)
         total = sum(zoom.tiles for zoom in metadata.totals(db))
         meter = display.Meter("Listing", total)
         with meter, new_file(file) as draft, draft.open("wb") as out:
@@ -43,7 +44,7 @@ def command(
     size = file.stat().st_size
     if as_json:
         counts = {"tiles_listed": held.listed, "tiles_skipped": held.damaged, "bytes": size}
-        display.print_json(counts | {"layer": layer, "tileset": header.tileset})
+        display.print_json(counts | {"layer": layer, "tileset": header.tileset, "sources": sources})
         return
     display.say(f"Listed {format_count(held.listed)} in {file} ({format_size(size)}).")
     if held.damaged:

@@ -75,6 +75,7 @@ def stores_of(config: Config, names: Sequence[str]) -> dict[str, StoreConfig]:
 
 def refuse_to_overwrite(config: Config, target: Path, force: bool) -> None:
     """Even with `force`, no layer's file is replaced, nor what SQLite keeps beside it."""
+    config = layer_list.completed(config)
     for name in config.all_layers():
         path = config.store_of(name).path.resolve()
         own = [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm", "-journal", ".lock")]

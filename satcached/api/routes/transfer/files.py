@@ -52,6 +52,7 @@ class Upload(Struct):
     zoom: Annotated[int, Meta(ge=0, le=MAX_ZOOM)] | None = None
     crs: Annotated[str, Meta(max_length=20)] | None = None
     unit: Literal["m", "ft", "us-ft"] | None = None
+    nodata: Annotated[float, Meta(ge=-1e30, le=1e30)] | None = None
     captured: date | None = None
     attribution: Annotated[str, Meta(max_length=1000)] | None = None
 
@@ -138,7 +139,7 @@ async def import_file(call: Call, query: Upload) -> web.StreamResponse:
                 replace=query.replace,
                 modified_at=query.modified,
                 more_paths=more_paths,
-                raster=RasterOptions(zooms, query.crs, unit=query.unit),
+                raster=RasterOptions(zooms, query.crs, unit=query.unit, nodata=query.nodata),
                 captured=query.captured,
                 attribution=query.attribution,
             )
