@@ -16,6 +16,7 @@ PARTS = (
     "footprint",
     "scale",
     "transfer",
+    "raster",
     "writes",
     "link",
     "congestion",

@@ -17,6 +17,7 @@ Stretch = tuple[float, float]  # the values that become black and white
 Conversion = Callable[[Pixels, Pixels], Pixels]  # of what `Bands.read` gives
 
 SAMPLE_SIDE = 32
+KEPT_A_SAMPLE = 100
 STRETCH_PERCENTILES = (2, 98)
 # Real alpha is mostly wholly clear or wholly opaque. Infrared light hardly ever is.
 MIN_OPAQUE_SHARE = 0.25
@@ -63,7 +64,9 @@ class Bands:
             self._judge_alpha(dataset, windows)
         samples = [self.read(dataset, window) for window in windows]
         self.ground_share = float(np.mean([np.mean(alpha > 0) for _, alpha in samples]))
-        self.sample = np.concatenate([values[:, alpha > 0].ravel() for values, alpha in samples])
+        seen = np.concatenate([values[:, alpha > 0].ravel() for values, alpha in samples])
+        # Few are kept, since a mosaic may have thousands of files.
+        self.sample = seen[:: max(1, seen.size // (KEPT_A_SAMPLE * len(samples)))].copy()
         self.windows_on_ground = [w for w, s in zip(windows, samples, strict=True) if s[1].all()]
 
     def read(self, dataset: Dataset, window: Window) -> tuple[Pixels, Pixels]:

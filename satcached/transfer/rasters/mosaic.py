@@ -59,7 +59,7 @@ class Mosaic:
         self._drawn_zoom = max(self.zoom, own_zoom - 1)
         self._boxes = [raster.place.box for raster in rasters]
         self._spans = [self._spans_at(z) for z in reversed(self._zooms)]
-        self.seems_heights = any(raster.bands.seems_heights for raster in rasters)
+        self.seems_heights = not options.stretch and any(r.bands.seems_heights for r in rasters)
         if self.seems_heights and not all(raster.bands.may_be_heights for raster in rasters):
             raise Invalid("it mixes pictures and heights; import each into a layer of its own")
         self.modified_at = max(raster.found.path.stat().st_mtime for raster in rasters)
