@@ -91,9 +91,13 @@ def _service_source(
     is_wms = not (is_wmts or is_file) and (has_layer or service == "wms" or _WMS.search(path))
     if is_wms and (request == "getmap" or (has_layer and request != "getcapabilities")):
         mirrors = tuple(wms.template(mirror, config) for mirror in template.mirrors)
-        return _template_source(
-            placeholders.Template(wms.template(template.text, config), mirrors), config, facts
-        )
+        template = placeholders.Template(wms.template(template.text, config), mirrors)
+        if config.min_zoom is not None and config.max_zoom is not None:
+            return _template_source(template, config, facts)
+        from satcached.sources.kinds.wms_source import WmsSource
+
+        facts = facts._replace(origin=facts.origin or wms.origin(template.text, None))
+        return WmsSource(template, config, facts)
     if (is_wms or is_wmts) and not is_file and request != "getcapabilities":
         url = urls.with_parameters(url, **dict.fromkeys(_GET_TILE))
         url = urls.with_parameters(

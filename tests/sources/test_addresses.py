@@ -86,8 +86,8 @@ async def test_a_pasted_getmap_keeps_its_choices(source, upstream):
     pasted = "/ows?map=a%2Fb&request=GetMap&layers=a,b&srs=EPSG:4326&bbox=1,2,3,4&width=9"
     made = source(upstream.base + pasted, overlay=True)
     await fetch(made)
-    asked = query(upstream.requests[0])
-    assert upstream.requests[0].path.startswith("/ows?map=a%2Fb&")
+    asked = query(upstream.requests[1])  # the first is for the capabilities
+    assert upstream.requests[1].path.startswith("/ows?map=a%2Fb&")
     expected = {"VERSION": "1.1.1", "SRS": "EPSG:3857", "LAYERS": "a,b", "WIDTH": "256"}
     assert (expected | {"FORMAT": "image/png", "TRANSPARENT": "TRUE"}).items() <= asked.items()
     for rest in ("", "&SERVICE=WMS&REQUEST=GetCapabilities"):

@@ -5,7 +5,7 @@ import json
 import mercantile
 import pytest
 
-from satcached.base.errors import CredentialsRefused, Unreachable
+from satcached.base.errors import BadTile, CredentialsRefused, Unreachable
 from satcached.geo.tile import Tile
 from satcached.media.tile_data import Absent
 from tests.support.node import run_command, toml
@@ -98,15 +98,67 @@ async def test_a_scale_range_gives_the_zooms(source, upstream, layers, formats, 
     assert (made.extent[:2], len(upstream.requests)) == (zooms, 1)
 
 
+PLAIN = ["/wms?LAYERS=a", "/wms?REQUEST=GetMap&LAYERS=a&SRS=EPSG:4326&BBOX=1,2,3,4"]
+
+
+def requests_to(upstream):
+    return [query(request)["REQUEST"] for request in upstream.requests]
+
+
+@pytest.mark.parametrize("address", PLAIN)
+async def test_a_plain_address_reads_the_range_once(start, source, upstream, address):
+    serve_wms(upstream, wms_document(layer("a", scales(25000, 300000))))
+    url = upstream.base + address
+    node = await start(upstream={"url": url})
+    assert [(await node.tile(z, 0, 0)).status for z in (10, 11)] == [404, 200]
+    await node.restart()
+    assert [(await node.tile(z, 0, 0)).status for z in (14, 15)] == [200, 404]
+    assert requests_to(upstream) == ["GetCapabilities", "GetMap", "GetMap"]
+    # With both zooms set, it is a template as before, and the server's range does not count.
+    own = source(url, min_zoom=0, max_zoom=20)
+    assert own.origin == source(url).origin
+    assert await fetch(own) != Absent()
+
+
+@pytest.mark.parametrize(
+    ("answer", "is_remembered"),
+    [
+        (Reply(404), True),
+        (Reply(200, b"<html>Hello</html>"), True),
+        (Reply(200, wms_document(layer("a", scales(1, 9)) + " " * 10**6).encode()), True),
+        (Reply(503), False),
+    ],
+    ids=range(4),
+)
+async def test_a_wms_with_no_capabilities_still_works(source, upstream, answer, is_remembered):
+    tile = Reply(200, upstream.tile(*TILE))
+    upstream.every = lambda request, _: tile if "BBOX" in query(request) else answer
+    made = source(upstream.base + PLAIN[0])
+    for _ in range(3):
+        assert (await fetch(made)).data == upstream.tile(*TILE)
+    assert requests_to(upstream).count("GetCapabilities") == 2
+    assert bool(made.description) == is_remembered
+
+
+async def test_a_login_page_does_not_hide_the_range(source, upstream):
+    upstream.every = Reply(200, b"<html>Log in</html>")
+    made = source(upstream.base + PLAIN[0])
+    with pytest.raises(BadTile):
+        await fetch(made)
+    serve_wms(upstream, wms_document(layer("a", scales(25000, 300000))))
+    assert (await fetch(made), made.extent[:2]) == (Absent(), (11, 14))
+
+
 async def test_doctor_looks_up_the_range_for_a_plain_wms_address(upstream, tmp_path):
     serve_wms(upstream, wms_document(layer("a", scales(25000, 300000))))
-    for limits, result in (({}, "warning"), ({"min_zoom": 11, "max_zoom": 13}, "ok")):
+    wide, narrow = {"min_zoom": 0, "max_zoom": 20}, {"min_zoom": 11, "max_zoom": 13}
+    for limits, result in (({}, "ok"), (wide, "warning"), (narrow, "ok")):
         table = {"url": upstream.base + "/wms", "layer": "a"} | limits
         (tmp_path / "a.toml").write_text(toml({"upstream": table}))
         ended = await run_command("doctor", "--config", tmp_path / "a.toml", "--json")
         found = json.loads(ended.stdout)["layers"][0]["checks"][-1]
         assert (found["check"], found["result"]) == ("scale range", result)
-        assert found["config"] == (None if limits else "min_zoom = 11\nmax_zoom = 14")
+        assert found["config"] == ("min_zoom = 11\nmax_zoom = 14" if limits is wide else None)
 
 
 async def test_capabilities_that_an_older_release_saved_are_read_again(source, upstream):

@@ -83,6 +83,8 @@ def wmts_kvp(upstream):
 
 def wms(upstream):
     def tile_of(request):
+        if "BBOX" not in query(request):
+            return None
         box = [float(metres) for metres in query(request)["BBOX"].split(",")]
         z = round(2 * HALF_M / (box[2] - box[0])).bit_length() - 1
         tile = mercantile.tile(*mercantile.lnglat(box[0] + 1, box[3] - 1), z)
@@ -91,7 +93,8 @@ def wms(upstream):
         )
         return (tile.z, tile.x, tile.y) if is_exact else None
 
-    serve(upstream, "not a tile's box", tile_of)
+    document = "<WMS_Capabilities><Layer><Name>photo</Name></Layer></WMS_Capabilities>"
+    serve(upstream, document, tile_of)
     return {"url": upstream.base + "/service?key={key}", "layer": "photo"}
 
 

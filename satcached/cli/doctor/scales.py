@@ -7,6 +7,7 @@ from satcached.geo.extent import Extent
 from satcached.http import urls
 from satcached.sources.kinds.described import DescribedSource
 from satcached.sources.kinds.template import TemplateSource
+from satcached.sources.kinds.wms_source import WmsSource
 from satcached.sources.source import Source
 
 
@@ -14,6 +15,10 @@ async def check_scale_range(
     source: Source, config: UpstreamConfig, asked: Extent, report: SourceReport
 ) -> None:
     """Warns if the daemon would ask for zooms at which the server sends empty pictures."""
+    if isinstance(source, WmsSource) and source.zooms_drawn:
+        first, last = source.zooms_drawn[0], source.zooms_drawn[-1]
+        report.add("scale range", "ok", f"only zooms {first} to {last} are asked for")
+        return
     url = source.address if isinstance(source, TemplateSource) else ""
     left = int(report.max_bytes - report.bytes)
     if urls.parameters(url).get("request", "").lower() != "getmap" or left <= 0:

@@ -122,7 +122,8 @@ class TileCheck:
             except SatcachedError as error:
                 self._explain(error, "description")
                 return False
-            self._report.add("description", "ok", "read from the server")
+            if self._source.description:  # a plain WMS address works without one
+                self._report.add("description", "ok", "read from the server")
         return True
 
     async def run(self, extent: Extent, place: LonLat | None) -> None:

@@ -128,13 +128,8 @@ def choose_format(offered: Sequence[str], config: UpstreamConfig) -> str:
 
 def read_wms(root: Element, url: str, wanted: str | None, config: UpstreamConfig) -> Description:
     """Maps are asked for at `url`: the address in the document is often an internal one."""
-    layers = [choose_layer(root, name) for name in (wanted.split(",") if wanted else [None])]
-    parents = {child: parent for parent in root.iter("Layer") for child in parent.findall("Layer")}
-    families = [[layer] for layer in layers]  # a layer inherits from those around it
-    for family in families:
-        while family[-1] in parents:
-            family.append(parents[family[-1]])
-    family = families[0]
+    families = wms_families(root, wanted)
+    layers, family = [each[0] for each in families], families[0]
     systems = " ".join(s for each in family for tag in ("CRS", "SRS") for s in texts(each, tag))
     usable = sorted(filter(wms.is_mercator, systems.split()), key=lambda s: "3857" not in s)
     if not usable:
@@ -149,8 +144,7 @@ def read_wms(root: Element, url: str, wanted: str | None, config: UpstreamConfig
     )
     bounds = next(filter(None, map(_wms_bounds, family)), []) if len(layers) == 1 else []
     credit = next(filter(None, (text(each, "Attribution/Title") for each in family)), "")
-    zooms = {z for each in families for z in wms_scales.zooms_drawn(root, each, wms.pixels(url))}
-    if not zooms:
+    if not (zooms := wms_zooms(root, families, wms.pixels(url))):
         raise Unusable(
             "gives that layer a scale range that holds no zoom; to ask for it all the same,"
             " give the address without REQUEST=GetCapabilities"
@@ -161,6 +155,21 @@ def read_wms(root: Element, url: str, wanted: str | None, config: UpstreamConfig
         credit[:MAX_ATTRIBUTION] or None,
         empty_zooms=tuple(z for z in range(MAX_ZOOM + 1) if z not in zooms),
     )
+
+
+def wms_families(root: Element, wanted: str | None) -> list[list[Element]]:
+    """Each wanted layer, followed by those around it, from which it inherits."""
+    layers = [choose_layer(root, name) for name in (wanted.split(",") if wanted else [None])]
+    parents = {child: parent for parent in root.iter("Layer") for child in parent.findall("Layer")}
+    families = [[layer] for layer in layers]
+    for family in families:
+        while family[-1] in parents:
+            family.append(parents[family[-1]])
+    return families
+
+
+def wms_zooms(root: Element, families: list[list[Element]], pixels: int) -> set[int]:
+    return {z for each in families for z in wms_scales.zooms_drawn(root, each, pixels)}
 
 
 def _wms_bounds(layer: Element) -> list[float]:
