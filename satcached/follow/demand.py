@@ -3,16 +3,19 @@
 import heapq
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from satcached.base.errors import BadTile, StoreError, Unreachable
 from satcached.config.settings import FollowConfig
 from satcached.follow.way import Needs, Way
+from satcached.geo.extent import Extent
 from satcached.geo.keys import key_of, tile_of
 from satcached.geo.tile import Tile
+from satcached.jobs.planning.hidden import hidden_among
 from satcached.layers.cached import CachedLayer
 from satcached.layers.in_flight import Fetch, MoreTiles
+from satcached.layers.layer import Layer
 from satcached.layers.order import BEFORE_JOBS, QueueEntry
 from satcached.layers.scheduler import Demand
 from satcached.links.link import Urgency
@@ -84,8 +87,18 @@ class FollowDemand(Demand):
         """The tiles that were last ahead stay safe from eviction."""
         self._queue, self._due_s = [], {}
 
-    async def plan(self, way: Way, layers_on_link: int) -> None:
-        """Replaces all work, so what has fallen behind is dropped."""
+    async def keep_only(self, way: Way) -> None:
+        """For a survey in a stack. Nothing is fetched, but its tiles ahead are not evicted."""
+        held = Extent(0, max(self.layer.stored_spans(), default=0))
+        needs = await Needs(way, held.zooms_for(*self._config.zooms)).find()
+        self.layer.store.housekeeping.keep(needs.seconds)
+        self.drop_work()
+
+    async def plan(self, way: Way, layers_on_link: int, shown_in: Sequence[Layer]) -> None:
+        """Replaces all work, so what has fallen behind is dropped.
+
+        `shown_in` are the followed layers that show this one: itself, or stacks.
+        """
         zooms, store, link = self.zooms, self.layer.store, self.fetcher.link
         needs = await Needs(way, zooms).find()
         tile_bytes, seconds = self.fetcher.flow.request_bytes, needs.seconds
@@ -98,6 +111,11 @@ class FollowDemand(Demand):
         self._asked_of_peers &= seconds.keys()
         unheld = await self.layer.db.read(area_queries.lacking_keys, list(seconds), self._cutoffs())
         lacking = [key for key in unheld if self._may_try(key)]
+        if all(layer.config.stack for layer in shown_in):
+            hidden = list(map(tile_of, lacking))
+            for stack in shown_in:
+                hidden = await hidden_among(stack, self.layer, hidden)
+            lacking = list(set(lacking) - set(map(key_of, hidden)))
         pace = min(filter(None, (link.limits.rate, link.speed.capacity)), default=math.inf)
         in_time = pace * self._config.ahead if way.motion.speed_mps else math.inf
         is_free = self._allowance() == math.inf and not link.limits.price_per_mb

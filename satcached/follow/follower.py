@@ -22,7 +22,9 @@ from satcached.geo import legs
 from satcached.geo.route import shortest_line
 from satcached.geo.shapes import AreaError
 from satcached.geo.tile import LonLat
+from satcached.jobs.planning.hidden import ground_of
 from satcached.layers.cached import CachedLayer
+from satcached.layers.layer import Layer
 from satcached.layers.layers import Layers
 
 log = structlog.get_logger()
@@ -48,7 +50,7 @@ class Follower:
         self.plans = 0
         self.trouble: str | None = None  # of the position source
         self.missing_messages: Sequence[MissingMessage] = ()
-        self._layers, self._names = layers, dict.fromkeys(config.layers)
+        self.layers, self._names = layers, dict.fromkeys(config.layers)
         self._by_layer: dict[CachedLayer, FollowDemand] = {}
         self._node = layers.default.store.node
         self._now = self._node.clock.monotonic
@@ -61,14 +63,28 @@ class Follower:
         self._has_news = asyncio.Event()
 
     @property
+    def followed(self) -> list[Layer]:
+        """Those of the config's layers that can follow: the stores and the stacks."""
+        named = (self.layers[name] for name in self._names if name in self.layers)
+        return [each for each in named if each.name in self.layers.writable or each.config.stack]
+
+    @property
     def demands(self) -> list[FollowDemand]:
-        layers = self._layers.writable
-        return [self._demand_of(layers[name]) for name in self._names if name in layers]
+        return list(dict.fromkeys(d for layer in self.followed for d in self.demands_of(layer)))
+
+    def demands_of(self, layer: Layer) -> list[FollowDemand]:
+        """One for the layer, or for each member of a stack that tiles are fetched into."""
+        ground, stores = ground_of(layer).name, self.layers.writable
+        names = (each.name for each in layer.members if each.has_source or each.name == ground)
+        return [self._demand_of(stores[name]) for name in names if name in stores]
 
     @property
     def problems(self) -> list[str]:
-        layers = self._layers
-        return [layers.why_not_writable(n) for n in self._names if n not in layers.writable]
+        followed = self.followed
+        names = [name for name in self._names if name not in (each.name for each in followed)]
+        for stack in (each for each in followed if each.config.stack):
+            names += (each.name for each in (stack, *stack.members) if each.why_unavailable())
+        return [self.layers.why_not_writable(name) for name in dict.fromkeys(names)]
 
     @property
     def route(self) -> FollowedRoute | None:
@@ -132,7 +148,7 @@ class Follower:
         return Way(motion, None, 0, self.config, homes, guessed_home)
 
     def workers(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._keep_planning(), self._layers.run_for_each(self._fetch_ahead)]
+        return [self._keep_planning(), self.layers.run_for_each(self._fetch_ahead)]
 
     def _demand_of(self, layer: CachedLayer) -> FollowDemand:
         if layer not in self._by_layer:
@@ -140,12 +156,12 @@ class Follower:
         return self._by_layer[layer]
 
     async def _fetch_ahead(self, layer: CachedLayer) -> None:
-        if layer.name in self._names:
-            self.plan_soon()
-            try:
-                await self._demand_of(layer).run()
-            finally:
-                del self._by_layer[layer]
+        """Any layer may join a followed stack at a reload. Until then its demand has no tiles."""
+        self.plan_soon()
+        try:
+            await self._demand_of(layer).run()
+        finally:
+            del self._by_layer[layer]
 
     async def _keep_planning(self) -> None:
         if saved := self._node.load(_ROUTE_KEY, SavedRoute):
@@ -182,11 +198,22 @@ class Follower:
     async def _plan(self) -> None:
         if way := await self.way():
             self._planned, self._planned_at = way.motion, self._now()
-            for demand in self.demands:
-                links = [each.layer.fetcher.link for each in self.demands]
+            for demand in dict.fromkeys([*self.demands, *self._by_layer.values()]):
                 with contextlib.suppress(StoreError):  # the layer's own status tells of it
-                    await demand.plan(way, links.count(demand.layer.fetcher.link))
+                    await self._plan_layer(demand, way)
             self.plans += 1
+
+    async def _plan_layer(self, demand: FollowDemand, way: Way) -> None:
+        layer, fetching = demand.layer, self.demands
+        shown_in = [each for each in self.followed if layer in each.members]
+        if demand in fetching:
+            links = [each.layer.fetcher.link for each in fetching]
+            await demand.plan(way, links.count(layer.fetcher.link), shown_in)
+        elif shown_in:
+            await demand.keep_only(way)
+        else:
+            demand.drop_work()
+            layer.store.housekeeping.keep(())
 
     def plan_soon(self) -> None:
         self._planned = None

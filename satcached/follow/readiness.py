@@ -6,8 +6,10 @@ from typing import Literal, NamedTuple
 from satcached.follow.sweep import Leg, Step, Sweep
 from satcached.follow.way import Way
 from satcached.geo import legs
+from satcached.jobs.check.along_stack import first_gap_in_stack
 from satcached.jobs.check.checker import first_gap
-from satcached.layers.cached import CachedLayer
+from satcached.layers.layer import Layer
+from satcached.layers.layers import Layers
 
 # Counting stops after the longest of these two and twice `ahead`, or at this many tiles of a zoom.
 COUNTED_S = 3600
@@ -25,16 +27,20 @@ class Ready(NamedTuple):
     ends_at: End
 
 
-async def ready_ahead(layer: CachedLayer, way: Way, z: int) -> Ready:
+async def ready_ahead(layer: Layer, layers: Layers, way: Way, z: int) -> Ready:
     """Raises StoreError if the layer's file is damaged or gone."""
-    await layer.inspect()
+    for member in layer.members:
+        await member.inspect()
     start, radius_m = way.motion.position, way.config.radius
     limit_m = max(COUNTED_M, 2 * way.ahead_m, way.motion.speed_mps * COUNTED_S)
     sweep, reached_m, count = Sweep(z, radius_m, is_close=True), 0.0, 0
     unbroken = _UntilBreak(way.legs(start, limit_m), radius_m)
     for group in _groups(sweep.along(start, iter(unbroken))):
         tiles = [tile for step in group for tile in step.tiles]
-        gap = await first_gap(layer, tiles)
+        if cached := layers.writable.get(layer.name):
+            gap = await first_gap(cached, tiles)
+        else:
+            gap = await first_gap_in_stack(layer, tiles, layers)
         for step in group:
             if gap and gap.tile in step.tiles:
                 return Ready(reached_m, gap.kind)

@@ -58,7 +58,7 @@ class LayerSize(Struct):
 
 
 async def size_of(service: JobService, job: Job) -> JobSize:
-    parts, sizes, lost = service.parts.of(job), [(0, 0, 0, 0)], Counter[str]()
+    parts, sizes, lost = service.parts.with_own_tiles(job), [(0, 0, 0, 0)], Counter[str]()
     for part in parts:
         if part.layer and part.record:
             db, kept = part.layer.db, part.layer.store.housekeeping.kept
@@ -93,7 +93,8 @@ async def size_of_layer(service: JobService, creator: LayerCreator, name: str) -
     layer, db = creator.removable(name), service.parts.node.db
     view, path = layer.view(), layer.config.path
     ids = await db.read(job_layers.job_ids, name)
-    if shared := await db.read(_with_several_layers, ids):
+    on_stack = await db.read(job_layers.job_ids, job_layers.ASKED + name)
+    if shared := await db.read(_with_several_layers, [*{*ids, *on_stack}]):
         named = ", ".join(job.name or job.id[:8] for job in shared[:MAX_NAMED])
         raise Conflict(f"Layer {name} shares jobs with other layers: {named}. Delete those first.")
     return LayerSize(name, str(path) if path else None, view.tiles, view.file_bytes, ids)
@@ -114,7 +115,7 @@ async def delete_layer(service: JobService, creator: LayerCreator, name: str) ->
 
 def _with_several_layers(db: Connection, ids: list[str]) -> list[Job]:
     jobs = (job_rows.get(db, job_id) for job_id in ids)
-    return [job for job in jobs if job_layers.of_job(db, job)[1:]]
+    return [job for job in jobs if job_layers.of_job(db, job)[1:] or job_layers.asked(db, job)]
 
 
 def _measure(db: Connection, job: int, kept: Collection[int]) -> tuple[int, int, int, int]:

@@ -1,15 +1,18 @@
 """What is on board in a view of the map, in cells few enough to draw."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
 from msgspec import Struct
 
+from satcached.geo import columns
 from satcached.geo.area import Area
 from satcached.geo.cover import cover
 from satcached.geo.span import Span, join_columns, to_geojson
+from satcached.jobs.planning.hidden import StackedArea, ground_of, stored_among
 from satcached.layers.layer import CellCounts, Layer
 
 MAX_CELLS = 16_000
@@ -26,9 +29,32 @@ class Overview(Struct):
 
 
 async def of_view(layer: Layer, area: Area, z: int) -> Overview:
-    cell_zoom = _cell_zoom(area, z)
+    """A stack's tile is on board if its ground is, or if upper members cover it wholly."""
+    ground, counted_zoom = ground_of(layer), z
+    if layer.config.stack and ground.has_source:  # its finest ground is enlarged
+        counted_zoom = min(z, ground.extent.max_zoom)
+    cell_zoom = _cell_zoom(area, counted_zoom)
     view = cover(area, cell_zoom)
-    return await asyncio.to_thread(_drawn, view, await layer.count_by_cell(view, z), z, cell_zoom)
+    counts = Counter(await ground.count_by_cell(view, counted_zoom))
+    if layer.config.stack:
+        shift = counted_zoom - cell_zoom
+        for column in await _only_covered(layer, ground, view, counted_zoom):
+            counts.update((tile.x >> shift, tile.y >> shift) for tile in column.tiles())
+    features = await asyncio.to_thread(_drawn, view, counts, counted_zoom)
+    return Overview("FeatureCollection", z, cell_zoom, features)
+
+
+async def _only_covered(stack: Layer, ground: Layer, view: Sequence[Span], z: int) -> list[Span]:
+    """The view's tiles of that zoom that upper members cover, and that `ground` does not hold."""
+    spans = [_at_zoom(cells, zoom) for zoom in range(z + 1) for cells in view]
+    hidden = await StackedArea(stack, spans).hidden(ground, z)
+    return columns.without(hidden, await stored_among(ground, hidden))
+
+
+def _at_zoom(cells: Span, z: int) -> Span:
+    x0, y0 = (edge << z >> cells.z for edge in (cells.x0, cells.y0))
+    x1, y1 = ((edge + 1 << z) - 1 >> cells.z for edge in (cells.x1, cells.y1))
+    return Span(z, x0, x1, y0, y1)
 
 
 def _cell_zoom(area: Area, z: int) -> int:
@@ -37,14 +63,13 @@ def _cell_zoom(area: Area, z: int) -> int:
     )
 
 
-def _drawn(view: Sequence[Span], counts: CellCounts, z: int, cell_zoom: int) -> Overview:
+def _drawn(view: Sequence[Span], counts: CellCounts, z: int) -> list[dict[str, Any]]:
     runs = [run for cells in view for run in _runs(cells, counts, z)]
-    features = [
+    return [
         {"type": "Feature", "geometry": to_geojson(block), "properties": {"status": status}}
         for status in STATUSES
         for block in join_columns(span for found, span in runs if found == status)
     ]
-    return Overview("FeatureCollection", z, cell_zoom, features)
 
 
 def _runs(cells: Span, counts: CellCounts, z: int) -> Iterator[tuple[str, Span]]:

@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from satcached.base.errors import NoRoom, StoreError
+from satcached.base.bounded import BoundedDict
+from satcached.base.errors import Invalid, NoRoom, StoreError
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.extent import Extent
-from satcached.jobs.planning.plan import AreaSpec, LayerPlan, plan_within
+from satcached.jobs.planning.plan import AreaSpec, JobPlan, LayerPlan, plan_within
 from satcached.layers.cached import CachedLayer
 from satcached.layers.layers import Layers
 from satcached.store.jobs import job_layers, job_rows
@@ -28,6 +29,7 @@ from satcached.store.tiles import area_queries
 from satcached.store.tiles.area_queries import Cutoffs
 
 STORE_RETRY_S = 2.0  # how soon work on a job is tried again after the store has failed
+MAX_STACK_PLANS = 100  # that are remembered
 
 # A change to a part beside what is copied from its job.
 Amend = Callable[[Connection, Job], dict[str, Any]]
@@ -46,6 +48,14 @@ class Part(NamedTuple):
     record: Job | None
 
 
+class PartChange(NamedTuple):
+    """A part that differs from its plan. Unless it `is_needed`, it only has tiles to spare."""
+
+    layer: CachedLayer
+    plan: LayerPlan
+    is_needed: bool
+
+
 class JobParts:
     """Keeps each job's parts, in the files of its layers, in step with the job."""
 
@@ -54,6 +64,8 @@ class JobParts:
         self.out_of_step: defaultdict[str, asyncio.Event] = defaultdict(asyncio.Event)
         self._db = self.node.db
         self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._stack_plans = BoundedDict[str, tuple[object, JobPlan]](MAX_STACK_PLANS)
+        self._planning = asyncio.Lock()
 
     def of(self, job: Job) -> list[Part]:
         parts = []
@@ -66,6 +78,51 @@ class JobParts:
                     record = layer.db.read_on_loop(job_rows.find, job.id)
             parts.append(Part(name, record.tiles_total if record else total, extent, layer, record))
         return parts
+
+    def asked(self, job: Job) -> list[str]:
+        """The names that a job on a stack asked for; none for any other job."""
+        return self._db.read_on_loop(job_layers.asked, job)
+
+    def with_own_tiles(self, job: Job) -> list[Part]:
+        """The parts whose tiles go with the job. On a stack, it only borrows those of a survey."""
+        parts, names = self.of(job), self.asked(job)
+        return [p for p in parts if not names or not p.layer or p.layer.has_source]
+
+    def last_plan(self, job: Job) -> JobPlan | None:
+        """What `plan_now` last gave. It may be out of date."""
+        return self._stack_plans[job.id][1] if job.id in self._stack_plans else None
+
+    async def plan_now(self, job: Job) -> JobPlan:
+        """What a job on a stack needs of today's members. Raises Invalid if the stack is gone."""
+        from satcached.jobs.planning.stacks import plan_with_stacks, state_of
+
+        async with self._planning:
+            names = self.asked(job)
+            layers = (self.layers[name] for name in names if name in self.layers)
+            state = job.created_at, state_of(layers)
+            if self._stack_plans.get(job.id, (None,))[0] != state:
+                area = await self._db.read(job_rows.area, job.seq)
+                if area is None or not names:
+                    raise Invalid("The job's area is lost; make the job again.")
+                spec, zooms = msgspec.json.decode(area, type=AreaSpec), (job.min_zoom, job.max_zoom)
+                plan = await plan_with_stacks(spec, *zooms, names, self.layers)
+                self._stack_plans[job.id] = state, plan._replace(spec=AreaSpec())  # it may be large
+            return self._stack_plans[job.id][1]
+
+    async def changes_for(self, job: Job, plan: JobPlan) -> list[PartChange]:
+        """How the parts of a job on a stack differ from that plan, in the files that are open."""
+        from satcached.jobs.planning.stacks import differences
+
+        nothing = LayerPlan(plan.spec, plan.box, job.min_zoom, job.max_zoom, [], exact=True)
+        changes = []
+        for name, wanted in (dict.fromkeys(self._planned(job), nothing) | plan.parts).items():
+            if layer := self.layers.writable.get(name):
+                with contextlib.suppress(StoreError):  # the check finds that file unsound
+                    lacks, has_spare = await layer.db.read(differences, job.id, wanted)
+                    # A spare tile that cannot be fetched again must not count as missing.
+                    is_needed = lacks or (has_spare and (wanted is nothing or not layer.has_source))
+                    changes += [PartChange(layer, wanted, is_needed)] * (lacks or has_spare)
+        return changes
 
     def summed(self, job: Job, parts: list[Part] | None = None) -> Job:
         """The job with the counts of all its layers."""
@@ -229,18 +286,21 @@ class JobParts:
         area, extent = await self._db.read(job_rows.area, job.seq), planned[layer.name].extent
         if area is None:
             return None
+        if plan is None and self.asked(job):
+            with contextlib.suppress(Invalid):
+                plan = (await self.plan_now(job)).parts.get(layer.name)
         if plan is None:
             spec = msgspec.json.decode(area, type=AreaSpec)
             plan = await asyncio.to_thread(plan_within, spec, job.min_zoom, job.max_zoom, extent)
         record = replace(job, tiles_total=plan.tiles_total, **_ZEROED)
-        spans = plan.spans
+        spans, asked = plan.spans, job_layers.rows_for_asked(self.asked(job))
 
         def insert(db: Connection) -> Job:
             if existing := job_rows.find(db, job.id):  # a cancelled caller's write went through
                 return existing
             part = job_rows.insert(db, record, area, spans)
             job_layers.save(db, part.seq, [JobLayer(DEFAULT_LAYER, part.tiles_total, extent)])
-            others = (each for name, each in planned.items() if name != layer.name)
+            others = [each for name, each in planned.items() if name != layer.name] + asked
             job_layers.save(db, part.seq, (e._replace(name=SIBLING + e.name) for e in others))
             return part
 

@@ -1,6 +1,7 @@
 """Everything that can be asked of jobs. Each change is on the medium before it is confirmed."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable, Collection, Sequence
 from sqlite3 import Connection
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 import structlog
 
-from satcached.base.errors import Conflict, Invalid, Unavailable
+from satcached.base.errors import Conflict, Invalid, StoreError, Unavailable
 from satcached.config.settings import DEFAULT_LAYER
 from satcached.geo.tile import MAX_ZOOM
 from satcached.jobs.check.checker import Checker
 from satcached.jobs.parts import Amend, JobParts
-from satcached.jobs.planning.plan import AreaSpec, JobPlan, make_job_plan
+from satcached.jobs.planning.plan import AreaSpec, JobPlan, has_stack, make_job_plan
 from satcached.jobs.products.files import Products
 from satcached.jobs.running import upkeep, widening
 from satcached.jobs.running.queue import JobQueue
@@ -61,12 +62,24 @@ class JobService:
         self.why_kept: Callable[[Job], str | None] = lambda job: None
         self.planning = asyncio.Lock()  # one shape's memory at a time
         self.checking_trip = asyncio.Lock()  # likewise; it may take long, so no job waits for it
+        self._has_stack_job = asyncio.Event()
 
     async def run(self) -> None:
         self.products.clear_scratch()
         async with asyncio.TaskGroup() as group:
             group.create_task(self.queue.run())
             group.create_task(self._layers.run_for_each(self._keep_up))
+            group.create_task(self._follow_stacks())
+
+    async def _follow_stacks(self) -> None:
+        """Its code is loaded only on a node that has a job on a stack."""
+        with contextlib.suppress(StoreError), self._db.treating_errors_as_damage():
+            if self._db.read_on_loop(job_layers.all_asked).job_ids:
+                self._has_stack_job.set()
+        await self._has_stack_job.wait()
+        from satcached.jobs.running import replanning
+
+        await replanning.follow_stacks(self.parts, self.queue)
 
     async def _keep_up(self, layer: CachedLayer) -> None:
         async with asyncio.TaskGroup() as group:
@@ -83,6 +96,8 @@ class JobService:
         self, spec: AreaSpec, min_zoom: int, max_zoom: int, layers: Sequence[str] | None = None
     ) -> JobPlan:
         """With no `layers`, tiles beyond the default layer's finest zoom count, and are absent."""
+        if layers and has_stack(layers, self._layers):
+            return await self._plan_with_stacks(spec, min_zoom, max_zoom, layers)
         chosen = [self._layers.for_writing(name, "layers") for name in layers or [DEFAULT_LAYER]]
         await asyncio.gather(*map(self._layers.describe, chosen))
         extents = {layer.name: layer.extent for layer in chosen}
@@ -92,6 +107,28 @@ class JobService:
             return make_job_plan(spec, min_zoom, max_zoom, extents)
         async with self.planning:
             return await asyncio.to_thread(make_job_plan, spec, min_zoom, max_zoom, extents)
+
+    async def _plan_with_stacks(
+        self, spec: AreaSpec, min_zoom: int, max_zoom: int, names: Sequence[str]
+    ) -> JobPlan:
+        """A read-only member has no part: nothing is fetched into it or evicted from it."""
+        from satcached.jobs.planning.stacks import plan_with_stacks
+
+        layers, stores = self._layers, list[CachedLayer]()
+        for name in names:
+            if not has_stack([name], layers):
+                stores.append(layers.for_writing(name, "layers"))
+                continue
+            for layer in (layers[name], *layers[name].members):
+                layer.require_available()
+                stores += filter(None, [layers.writable.get(layer.name)])
+        if not stores:
+            reason = "Every member is read-only, so there is nothing to fetch or pin. Use `ready`."
+            raise Invalid.of({"layers": f"`layers`: {reason}"})
+        await asyncio.gather(*map(layers.describe, stores))
+        async with self.planning:
+            plan = await plan_with_stacks(spec, min_zoom, max_zoom, [*dict.fromkeys(names)], layers)
+        return plan._replace(parts={n: p for n, p in plan.parts.items() if n in layers.writable})
 
     async def estimate(self, plan: JobPlan, priority: int = DEFAULT_PRIORITY) -> "Estimate":
         from satcached.jobs.planning.estimate import estimate
@@ -114,6 +151,8 @@ class JobService:
         job, is_new, pruned = await self._store.add(self._insert, spec, refusal, also)
         if is_new:
             log.info("job queued", job=job.id, tiles=spec.plan.tiles_total, priority=job.priority)
+            if spec.plan.asked:
+                self._has_stack_job.set()
             await self.parts.sync_all(job, spec.plan.parts)
             self.queue.follow(self.get(job.id))
             await self.products.delete(*pruned)
@@ -175,7 +214,7 @@ class JobService:
 
     async def discard_tiles(self, job: Job) -> None:
         """Deletes its tiles that are neither pinned nor ahead of the vehicle; shrinks the file."""
-        for part in self.parts.of(job):
+        for part in self.parts.with_own_tiles(job):
             if part.layer and part.record:
                 store = part.layer.store
                 await store.write_queue.flushed()
@@ -217,9 +256,18 @@ class JobService:
 
     async def _widen(self, job: Job) -> bool:
         parts = self.parts
+        if parts.asked(job):
+            from satcached.jobs.running import replanning
+
+            try:
+                return await replanning.replan(parts, self.queue, job, may_shrink=True)
+            except Invalid as error:
+                raise Conflict(str(error)) from None
         return any([await widening.widen(parts, self.queue, job, part) for part in parts.of(job)])
 
     def _was_refused(self, job: Job) -> bool:
+        if not job.error and self.parts.asked(job):  # read-only members may cover all of it
+            return False
         return not any(
             part.layer.db.read_on_loop(job_rows.has_spans, part.record.seq)
             if part.layer and part.record
@@ -272,7 +320,7 @@ class JobService:
         spans = own.spans if own and not refusal else []
         job = job_rows.insert(db, record, msgspec.json.encode(plan.spec), spans)
         rows = (JobLayer(name, part.tiles_total, part.extent) for name, part in plan.parts.items())
-        job_layers.save(db, job.seq, rows)
+        job_layers.save(db, job.seq, [*rows, *job_layers.rows_for_asked(plan.asked)])
         if also:
             also(db)
         return job, True, pruned

@@ -224,7 +224,7 @@ class CachedLayer(Layer):
         return None if absent_for_s is None else self.config.absent_max_age - absent_for_s
 
     def version(self) -> int:
-        return self.db.tile_changes
+        return self.db.tile_changes + self.db.watch.outside_writes
 
     def stored_spans(self) -> Mapping[int, Span]:
         return {zoom.extent.z: zoom.extent for zoom in self.db.read_on_loop(metadata.totals)}

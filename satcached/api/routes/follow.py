@@ -14,7 +14,6 @@ from satcached.api.server.bodies import LARGE_BODY
 from satcached.api.server.error_formats import V1
 from satcached.api.server.routing import Call, FeatureRoutes
 from satcached.base.errors import StoreError
-from satcached.follow.demand import FollowDemand
 from satcached.follow.fix import Fix
 from satcached.follow.follower import Follower
 from satcached.follow.readiness import End, Ready, ready_ahead
@@ -25,6 +24,7 @@ from satcached.follow.way import Way
 from satcached.geo import legs
 from satcached.geo.thinning import thinned
 from satcached.geo.tile import LonLat
+from satcached.layers.layer import Layer
 
 routes = FeatureRoutes[Follower](V1, "Following the vehicle")
 
@@ -131,7 +131,7 @@ class FollowMap(Struct):
 
 async def view(follower: Follower) -> FollowView:
     way, route, age_s = await follower.way(), follower.route, follower.position_age_s
-    layers = [await _layer_view(demand, way) for demand in follower.demands]
+    layers = [await _layer_view(follower, layer, way) for layer in follower.followed]
     finest = [] if follower.problems else [layer.zooms[-1] for layer in layers if layer.zooms]
     least = min(finest, key=lambda zoom: zoom.ready_ahead_m, default=None)
     course = way.motion.course if way else None
@@ -167,22 +167,24 @@ def _route_view(route: FollowedRoute, way: Way | None) -> RouteView:
     return RouteView(route.origin, round(length_m), left_m is not None, left_m, home)
 
 
-async def _layer_view(demand: FollowDemand, way: Way | None) -> FollowedLayerView:
-    zooms = []
-    for z in demand.zooms:
+async def _layer_view(follower: Follower, layer: Layer, way: Way | None) -> FollowedLayerView:
+    zooms, demands = [], follower.demands_of(layer)
+    for z in layer.extent.zooms_for(*follower.config.zooms):
         if way:
             ready, speed = Ready(0, "not-counted"), way.motion.speed_mps
             with contextlib.suppress(StoreError):
-                ready = await ready_ahead(demand.layer, way, z)
+                ready = await ready_ahead(layer, follower.layers, way, z)
             seconds = int(ready.metres / speed) if speed else None
             zooms.append(FollowedZoomView(z, int(ready.metres), seconds, ready.ends_at))
-    obstacle = demand.obstacle
+    # A member that has all its tiles ahead holds nothing up, so the busiest one speaks first.
+    by_work = sorted(demands, key=lambda demand: -demand.tiles_left)
+    obstacle = next(filter(None, (demand.obstacle for demand in by_work)), None)
     reason = obstacle and obstacle.reason
     return FollowedLayerView(
-        name=demand.layer.name,
+        name=layer.name,
         zooms=zooms,
-        fetching_to_zoom=demand.finest_zoom,
-        tiles_left=demand.tiles_left,
+        fetching_to_zoom=by_work[0].finest_zoom if demands else None,
+        tiles_left=sum(demand.tiles_left for demand in demands),
         waiting_for=reason if reason in (None, "disk", "budget", "throttled") else "link",
         waiting_reason=str(obstacle) if obstacle else None,
     )

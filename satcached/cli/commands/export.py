@@ -215,7 +215,7 @@ def _choose(config: Config, job: str | None, layer: str | None) -> _Choice:
     # A job that was imported with no daemon is in its layer's file alone, until the next start.
     known: dict[str, tuple[NamedJob, list[str]]] = {}
     stores = layer_files.stores_of(config, [DEFAULT_LAYER, layer] if layer else ())
-    faults = []
+    faults, refusals = [], dict[str, str | None]()
     for name, store in stores.items():
         try:
             with naming_layer(name), snapshot(store.path) as db:
@@ -223,6 +223,7 @@ def _choose(config: Config, job: str | None, layer: str | None) -> _Choice:
                     names = [part.name for part in job_layers.of_job(db, each)]
                     named = NamedJob(each.id, each.name, each.pinned, each.status.is_finished)
                     known.setdefault(each.id, (named, names if name == DEFAULT_LAYER else [name]))
+                    refusals.setdefault(each.id, job_layers.why_not_one_file(db, each))
         except SatcachedError as fault:
             faults.append(fault)
     try:
@@ -230,6 +231,8 @@ def _choose(config: Config, job: str | None, layer: str | None) -> _Choice:
     except NotFound as unknown:
         raise (faults[0] if faults else unknown) from None
     names = known[job_id][1]
+    if layer not in names and (refusal := refusals[job_id]):
+        raise click.UsageError(refusal)
     if layer is None and len(names) > 1:
         raise click.UsageError(
             f"The job has the layers {', '.join(names)}; choose one with --layer."

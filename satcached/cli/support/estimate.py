@@ -80,10 +80,12 @@ def _link_rows(estimate: Any) -> list[Row]:
 
 
 def _layer_row(layer: Any) -> Row:
+    hidden = layer.get("tiles_hidden")
     return (
         f"- {layer['name']}",
         f"{layer['tiles_total']:,} ({layer['tiles_cached']:,} on board already), "
         f"zoom {display.zooms_of(layer)}, about {format_size(layer['bytes'])} to fetch"
+        + (f", without {hidden:,} under upper layers" if hidden else "")
         + ("" if layer["fits_disk"] else ", DOES NOT FIT"),
     )
 

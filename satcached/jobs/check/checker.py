@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 from msgspec.structs import asdict, replace
 
 from satcached.base import disk
-from satcached.base.errors import StoreError, Unavailable
+from satcached.base.errors import Invalid, StoreError, Unavailable
 from satcached.config.settings import for_layer
 from satcached.config.units import format_duration
 from satcached.geo.extent import Extent
@@ -24,6 +24,7 @@ from satcached.geo.tile import MAX_ZOOM, Box, Tile
 from satcached.jobs.check import verdict
 from satcached.jobs.check.verdict import AreaCheck, JobCheck, LayerCheck, ZoomCoverage
 from satcached.jobs.parts import JobParts
+from satcached.jobs.planning.plan import JobPlan, LayerPlan, has_stack
 from satcached.jobs.running.queue import JobQueue
 from satcached.jobs.running.widening import wider_extent
 from satcached.layers.cached import CachedLayer
@@ -41,6 +42,8 @@ STATION_READ_WAIT_S = 2.0
 _GAPS: tuple[Presence, ...] = ("missing", "absent")
 # No log, or a medium that cannot be written: nothing waits to be flushed.
 _NOTHING_TO_FLUSH = (errno.ENOENT, errno.EROFS, errno.EINVAL)
+_HAS_GROWN = "Layer {} has more zooms or wider bounds than when the job was planned."
+_HAS_CHANGED = "The stack has changed, and the job needs other tiles of layer {}."
 
 Feature = dict[str, Any]
 
@@ -124,7 +127,14 @@ class WantedLayer(NamedTuple):
     spans: Spans | None
     tiles_total: int
     extent: Extent
-    has_grown: bool = False  # the layer offers more of the area than `spans` hold
+    outdated: str | None = None  # why the area may need more of it than `spans` hold
+    may_have_gaps: bool = False  # it is in a stack, where another member gives the ground
+    fault: str | None = None  # why it cannot be checked
+
+    @classmethod
+    def planned(cls, name: str, part: LayerPlan) -> "WantedLayer":
+        spans = PlannedSpans(part.spans)
+        return cls(name, spans, part.tiles_total, part.extent, may_have_gaps=part.may_have_gaps)
 
 
 class WantedArea(NamedTuple):
@@ -170,7 +180,11 @@ class Checker:
     async def check_job(
         self, job: Job, max_age_s: float | None = None, wait_s: float = READ_WAIT_S
     ) -> JobCheck:
-        found = await self.check(self.area_of(job)._replace(max_age_s=max_age_s, wait_s=wait_s))
+        area = await self.area_of(job)
+        return await self.check_area_of(job, area._replace(max_age_s=max_age_s, wait_s=wait_s))
+
+    async def check_area_of(self, job: Job, area: WantedArea) -> JobCheck:
+        found = await self.check(area)
         if found.state == "missing":
             found = replace(found, reason=verdict.joined(found.reason, self._what_next(job)))
         return JobCheck(**asdict(found), id=job.id, name=job.name, status=job.status)
@@ -187,16 +201,52 @@ class Checker:
                 await asyncio.sleep(0)
         return sorted(checks, key=lambda check: verdict.WORST_FIRST.index(check.state))
 
-    def area_of(self, job: Job) -> WantedArea:
-        layers = []
+    async def area_of(self, job: Job) -> WantedArea:
+        layers, stacks = [], self._parts.asked(job)
         for part in self._parts.of(job):
             spans, wider = JobSpans(part.record.seq) if part.record else None, None
             with contextlib.suppress(StoreError):  # the count then finds the file unsound
-                wider = wider_extent(job, part)
+                wider = None if stacks else wider_extent(job, part)
             extent = wider or part.extent
-            layers.append(WantedLayer(part.name, spans, part.tiles_total, extent, bool(wider)))
-        # An import learns its whole area only at its end.
-        return WantedArea(job.box, job.max_zoom, layers, job.status is not Status.IMPORTING)
+            grown = _HAS_GROWN.format(part.name) if wider else None
+            layers.append(WantedLayer(part.name, spans, part.tiles_total, extent, grown))
+        is_whole = job.status is not Status.IMPORTING  # an import learns its area only at its end
+        if stacks:
+            # While it has tiles left to fetch, an old plan will do, since a new one takes time.
+            is_fetching = job.status.is_active and self._parts.summed(job).tiles_left > 0
+            last = self._parts.last_plan(job) if is_fetching else None
+            layers, is_whole = await self._as_stacked_now(job, stacks, layers, last), not last
+        return WantedArea(job.box, job.max_zoom, layers, is_whole)
+
+    async def _as_stacked_now(
+        self, job: Job, names: list[str], parts: list[WantedLayer], last: JobPlan | None
+    ) -> list[WantedLayer]:
+        """A job's parts count only while they hold all that today's members leave uncovered."""
+        try:
+            plan = last or await self._parts.plan_now(job)
+        except (Invalid, StoreError) as error:
+            gone = next((name for name in names if name not in self._layers), None)
+            fault = self._layers.why_not_writable(gone) if gone else str(error)
+            return [*parts, WantedLayer(gone or names[0], None, 0, Extent(), fault=fault)]
+        changes = [] if last else await self._parts.changes_for(job, plan)
+        changed = {change.layer.name for change in changes if change.is_needed}
+        own, layers = {part.name: part for part in parts}, []
+        for name, part in plan.parts.items():
+            wanted = WantedLayer.planned(name, part)
+            if name in own and name in self._layers.writable and name not in changed:
+                wanted = wanted._replace(spans=own[name].spans, tiles_total=own[name].tiles_total)
+            outdated = _HAS_CHANGED.format(name) if name in changed else None
+            layers.append(wanted._replace(outdated=outdated))
+        return layers + self.unfit_among(names)
+
+    def unfit_among(self, names: Iterable[str]) -> list[WantedLayer]:
+        """The stacks that serve nothing, whatever their members hold."""
+        stacks = (self._layers[name] for name in names if has_stack([name], self._layers))
+        return [
+            WantedLayer(stack.name, None, 0, Extent(), fault=for_layer(stack.name, fault))
+            for stack in stacks
+            if (fault := stack.why_unavailable())
+        ]
 
     async def outline_gaps(
         self, area: WantedArea, found: AreaCheck, only_zoom: int | None, only_layer: str | None
@@ -217,7 +267,9 @@ class Checker:
     async def _check_layer(self, area: WantedArea, wanted: WantedLayer) -> LayerCheck:
         name, held, fault = wanted.name, Tally(), None
         layer, served = self._layers.writable.get(name), self._layers.get(name)
-        if layer is None and served and isinstance(wanted.spans, PlannedSpans):
+        if wanted.fault:
+            fault = wanted.fault
+        elif layer is None and served and isinstance(wanted.spans, PlannedSpans):
             try:
                 held = await wanted.spans.tally_served(served)
             except Unavailable as error:
@@ -233,14 +285,15 @@ class Checker:
                 require_sound(layer)  # after the count, which may have found damage
             except StoreError as error:
                 held, fault = Tally(), for_layer(name, str(error))
+        outside = verdict.outside_extent(name, wanted.extent, area.box, area.max_zoom)
         found = verdict.of_layer(
             name,
             verdict.assess(held.zooms, wanted.tiles_total),
             fault=fault,
-            outside=verdict.outside_extent(name, wanted.extent, area.box, area.max_zoom),
-            is_overlay=bool(served and served.config.overlay),
+            outside=None if wanted.may_have_gaps else outside,
+            is_overlay=wanted.may_have_gaps or bool(served and served.config.overlay),
             is_whole=area.is_whole,
-            has_grown=wanted.has_grown,
+            outdated=wanted.outdated,
         )
         exact_age_s = None if held.oldest is None else self._parts.node.time.age(held.oldest)
         age_s = None if exact_age_s is None else round(exact_age_s)
@@ -282,15 +335,18 @@ class Checker:
         return f"It failed: {job.error}" if job.error else "Retry it to fetch them."
 
 
-async def first_gap(layer: CachedLayer, tiles: Sequence[Tile]) -> Gap | None:
+async def first_gap(
+    layer: CachedLayer, tiles: Sequence[Tile], *, only_missing: bool = False
+) -> Gap | None:
     """The check for tiles along a way: the first that is not on board. Raises StoreError."""
     await layer.store.verifier.verify_keys([key_of(tile) for tile in tiles])
-    tile = await layer.db.read(_first_not_stored, tiles)  # they are seldom in the page cache
+    lacking = await layer.db.read(_not_stored, tiles)  # they are seldom in the page cache
     require_sound(layer)
-    if tile is None:
-        return None
-    is_absent = not layer.extent.contains(tile) or layer.store.absent_for_s(tile) is not None
-    return Gap(tile, "absent" if is_absent else "missing")
+    for tile in lacking:
+        is_absent = not layer.extent.contains(tile) or layer.store.absent_for_s(tile) is not None
+        if not (is_absent and only_missing):
+            return Gap(tile, "absent" if is_absent else "missing")
+    return None
 
 
 def require_sound(layer: CachedLayer) -> None:
@@ -332,8 +388,8 @@ def _tally_on_disk(db: Connection, spans: Spans, store: Path) -> Tally:
     return held
 
 
-def _first_not_stored(db: Connection, tiles: Sequence[Tile]) -> Tile | None:
-    return next((tile for tile in tiles if not area_queries.is_stored(db, tile)), None)
+def _not_stored(db: Connection, tiles: Sequence[Tile]) -> list[Tile]:
+    return [tile for tile in tiles if not area_queries.is_stored(db, tile)]
 
 
 def _outline(

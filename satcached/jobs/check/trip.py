@@ -13,12 +13,13 @@ from satcached.base.errors import Invalid, Unavailable
 from satcached.config.settings import DEFAULT_LAYER, for_layer
 from satcached.config.units import format_count
 from satcached.geo.area import Area
+from satcached.geo.columns import of_spans, within
 from satcached.geo.cover import covers
 from satcached.geo.route import Route, between
 from satcached.geo.shapes import Path, Shapes
 from satcached.geo.span import Span
 from satcached.geo.tile import MAX_ZOOM, LonLat, Tile, centre
-from satcached.jobs.check.checker import Checker, Gap, PlannedSpans, WantedArea, WantedLayer
+from satcached.jobs.check.checker import Checker, Gap, WantedArea, WantedLayer
 from satcached.jobs.check.verdict import AreaCheck, LayerCheck
 from satcached.jobs.planning import place
 from satcached.jobs.planning.plan import (
@@ -27,8 +28,10 @@ from satcached.jobs.planning.plan import (
     AreaSpec,
     JobPlan,
     LayerPlan,
+    has_stack,
     make_job_plan,
 )
+from satcached.jobs.planning.stacks import plan_with_stacks
 from satcached.layers.layers import Layers
 from satcached.store.tiles import area_queries
 
@@ -81,10 +84,8 @@ class TripChecker:
 
     async def check(self) -> TripCheck:
         plan = await self._plan()
-        wanted = [
-            WantedLayer(name, PlannedSpans(part.spans), part.tiles_total, part.extent)
-            for name, part in plan.parts.items()
-        ]
+        wanted = [WantedLayer.planned(name, part) for name, part in plan.parts.items()]
+        wanted += self._checker.unfit_among(plan.asked)
         area = WantedArea(plan.box, plan.max_zoom, wanted, max_age_s=self._trip.max_age_s)
         found = await self._checker.check(area)
         self.warnings += [
@@ -108,9 +109,11 @@ class TripChecker:
                 raise Invalid.of({"layers": f"`layers`: {self._layers.why_not_writable(name)}"})
             extent = self._layers[name].extent
             extents[name] = extent if trip.layers else extent._replace(max_zoom=MAX_ZOOM)
-        plan = await asyncio.to_thread(
-            make_job_plan, trip.spec, trip.min_zoom, trip.max_zoom, extents
-        )
+        asked = trip.spec, trip.min_zoom, trip.max_zoom
+        if has_stack(extents, self._layers):
+            plan = await plan_with_stacks(*asked, list(extents), self._layers)
+        else:
+            plan = await asyncio.to_thread(make_job_plan, *asked, extents)
         for name, part in plan.parts.items():
             limit = MAX_JOB_TILES if name in self._layers.writable else MAX_READ_ONLY_TILES
             columns = sum(span.x1 - span.x0 + 1 for span in part.spans)
@@ -119,7 +122,8 @@ class TripChecker:
                     f"The area is too large or too intricate for one check, which takes up to "
                     f"{limit:,} tiles of layer {name}. Split it, or make the highest zoom lower."
                 )
-            if part.spans and (part.min_zoom, part.max_zoom) != (trip.min_zoom, trip.max_zoom):
+            has_all = (part.min_zoom, part.max_zoom) == (trip.min_zoom, trip.max_zoom)
+            if part.spans and not has_all and not part.may_have_gaps:
                 self.warnings.append(
                     f"Layer {name} does not have all of these zooms, so it is checked at "
                     f"zoom {part.min_zoom}-{part.max_zoom}."
@@ -172,7 +176,10 @@ class TripChecker:
             part, layer = plan.parts[held.name], self._layers.named(held.name)
             spans = (await asyncio.to_thread(covers, area, part.min_zoom, part.max_zoom)).spans
             # Where gaps are accepted, one that can still be fetched matters more.
-            only_missing = layer.config.overlay or (self._trip.allow_gaps and held.tiles_missing)
+            is_sparse = layer.config.overlay or part.may_have_gaps
+            only_missing = is_sparse or (self._trip.allow_gaps and held.tiles_missing)
+            if part.tiles_hidden or part.may_have_gaps:
+                spans = await asyncio.to_thread(_shared_by, spans, part.spans)
             spans = part.extent.clip(spans) if only_missing else spans
             columns = (column for span in reversed(spans) for column in span.columns())
             if cached := self._layers.writable.get(held.name):
@@ -186,6 +193,10 @@ class TripChecker:
                     if tile := next((t for t in column.tiles() if (t.x, t.y) not in there), None):
                         return held.name, Gap(tile, "missing")
         return None
+
+
+def _shared_by(spans: list[Span], others: list[Span]) -> list[Span]:
+    return within(spans, of_spans(others))
 
 
 def _gap_in_store(db: Connection, columns: Iterable[Span], only_missing: bool) -> Gap | None:

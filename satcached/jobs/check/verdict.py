@@ -130,17 +130,19 @@ def of_layer(
     outside: str | None,
     is_overlay: bool,
     is_whole: bool,
-    has_grown: bool,
+    outdated: str | None,
 ) -> Verdict:
-    """`fault` says why its file cannot be trusted, and `outside` what its extent leaves out."""
+    """`fault` says why its file cannot be trusted, and `outside` what its extent leaves out.
+
+    `outdated` says why the layer may need more tiles than were counted.
+    """
     warning = joined(fault, counted.warning and for_layer(name, counted.warning), outside)
     if fault:
         return _judged(counted, "unknown", fault, warning)
     if counted.tiles_missing:
         return _judged(counted, "missing", for_layer(name, _what_is_missing(counted)), warning)
-    if has_grown:
-        reason = f"Layer {name} has more zooms or wider bounds than when the job was planned."
-        return _judged(counted, "missing", reason, warning)
+    if outdated:
+        return _judged(counted, "missing", outdated, warning)
     if not is_whole:
         return _judged(counted, "missing", None, warning)
     if is_overlay:  # it is empty in most places

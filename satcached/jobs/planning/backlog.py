@@ -1,10 +1,10 @@
 """What the jobs that go before a new one have yet to fetch."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from satcached.geo.keys import column_of, key_range
+from satcached.geo.columns import merged
 from satcached.geo.span import Span
 from satcached.jobs.planning.plan import TileSizes
 from satcached.store.jobs import job_rows
@@ -52,18 +52,9 @@ def _lacking(db: Connection, parts: Sequence[Job], own: Sequence[Span]) -> int:
         return each_alone
     ours = [column for span in own for column in span.columns()]
     theirs = [column for part in parts for column in job_rows.spans(db, part.seq)]
-    return min(each_alone, _unknown(db, list(_merged(ours + theirs))) - _unknown(db, ours))
+    return min(each_alone, _unknown(db, merged(ours + theirs)) - _unknown(db, ours))
 
 
 def _unknown(db: Connection, columns: Sequence[Span]) -> int:
     stored, _, _, absent = area_queries.measure_columns(db, columns)
     return sum(column.size for column in columns) - stored - absent
-
-
-def _merged(columns: Iterable[Span]) -> Iterator[Span]:
-    """The same tiles, each only once."""
-    end = -1
-    for first, last in sorted(map(key_range, columns)):
-        if last > end:
-            yield column_of(max(first, end + 1), last)
-            end = last

@@ -15,7 +15,7 @@ from satcached.geo.tile import Box
 from satcached.jobs.check.verdict import outside_extent
 from satcached.jobs.planning import place
 from satcached.jobs.planning.backlog import Backlog, backlog_of
-from satcached.jobs.planning.plan import WIDE_EDGE, JobPlan, LayerCost, cost_of
+from satcached.jobs.planning.plan import WIDE_EDGE, JobPlan, LayerCost, can_fetch, cost_of
 from satcached.layers.layers import Layers
 from satcached.links.budget import DAY_S
 from satcached.links.link import Link
@@ -37,6 +37,7 @@ class LayerEstimate(Struct):
     bytes: int
     fits_disk: bool
     disk_available_bytes: int
+    tiles_hidden: int = 0  # not in the total: an upper member of the stack covers them
 
 
 class Estimate(Struct):
@@ -77,7 +78,7 @@ async def costs_of(plan: JobPlan, layers: Layers) -> dict[str, LayerCost]:
 
 
 def refusal_of(plan: JobPlan, costs: dict[str, LayerCost]) -> str | None:
-    if not plan.tiles_total:
+    if not any(part.tiles_total or part.tiles_hidden for part in plan.parts.values()):
         return f"The area lies outside the bounds or the zooms of {', '.join(plan.parts)}."
     return next((for_layer(n, cost.refusal) for n, cost in costs.items() if cost.refusal), None)
 
@@ -95,10 +96,9 @@ async def estimate(plan: JobPlan, priority: int, layers: Layers, in_use: Link) -
         size = cost.bytes_to_fetch + to_fetch * HEADER_BYTES
         fits = to_fetch == 0 or cost.bytes_to_hold <= room
         zooms = part.min_zoom, part.max_zoom
+        tiles = part.tiles_total, cost.tiles_cached
         parts.append(
-            LayerEstimate(
-                name, *zooms, part.tiles_total, cost.tiles_cached, size, fits, max(0, room)
-            )
+            LayerEstimate(name, *zooms, *tiles, size, fits, max(0, room), part.tiles_hidden)
         )
         if to_fetch and cost.bytes_to_hold + queued > evictable and len(backlogs) > 1:
             disk = store.db.path.parent.stat().st_dev
@@ -111,7 +111,8 @@ async def estimate(plan: JobPlan, priority: int, layers: Layers, in_use: Link) -
                     spare[disk] -= backlog.bytes_to_hold
     cached, size = sum(p.tiles_cached for p in parts), sum(p.bytes for p in parts)
     links = {name: layers.for_writing(name, "layers").fetcher.link for name in plan.parts}
-    link = in_use if in_use in links.values() else next(iter(links.values()), in_use)
+    used = [each for name, each in links.items() if layers[name].has_source] or [*links.values()]
+    link = in_use if in_use in used else next(iter(used), in_use)
     on_link = [
         backlog
         for name, backlog in backlogs.items()
@@ -134,14 +135,18 @@ async def estimate(plan: JobPlan, priority: int, layers: Layers, in_use: Link) -
         layer = layers.for_writing(name, "layers")
         if layer.origin.source and layer.origin.source.needs_description:
             warnings.append(f"The zooms and bounds of layer {name} could not be read yet.")
-        if len(layers) > 1 and not layer.origin.source and not layer.peers.known():
-            warnings.append(f"Layer {name} has no source, so the job waits for what it lacks.")
-        if links[name] is not link:
+        if part.tiles_total > costs[name].tiles_cached and not can_fetch(layer, layers):
+            if plan.asked or len(plan.parts) > 1:
+                warnings.append(f"Layer {name} has no source, so the job fails for what it lacks.")
+            elif len(layers) > 1 and not layer.peers.known():
+                warnings.append(f"Layer {name} has no source, so the job waits for what it lacks.")
+        if links[name] is not link and (layer.has_source or not plan.asked):
             warnings.append(
                 f"Layer {name} is on link {links[name].name}, "
                 f"but the time and the budget are for link {link.name}."
             )
-        warnings += filter(None, [outside_extent(name, part.extent, plan.box, plan.max_zoom)])
+        if not part.may_have_gaps:
+            warnings += filter(None, [outside_extent(name, part.extent, plan.box, plan.max_zoom)])
     return Estimate(
         tiles_total=plan.tiles_total,
         tiles_cached=cached,

@@ -1,6 +1,6 @@
 """From a request for an area to its tiles, their likely cost, and whether they can fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from sqlite3 import Connection
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from satcached.geo.cover import covers
 from satcached.geo.extent import Extent
 from satcached.geo.span import Span
 from satcached.geo.tile import Box
+from satcached.layers.layer import Layer
+from satcached.layers.layers import Layers
 from satcached.store.maintenance import space
 from satcached.store.tiles import area_queries, metadata
 
@@ -63,6 +65,9 @@ class LayerPlan(NamedTuple):
     exact: bool
     has_wide_edge: bool = False
     extent: Extent = Extent()
+    # These two are for a member of a stack.
+    tiles_hidden: int = 0  # left out of `spans`, because upper members cover them
+    may_have_gaps: bool = False  # another member gives the ground there
 
     @property
     def tiles_total(self) -> int:
@@ -77,6 +82,7 @@ class JobPlan(NamedTuple):
     min_zoom: int
     max_zoom: int
     parts: dict[str, LayerPlan]  # by layer
+    asked: tuple[str, ...] = ()  # the names that were asked for, if one of them is a stack
 
     @property
     def tiles_total(self) -> int:
@@ -118,6 +124,18 @@ def make_job_plan(
 
 def plan_within(spec: AreaSpec, min_zoom: int, max_zoom: int, extent: Extent) -> LayerPlan:
     return make_job_plan(spec, min_zoom, max_zoom, {"": extent}).parts[""]
+
+
+def has_stack(names: Iterable[str], layers: Layers) -> bool:
+    return any(layers[name].config.stack for name in names if name in layers)
+
+
+def can_fetch(layer: Layer, layers: Layers) -> bool:
+    """False for one that only imports fill. Approved peers feed a node with no source at all."""
+    if layer.has_source or not (cached := layers.writable.get(layer.name)):
+        return layer.has_source
+    lives_on_peers = cached.origin.config.peers or not any(e.has_source for e in layers.values())
+    return bool(lives_on_peers and cached.peers.known())
 
 
 def cost_of(db: Connection, plan: LayerPlan, config: StoreConfig) -> LayerCost:

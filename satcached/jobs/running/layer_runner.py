@@ -9,6 +9,7 @@ from typing import Any
 from satcached.base.errors import StoreError, Unreachable
 from satcached.base.tasks import working
 from satcached.jobs.parts import STORE_RETRY_S, JobParts
+from satcached.jobs.planning.plan import can_fetch
 from satcached.jobs.running.chunks import VehiclePosition
 from satcached.jobs.running.demand import JobDemand
 from satcached.layers.cached import CachedLayer
@@ -45,7 +46,12 @@ class LayerRunner:
         self.is_done = False
         self._job, self._parts, self._position, self._on_begin = job, parts, position, on_begin
         self._db, self._clock = layer.db, layer.store.node.clock
-        since = job.refresh_since
+        is_on_stack = bool(parts.asked(job))
+        # A job for one layer alone waits for an import or a source. Beside others, it must end.
+        is_alone = not is_on_stack and len(parts.of(job)) == 1
+        self._cannot_fetch = not is_alone and not can_fetch(layer, parts.layers)
+        is_survey = self._cannot_fetch or (is_on_stack and not layer.has_source)
+        since = None if is_survey else job.refresh_since
         recent = layer.store.node.time.now() - layer.config.absent_max_age
         self._cutoffs = Cutoffs(ANY_TIME, recent) if since is None else Cutoffs(since, since)
         self._record = job  # the row in the layer's own file, once it has been read
@@ -90,11 +96,16 @@ class LayerRunner:
         self._record = record
         await self._recount()
         self.obstacle = None
+        if self._cannot_fetch and self._lacking and (copy := self._copy_from_peers()):
+            await self._on_begin()
+            await copy.run()
+            await self._recount()
         # During a pass, a tile can fail its checksum or an absence be taken back.
         for _ in range(MAX_PASSES):
             if (
                 self._lacking <= self._failed
                 or self._no_room
+                or self._cannot_fetch
                 or (self._demand and self._demand.has_given_up)
             ):
                 break
@@ -219,6 +230,11 @@ class LayerRunner:
         lacking = f"{self._lacking:,} of {self._record.tiles_total:,} tiles"
         if self._lacking and self._no_room:
             return f"{lacking} do not fit. {self._no_room}"
+        if self._lacking and self._cannot_fetch:
+            return (
+                f"{lacking} are not in this layer, and it has no source. "
+                "Import them, or use a stack of this layer over one with a source."
+            )
         if self._lacking:
             last = self._demand.last_failure if self._demand else None
             return f"{lacking} could not be fetched." + (f" The last was {last}" if last else "")

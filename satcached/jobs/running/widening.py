@@ -20,7 +20,7 @@ from satcached.layers.cached import CachedLayer
 from satcached.store.db import state
 from satcached.store.jobs import job_layers, job_rows, pins
 from satcached.store.jobs.job_layers import JobLayer
-from satcached.store.jobs.job_rows import REQUEUED, Job, Status
+from satcached.store.jobs.job_rows import COUNTS, REQUEUED, Job, Status
 from satcached.store.tiles import area_queries
 
 log = structlog.get_logger()
@@ -50,19 +50,28 @@ def wider_extent(job: Job, part: Part) -> Extent | None:
 
 async def widen(parts: JobParts, queue: JobQueue, job: Job, part: Part) -> bool:
     """True if the job has grown, and is queued again. Raises Conflict if it could never fit."""
-    layer, extent, node = part.layer, wider_extent(job, part), parts.node
-    area = await node.db.read(job_rows.area, job.seq) if extent else None
+    layer, extent = part.layer, None if parts.asked(job) else wider_extent(job, part)
+    area = await parts.node.db.read(job_rows.area, job.seq) if extent else None
     if layer is None or extent is None or area is None:
         return False
     spec = msgspec.json.decode(area, type=AreaSpec)
     plan = await asyncio.to_thread(plan_within, spec, job.min_zoom, job.max_zoom, extent)
+    await replace_plan(parts, queue, job, layer, plan)
+    return True
+
+
+async def replace_plan(
+    parts: JobParts, queue: JobQueue, job: Job, layer: CachedLayer, plan: LayerPlan
+) -> None:
+    """Gives the part other tiles, and queues the job. Raises Conflict if they can never fit."""
+    node, row = parts.node, JobLayer(layer.name, plan.tiles_total, plan.extent)
     if refusal := (await layer.db.read(cost_of, plan, layer.store.config)).refusal:
         raise Conflict(for_layer(layer.name, refusal))
 
     def change_job(db: Connection) -> None:
         if found := job_rows.find(db, job.id):
             if layer.name != DEFAULT_LAYER:  # that row is written with the spans
-                job_layers.save(db, found.seq, [JobLayer(layer.name, plan.tiles_total, extent)])
+                job_layers.save(db, found.seq, [row])
             _requeue(db, job.id, node.clock.wall())
 
     # The job first: after a crash, the part is still too small, so the next start widens it.
@@ -72,8 +81,7 @@ async def widen(parts: JobParts, queue: JobQueue, job: Job, part: Part) -> bool:
         await node.db.write(change_job)  # a runner may have completed the old plan just now
     finally:
         _restart(parts, queue, job)
-    log.info("job widened", job=job.id, layer=layer.name, tiles=plan.tiles_total)
-    return True
+    log.info("job planned again", job=job.id, layer=layer.name, tiles=plan.tiles_total)
 
 
 async def follow_extent(layer: CachedLayer, parts: JobParts, queue: JobQueue) -> None:
@@ -144,7 +152,8 @@ def _replace_plan(db: Connection, job_id: str, plan: LayerPlan, now: float) -> N
         return  # the job had no tile in this layer; its runner makes the part
     old = job_rows.spans(db, record.seq)
     job_rows.replace_spans(db, record.seq, plan.spans)
-    job_rows.update(db, record, now, tiles_total=plan.tiles_total)
+    counts = {} if plan.spans else dict.fromkeys(COUNTS, 0)  # no runner counts an empty part
+    job_rows.update(db, record, now, tiles_total=plan.tiles_total, **counts)
     job_layers.save(db, record.seq, [JobLayer(DEFAULT_LAYER, plan.tiles_total, plan.extent)])
-    # A job that was wholly too fine had the layer's finest zoom instead.
-    pins.release(db, (key_range(span) for span in old if span.z < plan.min_zoom))
+    # A job that was wholly too fine had the layer's finest zoom instead. One on a stack may shrink.
+    pins.release(db, map(key_range, old))

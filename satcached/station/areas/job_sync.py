@@ -19,7 +19,7 @@ from satcached.geo.tile import Box
 from satcached.jobs.check.checker import require_sound
 from satcached.jobs.parts import Part
 from satcached.jobs.planning.estimate import Estimate
-from satcached.jobs.planning.plan import AreaSpec, JobPlan
+from satcached.jobs.planning.plan import AreaSpec, JobPlan, has_stack
 from satcached.jobs.service import JobService, JobSpec
 from satcached.layers.layers import Layers
 from satcached.station.areas import published
@@ -143,6 +143,12 @@ class AreaJobSync:
 
 def _fault(layers: Layers, name: str) -> str | None:
     """Why the layer cannot take a job now."""
+    if has_stack([name], layers):
+        faults = (
+            _fault(layers, each.name) if each.name in layers.writable else each.why_unavailable()
+            for each in (layers[name], *layers[name].members)
+        )
+        return next(filter(None, faults), None)
     if name not in layers.writable:
         return layers.why_not_writable(name)
     try:

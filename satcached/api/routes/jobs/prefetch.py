@@ -28,7 +28,7 @@ from satcached.jobs.products.files import SUMMARY
 from satcached.jobs.running.queue import Wait
 from satcached.jobs.service import DEFAULT_PRIORITY, JobSpec
 from satcached.layers.cached import CachedLayer
-from satcached.store.jobs import job_rows
+from satcached.store.jobs import job_layers, job_rows
 from satcached.store.jobs.job_rows import COUNTS, Job, Status
 
 routes = Routes(V1, "Jobs")
@@ -74,7 +74,7 @@ class JobLayerView(Struct):
 
 
 class JobView(Struct):
-    """The counts are sums over `layers`."""
+    """The counts are sums over `layers`. Of a stack, those are its members that have a store."""
 
     id: str
     name: str | None
@@ -102,6 +102,7 @@ class JobView(Struct):
     started_at: str | None
     finished_at: str | None
     layers: list[JobLayerView]
+    stacks: list[str]  # that it is on
 
 
 class JobFilter(Struct):
@@ -152,6 +153,7 @@ def view(call: Call, job: Job) -> JobView:
         **values,
         bbox=job.box,
         layers=layers,
+        stacks=[name for name in job_parts.asked(job) if name not in {p.name for p in parts}],
         paused=job.status is Status.PAUSED,
         waiting_for=wait_status.waiting_for,
         waiting_reason=wait_status.reason,
@@ -185,8 +187,10 @@ async def create_job(call: Call, body: JobRequest) -> web.Response:
     plan, job_id = await plan_of(call, body), str(body.id or uuid.uuid4())
     spec = JobSpec(job_id, plan, name=body.name, priority=body.priority, pinned=body.pinned)
     job, is_new = await call.jobs.submit(spec)
-    asked = {name: part.tiles_total for name, part in plan.parts.items()}
-    held = {part.name: part.tiles_total for part in call.job_parts.of(job)}
+    # What a job needs of a stack's members changes, so there only the names are compared.
+    asked = set(plan.asked) or {name: part.tiles_total for name, part in plan.parts.items()}
+    parts = call.job_parts
+    held = set(parts.asked(job)) or {part.name: part.tiles_total for part in parts.of(job)}
     if (job.box, job.min_zoom, job.max_zoom, held) != (
         plan.box,
         body.min_zoom,
@@ -265,7 +269,8 @@ async def job_coverage(call: Call, query: CoverageFilter) -> Coverage:
     """Whether all of a job is on board now, and what is missing."""
     job, checker = _job(call), call.checker
     wait_s = STATION_READ_WAIT_S if query.zoom == 0 else READ_WAIT_S  # stations ask for zoom 0
-    found, area = await checker.check_job(job, wait_s=wait_s), checker.area_of(job)
+    area = (await checker.area_of(job))._replace(wait_s=wait_s)
+    found = await checker.check_area_of(job, area)
     gaps, is_cut = await checker.outline_gaps(area, found, query.zoom, query.layer)
     return Coverage(
         **asdict(found),
@@ -309,6 +314,9 @@ def _job(call: Call) -> Job:
 
 
 def part_of(call: Call, job: Job, name: str | None) -> tuple[CachedLayer, Job]:
+    reason = call.db.read_on_loop(job_layers.why_not_one_file, job)
+    if reason and name not in {part.name for part in call.job_parts.of(job)}:
+        raise Invalid.of({"layer": reason})
     part = next((part for part in call.job_parts.of(job) if name in (None, part.name)), None)
     if part is None or part.layer is None or part.record is None:
         raise NotFound(f"The job has no tiles in layer {part.name if part else name}.")
