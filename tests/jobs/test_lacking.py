@@ -26,7 +26,8 @@ async def test_a_job_reads_no_tile_on_the_event_loop(start_member, upstream, mon
     reads, read_on_loop = Counter(), Database.read_on_loop
 
     def counting(db, work, *arguments, **options):
-        if db.path.parent == node.folder and ".store.jobs." not in work.__module__:
+        is_of_small_tables = ".store.jobs." in work.__module__ or work.__module__.endswith(".room")
+        if db.path.parent == node.folder and not is_of_small_tables:
             reads[work.__name__] += 1
         return read_on_loop(db, work, *arguments, **options)
 

@@ -65,8 +65,8 @@ async def test_a_filler_sets_no_size(node, upstream):
         return Reply(200, tiles.picture("PNG", COLOUR, 512 if len(upstream.asked) > 1 else 1))
 
     upstream.every = answer
-    await node.tile(10, 511, 511)
+    assert (await node.tile(10, 511, 511)).status == 404  # a filler is an absent tile
     image, _ = await stitched(node, lat=0, lon=0, zoomLevel=10)
     assert (Image.open(image).size, node.services.layer.tile_pixels()) == ((1024, 1024), 512)
-    child = await node.get("/tiles/11/1022/1022?fetch=false&fallback=parent")
+    child = await node.get("/tiles/11/1024/1024?fetch=false&fallback=parent")
     assert Image.open(io.BytesIO(child.body)).size == (512, 512)
