@@ -15,9 +15,10 @@ TILE = tiles.jpeg(3, 4, 2)
 IMPORT_EVERYTHING = """
 import importlib, pkgutil, sys
 sys.path.append("/usr/lib/satcached")
-import rich.progress, rich.table, satcached
+import aiosqlite, rich.progress, rich.table, satcached
 for module in pkgutil.walk_packages(satcached.__path__, "satcached."):
-    if module.name != "satcached.__main__":
+    # Rasters need an extra that the package leaves out. Other modules load what they need of them.
+    if not module.name.startswith(("satcached.__main__", "satcached.transfer.rasters.")):
         importlib.import_module(module.name)
 """
 

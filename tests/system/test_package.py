@@ -53,6 +53,12 @@ def test_every_module_loads_from_its_byte_code(installed):
     assert [path for path in loaded if not path.endswith(".pyc")] == []
 
 
+def test_a_raster_is_refused_with_the_way_to_import_it(installed):
+    assert not re.search("rasterio|numpy", installed.run("ls /usr/lib/satcached"))
+    installed.write("/srv/survey.tif", "II*\0" + "\0" * 100)
+    assert "needs rasterio" in installed.attempt("satcached import /srv/survey.tif").stderr
+
+
 def test_another_config_can_be_given(installed):
     installed.write("/srv/other.toml", '[server]\nlisten = "127.0.0.1:8479"')
     installed.run("satcached token --config /srv/other.toml; test -s /srv/secret")

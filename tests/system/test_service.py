@@ -109,6 +109,18 @@ def test_a_refused_reload_fails_and_is_a_problem_until_one_succeeds(board):
     assert (now["problems"], now["link"]["rate"], unit(board, "MainPID")) == ([], 9000, process)
 
 
+def test_offline_outlasts_a_kill_while_the_store_cannot_be_written(board):
+    files = "/var/lib/satcached/*.mbtiles*"
+    board.run(f"systemctl stop satcached; chmod a-w {files}; systemctl start satcached")
+    try:
+        board.run("satcached link --offline")
+        board.run("systemctl kill --signal=KILL satcached; systemctl restart satcached")
+        assert "offline" in board.run("satcached link")
+        assert board.run("ls /run/satcached") and status(board)["problems"]
+    finally:
+        board.run(f"chmod u+w {files}; systemctl restart satcached; satcached link --online")
+
+
 def test_the_manuals_steps_open_the_port_to_the_network(board):
     board.run(f"""printf '[server]\\nlisten = "0.0.0.0:8470"' >> {CONFIG}
         systemctl restart satcached""")
