@@ -11,6 +11,11 @@ MAX_POSITIONS = 100_000
 MAX_OBJECTS = 3 * MAX_POSITIONS  # Empty features and arrays take time, yet hold no position.
 MAX_NESTING = 16
 
+WIDE_EDGE = (
+    "An edge spans more than 180° of longitude, so it goes the long way round. If it should "
+    "cross longitude 180, cut the shape in two there."
+)
+
 # Each step is straight in degrees. Only with `short_edges` do longitudes run on past ±180.
 Path = tuple[LonLat, ...]
 

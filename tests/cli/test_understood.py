@@ -74,6 +74,13 @@ async def test_a_file_with_swapped_columns_is_obvious(node, tmp_path):
     assert ended.stderr == f"WARNING: {estimate['warnings'][0]}\n"
 
 
+async def test_a_wide_edge_gets_one_warning(node, tmp_path):
+    path = tmp_path / "wide.geojson"
+    path.write_text('{"type": "LineString", "coordinates": [[-130, 20], [60, 30]]}')
+    ended = await node.command("prefetch", path, "--zoom", "3", "--dry-run", "--json")
+    assert ended.stderr.count("long way round") == 1
+
+
 async def test_a_file_may_be_a_pipe(node, tmp_path):
     os.mkfifo(pipe := tmp_path / "route")
     ended, _ = await asyncio.gather(

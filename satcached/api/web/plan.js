@@ -112,7 +112,7 @@ function describeArea({ place, width_m: width, height_m: height, warnings = [] }
     place && el("b", {}, place),
     place && el("div", { className: "muted" }, `${kilometres(width)} km west to east, ${kilometres(height)} km south to north`),
     notes && el("div", {}, `Read ${notes.summary} (${notes.format})${notes.isEdited ? ", then edited" : ""}`),
-    ...[...(notes?.warnings ?? []), ...warnings].map(warningNote),
+    ...[...new Set([...(notes?.warnings ?? []), ...warnings])].map(warningNote),
   );
 }
 

@@ -13,7 +13,7 @@ Row = tuple[str, str]
 def ask_estimate(client: Client, job: dict[str, Any], notes: FileNotes) -> dict[str, Any]:
     """The daemon's estimate, plus notes on the area file, which only this command has read."""
     estimate: dict[str, Any] = client.ask("POST", "/api/v1/jobs/estimate", job)
-    warnings = [*notes.warnings, *estimate.get("warnings", ())]
+    warnings = list(dict.fromkeys([*notes.warnings, *estimate.get("warnings", ())]))
     return estimate | {"format": notes.format, "summary": notes.summary, "warnings": warnings}
 
 

@@ -11,11 +11,12 @@ from msgspec import Struct
 
 from satcached.base.errors import StoreError
 from satcached.config.settings import for_layer
+from satcached.geo.shapes import WIDE_EDGE
 from satcached.geo.tile import Box
 from satcached.jobs.check.verdict import outside_extent
 from satcached.jobs.planning import place
 from satcached.jobs.planning.backlog import Backlog, backlog_of
-from satcached.jobs.planning.plan import WIDE_EDGE, JobPlan, LayerCost, can_fetch, cost_of
+from satcached.jobs.planning.plan import JobPlan, LayerCost, can_fetch, cost_of
 from satcached.layers.layers import Layers
 from satcached.links.budget import DAY_S
 from satcached.links.link import Link

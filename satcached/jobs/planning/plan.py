@@ -13,6 +13,7 @@ from satcached.config.units import format_size
 from satcached.geo.area import Area, AreaError
 from satcached.geo.cover import covers
 from satcached.geo.extent import Extent
+from satcached.geo.shapes import WIDE_EDGE
 from satcached.geo.span import Span
 from satcached.geo.tile import Box
 from satcached.layers.layer import Layer
@@ -29,11 +30,6 @@ ENOUGH_TO_MEASURE = 16
 MEASURED_MARGIN = 1.25
 GUESSED_MARGIN = 2.0
 FEWEST_REFUSED_ON_A_GUESS = 2000
-
-WIDE_EDGE = (
-    "An edge spans more than 180° of longitude, so it goes the long way round. If it should "
-    "cross longitude 180, cut the shape in two there."
-)
 
 
 class AreaSpec(msgspec.Struct, frozen=True, omit_defaults=True):

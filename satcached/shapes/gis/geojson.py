@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from satcached.base.errors import Invalid
-from satcached.geo.shapes import MAX_NESTING, AreaError, checked_position
+from satcached.geo.shapes import MAX_NESTING, WIDE_EDGE, AreaError, checked_position
 from satcached.geo.track import Position, Track
 from satcached.shapes.collector import (
     MAX_PATHS,
@@ -210,10 +210,7 @@ def _checked(
     if track and max(track.lons) - min(track.lons) > 180:
         steps = (abs(b - a) for a, b in pairwise(track.lons))
         if any(180 < step < 360 for step in steps):
-            collector.warn(
-                "An edge spans more than 180° of longitude. As GeoJSON defines, it goes the long "
-                "way round. If it should cross longitude 180, cut the shape in two there."
-            )
+            collector.warn(WIDE_EDGE)
     return track
 
 
