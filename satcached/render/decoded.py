@@ -13,7 +13,7 @@ BYTES_A_PIXEL = 4  # as Pillow holds them
 BYTES_AN_IMAGE = 1000  # besides its pixels
 
 
-class JoinedTile(TileData, kw_only=True):
+class UnencodedTile(TileData, kw_only=True):
     """A tile of a stack that has no bytes: its pixels are joined from other tiles when needed."""
 
     join: Callable[["DecodedTiles", int], Image.Image]  # gets the side
@@ -33,7 +33,7 @@ class DecodedTiles:
         image = self._images.pop(key, None)
         if image is None:
             try:
-                if isinstance(tile, JoinedTile):
+                if isinstance(tile, UnencodedTile):
                     image = tile.join(self, side)
                 else:
                     image = _decode(tile, side, encoding)

@@ -10,7 +10,7 @@ from satcached.geo.grid import Grid
 from satcached.geo.tile import MAX_ZOOM, Tile
 from satcached.layers.layer import Layer
 from satcached.media.tile_data import TileData
-from satcached.render.decoded import JoinedTile
+from satcached.render.decoded import UnencodedTile
 from satcached.render.draw import LayerTiles
 from satcached.render.gather import Deadline, with_pauses
 from satcached.render.layout import MAX_TILES, lay_out
@@ -126,4 +126,4 @@ def as_one_tile(
         return parts[0].data
     checked_at = min(part.data.checked_at for part in parts)
     join = partial(pixels.joined, parts, tile, smooth=smooth)
-    return JoinedTile(b"", None, pixels.signature(parts, tile, smooth), checked_at, join=join)
+    return UnencodedTile(b"", None, pixels.signature(parts, tile, smooth), checked_at, join=join)
