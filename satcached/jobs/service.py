@@ -225,6 +225,8 @@ class JobService:
     async def retry(self, job_id: str, *, refresh: bool = False) -> Job:
         """Asks again for what is not stored; with `refresh`, for every tile, conditionally."""
         was_refused = self._was_refused(job := self.get(job_id))
+        layers = [part.layer for part in self.parts.of(job) if part.layer and job.kind != "import"]
+        await asyncio.gather(*(self._layers.describe(layer, again=True) for layer in layers))
         has_grown = job.status.is_finished and not was_refused and await self._widen(job)
 
         def decide(job: Job) -> dict[str, Any]:

@@ -170,16 +170,16 @@ class Layers(Mapping[str, Layer]):
             finally:
                 del self._work[work]
 
-    async def describe(self, layer: CachedLayer) -> None:
+    async def describe(self, layer: CachedLayer, *, again: bool = False) -> None:
         """Has the layer's source read its zooms and bounds, if it must and the link allows."""
         source = layer.origin.source
-        if source is None or not source.needs_description:
+        if source is None or not (source.needs_description or (again and source.description)):
             return
         try:
             async with asyncio.timeout(DESCRIBE_WITHIN_S):
                 with await layer.fetcher.admit(Urgency.CLIENT) as permit:
                     try:
-                        await source.describe(permit.meter)
+                        await (source.describe_again if again else source.describe)(permit.meter)
                     finally:
                         layer.origin.notice_description()
         except (Unavailable, TimeoutError) as error:

@@ -124,6 +124,10 @@ class Source(ABC):
     async def describe(self, meter: Meter) -> None:  # noqa: B027
         """Reads that document. Sets `description`, `extent` and `attribution`. Raises as `get`."""
 
+    async def describe_again(self, meter: Meter) -> None:
+        """As `describe`, to learn what it has gained since. It may decline to read so soon."""
+        await self.describe(meter)
+
     def restore(self, description: str) -> None:  # noqa: B027
         """As `describe`, from a saved description. Raises ValueError if it is not usable."""
 

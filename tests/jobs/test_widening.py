@@ -1,10 +1,13 @@
 """A job means what was asked for, also after its layer has begun to offer more."""
 
+import json
+
 import pytest
 
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box
 from tests.support.node import until
+from tests.support.services import serve
 
 NARROW = [{"max_zoom": 1}, {"min_zoom": 2}, {"bounds": [1, 1, 50, 50]}]
 
@@ -37,6 +40,22 @@ async def test_a_pinned_job_fetches_what_its_layer_begins_to_offer(start, upstre
     await until(lambda: ready(node))
     found = await node.coverage(job_id)
     assert (found["state"], found["tiles_present"], len(upstream.asked)) == ("on-board", 21, 21)
+
+
+@pytest.mark.parametrize("action", ["retry", "refresh"])
+@pytest.mark.parametrize("layers", [None, ["default"]])
+async def test_a_retry_learns_that_the_source_has_gained_zooms(start, upstream, layers, action):
+    serve(upstream, json.dumps({"tiles": [upstream.url], "maxzoom": 1}))
+    node = await start(upstream={"url": upstream.base + "/tiles.json"})
+    job_id = (await node.prefetch(layers=layers))["id"]
+    serve(upstream, json.dumps({"tiles": [upstream.url], "maxzoom": 2}))
+    await node.restart()
+    await node.post(f"/api/v1/jobs/{job_id}/{action}")
+
+    async def has_all():
+        return (await node.coverage(job_id))["tiles_present"] == 21
+
+    await until(has_all)
 
 
 async def test_an_unpinned_job_waits_for_a_retry(start, upstream):

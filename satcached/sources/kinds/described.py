@@ -115,6 +115,9 @@ class DescribedSource(Source):
         if self.needs_description:
             await self._read_once(meter)
 
+    async def describe_again(self, meter: Meter) -> None:
+        await self._read_once(meter)
+
     def restore(self, description: str) -> None:
         saved = msgspec.json.decode(description, type=_Saved)
         if saved.settings != self._settings:
