@@ -28,6 +28,7 @@ from satcached.layers.layer import (
     LayerView,
     OnBehalf,
 )
+from satcached.layers.losses import Losses
 from satcached.layers.order import AFTER_JOBS, QueueEntry
 from satcached.layers.origin import Origin
 from satcached.layers.peers import Peers
@@ -67,18 +68,19 @@ class CachedLayer(Layer):
         scheduler: Scheduler,
         peers_of: Callable[["CachedLayer"], Peers],
         close_store: Apply | None = None,
-        fault: str | None = None,
+        *,
+        was_file_lost: bool = False,
     ) -> None:
-        """With no `close_store`, the store outlives the layer. `fault` was found on opening it."""
+        """With no `close_store`, the store outlives the layer."""
         super().__init__(name, LayerConfig(), "store", store.node.clock)
-        self._close_store, self._fault = close_store, fault
+        self._close_store = close_store
         self.store, self.db = store, store.db
         self.origin = Origin(store)
         self.fetcher = Fetcher(store, self.origin, links, functools.partial(peers_of, self))
         self.scheduler = scheduler
         self.renewals = RenewalDemand(self.fetcher, store, self.origin)
         self._probes = ProbeDemand(self.fetcher, store)
-        self._corrupt_found = 0
+        self.losses = Losses(name, store, was_file_lost=was_file_lost)
         self._misplaced: str | None = None
         # Kept at hand, since on the fast path each call costs a twentieth of a request.
         self.in_memory = store.reader.in_memory  # type: ignore[method-assign]
@@ -95,17 +97,18 @@ class CachedLayer(Layer):
 
     def prepare(self, settings: LayerSettings) -> Apply:
         change = self.origin.prepare(settings.config, settings.source)
-        with naming_layer(self.name):
-            encoding_of(
-                settings.config.encoding, self.origin.encoding_with(change.source)
-            ).checked()
+        config = self.origin.with_encoding_of_tiles(settings.config, change.check)
+        if not change.check.mismatch:
+            with naming_layer(self.name):
+                encoding_of(config.encoding, self.origin.encoding_with(change.source)).checked()
 
         async def apply() -> None:
-            self.config = settings.config
+            self.config = config
             self.store.configure(settings.store)
             self.store.obey_headers(settings.config.cache_headers == "obey")
             self._check_owner(has_other_tiles=bool(change.check.mismatch))
             await self.origin.apply(change)
+            self.origin.note_configured_encoding(config.encoding)
             await self.fetcher.follow_origin()
 
         return apply
@@ -320,7 +323,7 @@ class CachedLayer(Layer):
         kept = None
         with contextlib.suppress(StoreError):
             kept = self.db.read_on_loop(unconfirmed.warning)
-        return self._no_store_warnings() + ([kept] if kept else [])
+        return self._no_store_warnings() + self.losses.warnings() + ([kept] if kept else [])
 
     def _no_store_warnings(self) -> list[str]:
         if not self.store.was_told_no_store:
@@ -332,9 +335,6 @@ class CachedLayer(Layer):
             "Check that its terms allow this."
         ]
 
-    def count_corrupt_tile(self) -> None:
-        self._corrupt_found += 1
-
     def file_fault(self) -> str | None:
         """Why none of its tiles counts as on board, if that is so."""
         return self.db.fault() or self._misplaced or self.store.verifier.problem
@@ -344,11 +344,10 @@ class CachedLayer(Layer):
 
     def problems(self) -> list[str]:
         housekeeping = self.store.housekeeping
-        found = [self._fault, self.file_fault() or self.write_obstacle or self.db.write_fault]
+        found = [self.file_fault() or self.write_obstacle or self.db.write_fault]
         found += [housekeeping.overfull, housekeeping.wal_problem, self.origin.mismatch]
         found += [self.origin.station.mismatch, self.encoding_conflict]
-        if count := self._corrupt_found:
-            found.append(f"Tiles have failed their checksum ({count:,}); run `satcached check`.")
+        found += self.losses.problems()
         return list(dict.fromkeys(str(problem) for problem in found if problem))
 
     def _judge_freshness(self, tile: TileData) -> float:

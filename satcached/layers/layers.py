@@ -244,20 +244,22 @@ class Layers(Mapping[str, Layer]):
         self._all = {**self._all, name: layer}
 
     async def _add_cached(self, name: str, settings: LayerSettings) -> None:
-        path, node, fault = settings.store.path, self._node, None
-        is_lost = not path.exists() or not path.stat().st_size
-        if is_lost and node.db.read_on_loop(job_layers.job_ids, name):
-            if not path.parent.is_dir():
-                raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
-            fault = (
-                f"{path} was missing, so a new file was made. Pinned jobs fetch their tiles again. "
-                "If the old file is gone for good, restart satcached to clear this."
-            )
+        path, node = settings.store.path, self._node
+        is_empty = not path.exists() or not path.stat().st_size
+        is_lost = is_empty and bool(node.db.read_on_loop(job_layers.job_ids, name))
+        if is_lost and not path.parent.is_dir():
+            raise ConfigError(f"{path} is missing, and so is its folder. Is its disk mounted?")
         file = contextlib.AsyncExitStack()
         opening = TileStore.open(settings.store, node.clock, self._memory, node)
         store = await file.enter_async_context(opening)
         layer = CachedLayer(
-            name, store, self._links, self.scheduler, self._peers_of, file.aclose, fault
+            name,
+            store,
+            self._links,
+            self.scheduler,
+            self._peers_of,
+            file.aclose,
+            was_file_lost=is_lost,
         )
         self._open[name] = layer
         await layer.prepare(settings)()  # raises if the store cannot take that source

@@ -9,7 +9,7 @@ import structlog
 from msgspec.structs import replace
 
 from satcached.base.errors import StoreDamaged, StoreError, Unreachable
-from satcached.config.settings import UpstreamConfig
+from satcached.config.settings import LayerConfig, UpstreamConfig
 from satcached.geo.extent import Extent
 from satcached.geo.tile import Box
 from satcached.media.tile_data import Answer, TileData
@@ -26,6 +26,7 @@ log = structlog.get_logger()
 
 
 REQUEST_BYTES = 1000  # about what a request and its answer's headers cost
+_CONFIGURED_ENCODING = "configured_encoding"
 
 
 class StationChanged(Unreachable):
@@ -93,7 +94,7 @@ class Origin:
         self.config, self.source, self.mismatch = config, source, mismatch
         self.tileset = held.name if held else None
         self._restore_description()
-        self._keep_encoding(self.encoding_with(source))
+        self._keep_encoding(self.encoding_with(None if mismatch else source))
         self.extent = extent_of(config, source)
         if mismatch:
             log.error("the upstream has changed", reason=mismatch)
@@ -110,10 +111,29 @@ class Origin:
             with contextlib.suppress(StoreError):  # stored tiles are served all the same
                 await self._store.housekeeping.save_state()
 
+    def with_encoding_of_tiles(self, config: LayerConfig, check: TilesetCheck) -> LayerConfig:
+        """A new provider's encoding says nothing about the old one's tiles, which are served."""
+        if check.mismatch:
+            with contextlib.suppress(StoreError):
+                used = self._db.read_on_loop(state.load, _CONFIGURED_ENCODING, str)
+                return replace(config, encoding=self._stored_encoding() or used or config.encoding)
+        return config
+
+    def note_configured_encoding(self, encoding: str | None) -> None:
+        """Call after `apply`. It is not kept as a stated one, because the user may correct it."""
+        with contextlib.suppress(StoreError):
+            saved = self._db.read_on_loop(state.load, _CONFIGURED_ENCODING, str)
+            if not self.mismatch and (saved or None) != encoding:
+                self._db.write_soon(
+                    _CONFIGURED_ENCODING,
+                    lambda db: state.save(db, _CONFIGURED_ENCODING, encoding or ""),
+                )
+
     def notice_description(self) -> None:
         """Call after a request: the source may have read its description, or a newer one."""
         source = self.source
-        if source and source.encoding not in (None, self.encoding) and not self.station.refused:
+        is_other_tileset = self.mismatch or self.station.refused
+        if source and source.encoding not in (None, self.encoding) and not is_other_tileset:
             self._keep_encoding(source.encoding)
         if source is None or source.description == self._description:
             return
@@ -209,7 +229,7 @@ class Origin:
             self.tileset = held.name
         if told := self._db.read_on_loop(station_tileset.load).accepted:
             self.shares_station_tileset(told)
-        self.encoding = self.encoding_with(self.source)
+        self.encoding = self.encoding_with(None if self.mismatch else self.source)
 
 
 def extent_of(config: UpstreamConfig, source: Source | None) -> Extent:

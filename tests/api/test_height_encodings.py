@@ -122,6 +122,26 @@ async def test_a_swapped_file_and_a_preset_may_contradict_the_config(start, tmp_
         await reload(node, layers={"dem": {"preset": "terrarium", "encoding": "mapbox"}})
 
 
+@pytest.mark.parametrize("is_stated", [False, True])
+@pytest.mark.parametrize("new", ["config", "preset"])
+async def test_a_changed_provider_does_not_change_the_stored_heights(
+    start, tilejson, upstream, is_stated, new
+):
+    upstream.answers[TILE] = Reply(200, LEVEL[TILE])
+    old = tilejson if is_stated else {"url": upstream.url, "encoding": "mapbox"}
+    station = await start(layers={"dem": old})
+    assert await height(station) == (300, None)
+    other = {"url": upstream.url + "?v=2", "encoding": "terrarium"}
+    await station.restart(
+        layers={"dem": other if new == "config" else {"preset": "terrarium"}},
+        link={"offline": True},
+    )
+    assert await height(station) == (300, None)
+    assert (await station.layer_tile("dem", *TILE)).headers["X-Height-Encoding"] == "mapbox"
+    await station.restart(layers={"dem": old})
+    assert (await height(station), (await station.status())["problems"]) == ((300, None), [])
+
+
 async def test_an_empty_store_forgets_the_encoding_of_a_former_source(start, tilejson, upstream):
     node = await start(layers={"dem": tilejson})
     await node.get("/elevation?lat=89&lon=0")

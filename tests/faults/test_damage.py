@@ -112,6 +112,8 @@ async def test_a_rotted_tile_is_found_by_check_and_never_served(filled, upstream
     assert "checksum" in (await filled.status())["problems"][0]
     await filled.patch("/api/v1/link", {"offline": False})
     await until(lambda: check(filled.store_path).tiles_good == 85)
+    ready = (await filled.get("/api/v1/ready")).json
+    assert (ready["ready"], "checksum" in str(ready["warnings"])) == (True, True)
 
 
 async def test_a_saved_time_that_is_no_date_is_set_aside(filled, upstream):

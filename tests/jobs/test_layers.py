@@ -200,6 +200,8 @@ async def test_a_lost_file_is_made_anew_and_its_jobs_fetch_again(node, chart):
     chart.release()
     await node.finished(job_id)
     assert (await node.coverage(job_id))["complete"]
+    ready = (await node.get("/api/v1/ready")).json
+    assert (ready["ready"], "was missing" in str(ready["warnings"])) == (True, True)
 
 
 async def test_a_file_on_a_disk_that_is_not_mounted_is_not_made_anew(start_layered):

@@ -47,7 +47,7 @@ async def replace_corrupt_tiles(layer: CachedLayer, parts: JobParts, queue: JobQ
         # If this fails, the tile is found again at its next read.
         with contextlib.suppress(StoreError), layer.db.treating_errors_as_damage():
             if layer.db.read_on_loop(_is_corrupt, key):
-                layer.count_corrupt_tile()
+                layer.losses.note_corrupt_tile(key)
                 log.error("a stored tile fails its checksum", tile=str(tile_of(key)))
                 # The jobs first, so that no crash leaves one complete without its tile.
                 ids = [part.id for part in layer.db.read_on_loop(job_rows.pinning, key)]
