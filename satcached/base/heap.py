@@ -2,7 +2,8 @@
 
 import contextlib
 
-_M_ARENA_MAX = -8  # malloc.h
+_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8  # malloc.h
+LARGE_BLOCK_BYTES = 500_000
 
 
 def use_one_heap() -> None:
@@ -12,6 +13,11 @@ def use_one_heap() -> None:
     and `trim_heap` cannot shorten those heaps.
     """
     _call("mallopt", _M_ARENA_MAX, 1)
+
+
+def keep_large_blocks_apart() -> None:
+    """Each is then given back when it is freed. In the heap, they leave gaps that add up."""
+    _call("mallopt", _M_MMAP_THRESHOLD, LARGE_BLOCK_BYTES)
 
 
 def trim_heap() -> None:

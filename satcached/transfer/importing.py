@@ -329,7 +329,7 @@ def _open(task: ImportTask) -> TileFile | list[FoundRaster]:
         raise
     if task.raster != RasterOptions():
         file.close()
-        raise Invalid("--zoom, --crs, --stretch and --unit are only for rasters")
+        raise Invalid("--zoom, --crs, --stretch, --nodata and --unit are only for rasters")
     return file
 
 

@@ -19,6 +19,7 @@ Dataset = Any  # rasterio has no type annotations
 
 GDAL_ERRORS = (CPLE_BaseError, RasterioError, CRSError)
 CACHE_BYTES = 32_000_000
+MAX_BLOCK_SAMPLES = 200_000_000  # GDAL holds a whole block in memory
 
 os.environ["PROJ_NETWORK"] = "OFF"  # or PROJ might fetch the grids of a datum
 
@@ -36,6 +37,8 @@ def gdal_for(name: str) -> Iterator[None]:
     except GDAL_ERRORS as error:
         cause = re.sub(r"/\S*satcached-raster-\w+/", "", str(error.__cause__ or error))
         raise Invalid(f"{name}: it is damaged, or cannot be read ({cause[:300]})") from None
+    except OSError as error:  # such as a full disk for temporary files
+        raise Invalid(f"{name}: it cannot be read or unpacked ({error.strerror})") from None
     except Invalid as error:
         raise Invalid(f"{name}: {error}") from None
 
@@ -58,6 +61,7 @@ def open_dataset(found: FoundRaster) -> Iterator[Dataset]:
             # GDAL would open that file, whatever it is, as soon as it looks for a mask.
             if "OVERVIEW_FILE" in map(str.upper, dataset.tags(ns="OVERVIEWS")):
                 raise Invalid("it names another file for its overviews, which is not allowed")
+            _refuse_huge_blocks(dataset)
             yield dataset
 
 
@@ -67,6 +71,13 @@ def _safe_name(found: FoundRaster) -> str:
     if not (place := re.search(r"[NS]\d\d[EW]\d\d\d", found.name.upper())):
         raise Invalid("it has no position: the name of a .hgt file must give it, as N44W072.hgt")
     return f"{place[0]}.hgt"
+
+
+def _refuse_huge_blocks(dataset: Dataset) -> None:
+    if any(
+        rows * columns * dataset.count > MAX_BLOCK_SAMPLES for rows, columns in dataset.block_shapes
+    ):
+        raise Invalid("it is packed in too large pieces; repack it with `gdal_translate -of COG`")
 
 
 def _refuse_unless_tiff(mask: Path) -> None:

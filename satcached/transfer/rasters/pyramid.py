@@ -13,6 +13,7 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
+from satcached.base import heap
 from satcached.geo.span import Span
 from satcached.geo.tile import Box, Tile, ancestor, column_of, row_of
 from satcached.media.media import USUAL_PIXELS as SIDE
@@ -55,6 +56,7 @@ class Pyramid:
 
     def tiles(self) -> Generator[list[TileRow]]:
         """Gives an empty list each second that it has no tiles."""
+        heap.keep_large_blocks_apart()
         total = sum(1 for _ in self._blocks(Tile(0, 0, 0), self._sheets))
         unfinished: dict[int, tuple[Tile, Pixels]] = {}
         threads = min(MAX_THREADS, len(os.sched_getaffinity(0)))

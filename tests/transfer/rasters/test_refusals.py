@@ -8,6 +8,7 @@ import pytest
 from rasterio.transform import from_origin
 
 from satcached.base.errors import Invalid, NeedsReplace
+from satcached.transfer.rasters import dataset
 from satcached.transfer.target_layer import TargetLayer
 from tests.support import tile_files
 from tests.support.rasters import BLUE, RED, colour_at, imported, plain, write
@@ -62,6 +63,9 @@ def test_other_refusals_name_their_cause(tmp_path, monkeypatch):
         imported(tiles, zooms=(2, 2))
     with pytest.raises(NeedsReplace, match="has an upstream"):
         imported(file, layer=TargetLayer(tileset="provider"))
+    monkeypatch.setattr(dataset, "MAX_BLOCK_SAMPLES", 100)
+    with pytest.raises(Invalid, match="too large pieces"):
+        imported(file)
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(Invalid, match=r"pip install 'satcached\[raster\]'.* on a laptop"):
         imported(file)
