@@ -50,6 +50,7 @@ async def test_errors_are_never_asked_for_as_pictures(source, upstream, errors, 
     made = source(f"{upstream.base}/wms?{errors}&LAYERS=a&{rest}")
     await fetch(made)
     assert "exceptions" not in upstream.requests[-1].path.lower()
+    assert "GetCapabilities" in rest or "exceptions" not in upstream.requests[0].path.lower()
     assert made.origin == source(f"{upstream.base}/wms?LAYERS=a&{rest}").origin
 
 

@@ -75,9 +75,8 @@ class WmsSource(TemplateSource):
 
     async def _try_reading(self, meter: Meter) -> Exception | None:
         """Returns why it failed, if it did."""
-        url = urls.with_parameters(
-            self.address, REQUEST="GetCapabilities", VERSION="1.3.0", FORMAT=None, BBOX=None
-        )
+        url = urls.with_parameters(self.address, FORMAT=None, EXCEPTIONS=None, BBOX=None)
+        url = urls.with_parameters(url, REQUEST="GetCapabilities", VERSION="1.3.0")
         try:
             url, headers = self._credentials.fill(url), self._credentials.headers()
             reply = await self._client.ask(url, headers, meter, limit=MAX_CAPABILITIES_BYTES)
