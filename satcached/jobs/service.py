@@ -225,6 +225,8 @@ class JobService:
     async def retry(self, job_id: str, *, refresh: bool = False) -> Job:
         """Asks again for what is not stored; with `refresh`, for every tile, conditionally."""
         was_refused = self._was_refused(job := self.get(job_id))
+        if refresh and self._has_nobody_to_ask(job):
+            return job
         layers = [part.layer for part in self.parts.of(job) if part.layer and job.kind != "import"]
         await asyncio.gather(*(self._layers.describe(layer, again=True) for layer in layers))
         has_grown = job.status.is_finished and not was_refused and await self._widen(job)
@@ -251,6 +253,12 @@ class JobService:
         job = await self._amend(job_id, decide, reset)
         await self.products.delete(job.id)
         return job
+
+    def _has_nobody_to_ask(self, job: Job) -> bool:
+        """The refresh of a whole import would wait for ever in a layer with no upstream."""
+        layers = [part.layer for part in self.parts.of(job)]
+        is_whole_import = job.kind == "import" and job.status is Status.COMPLETED
+        return is_whole_import and all(layer and not layer.has_source for layer in layers)
 
     def _refuse_if_kept(self, job: Job) -> None:
         if reason := self.why_kept(job):

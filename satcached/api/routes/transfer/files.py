@@ -152,7 +152,8 @@ async def import_file(call: Call, query: Upload) -> web.StreamResponse:
 
 def _check_layer(call: Call, name: str, may_create: bool) -> None:
     if may_create and name not in call.layers:
-        call.services.creator.refuse_unless_new(name)
+        creator = call.services.creator
+        creator.refuse_unless_new(name)
     else:
         call.layers.for_writing(name)
 
