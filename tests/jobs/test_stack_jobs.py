@@ -4,6 +4,7 @@ import mercantile
 import pytest
 
 from tests.follow.test_follow import report, settled
+from tests.station.test_readiness import JOBS, ON, device_ids, states_become
 from tests.support import tile_files, tiles
 from tests.support.node import until
 from tests.support.stacks import (
@@ -233,6 +234,31 @@ async def test_a_stack_with_no_source_ends_the_job_and_is_not_deleted_under_it(s
     assert "38 of 38 tiles are not in this layer" in job["error"]
     assert (await node.coverage(job["id"]))["state"] == "missing"
     assert (await node.ask("DELETE", "/api/v1/layers/own")).status == 409
+
+
+async def test_an_upper_provider_may_have_gaps_and_covers_what_it_holds(start_stack, make_upstream):
+    aerial = make_upstream()
+    aerial.every = Reply(200, tiles.picture("JPEG", BLUE))
+    upper = {"url": aerial.url, "bounds": box_of((12, X, Y), (12, X, Y))}
+    node = await start_stack(more={"aerial": upper, "best": {"stack": ["default", "aerial"]}})
+    await node.prefetch((12, 14), layers=["aerial"], bbox=upper["bounds"])
+    job = await node.prefetch((12, 14), **AREA)
+    assert [layer["tiles_downloaded"] for layer in job["layers"]] == [21, 0]
+    assert (await node.coverage(job["id"]))["state"] == "on-board"
+    await assert_served_offline(node)
+
+
+async def test_a_fleet_job_takes_a_stack(start_member, upstream, tmp_path):
+    layers = {"survey": file_layer(tmp_path / "s.mbtiles", SURVEY), "best": BEST}
+    boat = await start_member(layers=layers)
+    station = await start_member(station=ON | {"nodes": [boat.url]})
+    job = (await station.post(JOBS, TRIP | {"device_ids": await device_ids(station)})).json["id"]
+    await states_become(station, job, "ready")
+    assert sorted(upstream.asked) == sorted(ALL - COVERED)
+    await go_offline(boat)
+    (tmp_path / "s.mbtiles").unlink()
+    await boat.restart()
+    await states_become(station, job, "incomplete")
 
 
 async def test_an_export_must_name_a_member(start_stack, tmp_path):
