@@ -136,6 +136,7 @@ async def test_finer_zooms_need_the_providers_finest_ground(start_stack, upstrea
     if has_hole:
         del content[finer]
     node = await start_stack(content=content, upstream={"max_zoom": 14})
+    assert (await trip(node, max_zoom=15))["trip"]["finest_full_zoom"] is None
     job = await node.prefetch(15, **AREA)
     assert (INNER in upstream.asked, len(upstream.asked)) == (has_hole, 28 + has_hole)
     assert (await node.coverage(job["id"]))["state"] == "on-board"

@@ -170,8 +170,15 @@ class Checker:
     async def check(self, area: WantedArea) -> AreaCheck:
         await self._layers.inspect()
         layers = [await self._check_layer(area, wanted) for wanted in area.layers]
+        found = verdict.of_layers(layers)
+        if any(wanted.may_have_gaps for wanted in area.layers):
+            # A zoom that only a survey has is full within the survey, but not in the whole area.
+            pairs = zip(area.layers, layers, strict=True)
+            ground = {z.zoom for want, held in pairs if not want.may_have_gaps for z in held.zooms}
+            zooms = [zoom for zoom in found.zooms if zoom.zoom in ground or not ground]
+            found = replace(found, finest_full_zoom=verdict.assess(zooms).finest_full_zoom)
         return AreaCheck(
-            **asdict(verdict.of_layers(layers)),
+            **asdict(found),
             bytes=sum(layer.bytes for layer in layers),
             age_s=max((each.age_s for each in layers if each.age_s is not None), default=None),
             layers=layers,
