@@ -157,7 +157,7 @@ def first_release(tmp_path_factory):
     """Its files, with a wheelhouse in place of PyPI."""
     release.unpacked()  # skips if there is no history
     folder = tmp_path_factory.mktemp("release")
-    archive = ["git", "-C", release.REPOSITORY, "archive", release.COMMIT]
+    archive = ["git", "-C", release.REPOSITORY, "archive", release.COMMITS["1.0.0"]]
     subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(archive), check=True)
     pip = [sys.executable, "-m", "pip", "--quiet"]
     subprocess.run([*pip, "wheel", "--no-deps", "-w", folder / "wheels", folder], check=True)
