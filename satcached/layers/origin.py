@@ -132,8 +132,7 @@ class Origin:
     def notice_description(self) -> None:
         """Call after a request: the source may have read its description, or a newer one."""
         source = self.source
-        is_other_tileset = self.mismatch or self.station.refused
-        if source and source.encoding not in (None, self.encoding) and not is_other_tileset:
+        if source and source.encoding not in (None, self.encoding) and self._takes_encoding():
             self._keep_encoding(source.encoding)
         if source is None or source.description == self._description:
             return
@@ -150,7 +149,7 @@ class Origin:
 
     def encoding_with(self, source: Source | None) -> str | None:
         """The stated encoding, given that source. An empty store forgets that of another one."""
-        if source and source.encoding and not self.station.refused:
+        if source and source.encoding and not self._keeps_stations_encoding():
             return source.encoding
         with contextlib.suppress(StoreError):
             held = self._db.read_on_loop(tileset.load)
@@ -158,6 +157,16 @@ class Origin:
             if is_same or not self._db.read_on_loop(metadata.is_empty):
                 return self._stored_encoding() or self.encoding  # that may be unwritten yet
         return None
+
+    def _takes_encoding(self) -> bool:
+        return not (self.mismatch or self._keeps_stations_encoding())
+
+    def _keeps_stations_encoding(self) -> bool:
+        """A station's TileJSON tells a new provider's encoding before a tile tells the change."""
+        with contextlib.suppress(StoreError):
+            if self.station.accepted and self._stored_encoding() and not self._is_empty():
+                return True
+        return bool(self.station.refused)
 
     def _stored_encoding(self) -> str | None:
         return stated_encoding(self._db.read_on_loop(metadata.read))

@@ -142,6 +142,22 @@ async def test_a_changed_provider_does_not_change_the_stored_heights(
     assert (await height(station), (await station.status())["problems"]) == ((300, None), [])
 
 
+async def test_a_stations_new_encoding_is_not_taken_for_the_old_tiles(start, tilejson, upstream):
+    station = await start(layers={"dem": tilejson})
+    await height(station)
+    boat = await start(layers={"dem": {"url": station.url + "/layers/dem/tiles.json"}})
+    job = await boat.prefetch(0, layers=["dem"])
+    assert await height(boat) == (300, None)
+    other = {"url": upstream.url, "encoding": "terrarium", "path": "new.mbtiles"}
+    await reload(station, layers={"dem": other})
+    await station.patch("/api/v1/link", {"offline": True})
+    await boat.restart()
+    await boat.post(f"/api/v1/jobs/{job['id']}/refresh")
+    assert await height(boat) == (300, None)
+    await boat.restart()
+    assert await height(boat) == (300, None)
+
+
 async def test_an_empty_store_forgets_the_encoding_of_a_former_source(start, tilejson, upstream):
     node = await start(layers={"dem": tilejson})
     await node.get("/elevation?lat=89&lon=0")
