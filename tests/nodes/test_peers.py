@@ -76,7 +76,10 @@ async def test_it_works_with_no_upstream_and_takes_what_comes_later(start_member
     assert (await node.status())["store"]["tileset"] == (await holder.status())["store"]["tileset"]
 
 
-async def test_a_spent_budget_does_not_stop_peers_but_offline_does(start_member, holder):
+async def test_a_spent_budget_does_not_stop_peers_but_offline_does(
+    start_member, holder, monkeypatch
+):
+    monkeypatch.setattr("satcached.nodes.peer.TIMEOUT_S", 60)  # both nodes share one busy loop
     node = await start_member(upstream={"peers": [holder.url]}, link={"daily_budget": "0"})
     await node.submit(zoom=5, priority=100)
     assert (await node.prefetch(zoom=1))["tiles_from_peers"] == 4
