@@ -67,17 +67,17 @@ async def test_every_view_tells_of_a_layer_whose_file_is_gone(start_member, upst
     assert "No such file" in (await strictly(station))[1]["reason"]
 
 
-async def test_a_problem_in_any_layer_stops_a_device_as_in_its_own_check(
+async def test_a_problem_in_the_jobs_layer_stops_it_and_another_fails_only_strict(
     start_member, upstream, make_upstream
 ):
     boat = await start_member(layers={"chart": {"url": upstream.url}})
     station, _ = await sent_to(boat, start_member)
     await boat.prefetch(0, layers=["chart"])
     other = {"url": make_upstream().url.replace("127.0.0.1", "localhost")}
-    for change in ({"layers": {"chart": other}}, {"upstream": other}):
+    for change, is_ready in (({"layers": {"chart": other}}, True), ({"upstream": other}, False)):
         await boat.restart(**change)
         status, device = await strictly(station)
-        assert (status, device["ready"]) == (1, False)
+        assert (status, device["ready"]) == (1, is_ready)
         assert device["problems"] == (await boat.get("/api/v1/ready")).json["problems"] != []
 
 

@@ -208,7 +208,8 @@ def _has_gaps(device: Any) -> bool:
 
 
 def _is_success(sent: Any, strict: bool) -> bool:
-    has_flaw = (_has_gaps(d) or d.get("tiles_absent") for d in sent["devices"])
+    """`--strict` clears no device that `satcached ready` would stop because of a problem."""
+    has_flaw = (_has_gaps(d) or d.get("tiles_absent") or d.get("problems") for d in sent["devices"])
     return bool(sent["ready"]) and not (strict and any(has_flaw))
 
 
@@ -220,8 +221,7 @@ def _show_readiness(sent: Any, as_json: bool) -> None:
         header = ("Device", "State", "On board", "Tiles", "Finest full zoom", "Reason")
         display.table(header, (row for device in devices for row in _readiness_rows(device)))
     for device in devices:
-        warnings = dict.fromkeys([device.get("warning"), *device.get("problems", ())])
-        for warning in filter(None, warnings):
+        for warning in filter(None, [device.get("warning"), *device.get("problems", ())]):
             display.warn(f"{device['name']}: {warning}", err=as_json)
     if not as_json:
         count, gaps = sum(device["ready"] for device in devices), sum(map(_has_gaps, devices))

@@ -47,7 +47,7 @@ class DeviceReadiness(Struct):
     """A device's answer about a job. `verdict` is the job's state in the device's own check.
 
     Only `ready` means that the device, asked just now, has every tile that there is to have, and
-    no problem, as its own `ready` demands.
+    no problem in the job's layers. `problems` are all of the device's.
     """
 
     device_id: str
@@ -137,17 +137,17 @@ class Dispatcher:
             progress = await self._progress(job_id, device)
             path = f"{JOBS}/{job_id}/coverage?zoom=0"  # zoom 0 keeps the GeoJSON small
             found = await self._client.job(device, path, ReportedCoverage)
-            problems = await self._problems(device, found)
+            problems, of_job = await self._problems(device, found)
         except Unavailable as error:
             return DeviceReadiness(device.id, device.name, "unreachable", reason=str(error)), False
         except SatcachedError as error:
             return DeviceReadiness(device.id, device.name, "refused", reason=str(error)), False
         held = found.verdict()
-        is_ready = held.complete and not problems
+        is_ready = held.complete and not of_job
         if is_ready:
             reason = joined(_absent_note(held.tiles_absent), None if found.state else ONLY_COUNTED)
         elif held.complete:
-            reason = joined(*problems)
+            reason = joined(*of_job)
         else:
             reason = held.reason or _why_not_ready(progress)
         readiness = DeviceReadiness(
@@ -168,13 +168,17 @@ class Dispatcher:
         )
         return readiness, progress.finished_at is not None
 
-    async def _problems(self, device: Device, found: ReportedCoverage) -> list[str]:
+    async def _problems(
+        self, device: Device, found: ReportedCoverage
+    ) -> tuple[list[str], list[str]]:
+        """All of the device's problems, and those that may touch the job."""
         if found.state:
-            return found.problems
+            return found.problems, [each for layer in found.layers for each in layer.problems]
         if not found.complete:  # it is not ready anyway, so the link is spared a request
-            return []
+            return [], []
         health = await self._client.job(device, "/healthz", _HealthStatus)
-        return [] if health.status == "ok" else [SOME_PROBLEM]
+        problems = [] if health.status == "ok" else [SOME_PROBLEM]
+        return problems, problems
 
     async def _progress(self, job_id: str, device: Device) -> _Progress:
         """Delivers the job if the device does not have it."""
