@@ -27,7 +27,8 @@ format: .venv/has-test
 	$(BIN)/ruff check --fix .
 
 soak: .venv/has-soak
-	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/shapes tests/tilefiles tests/geo tests/api
+	SOAK=1 $(BIN)/pytest -q -n 2 --timeout 3600 tests/faults tests/shapes tests/tilefiles tests/geo tests/api \
+		tests/nodes/test_batch_frames.py
 
 # Boots a minimal Debian with systemd. It needs root: see docs/service.md.
 system: .venv/has-test

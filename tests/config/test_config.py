@@ -20,8 +20,9 @@ def test_the_example_loads_and_names_every_key(tmp_path):
     tables = dict(re.findall(r"(?ms)^\[([\w.]+)\](.*?)(?=^\[|\Z)", everything.read_text()))
     for name, section in config_file.SECTIONS.items():
         assert set(re.findall(r"(?m)^(\w+) = ", tables[name])) == set(section.__struct_fields__)
+    examples = tables["layers.chart"] + tables["layers.best"]  # a stack takes no source
     own_keys = set(LayerConfig.__struct_fields__) - set(UpstreamConfig.__struct_fields__)
-    assert set(re.findall(r"(?m)^(\w+) = ", tables["layers.chart"])) == own_keys
+    assert set(re.findall(r"(?m)^(\w+) = ", examples)) == own_keys
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,8 @@ class Stall:
 
         def read(first, address, *others):
             found = real(first, address, *others)
-            if address == wanted and not self._end.is_set():
+            is_writer = threading.current_thread().name.startswith("store-writer")  # it compares
+            if address == wanted and not self._end.is_set() and not is_writer:
                 assert threading.current_thread() is not threading.main_thread()
                 loop.call_soon_threadsafe(self.began.set)
                 self._end.wait(30)

@@ -188,7 +188,7 @@ async def test_a_later_survey_is_pinned_and_a_refresh_skips_its_ground(start, up
     body = tile_files.mbtiles(tmp_path / "s.mbtiles", SURVEY).read_bytes()
     await node.post("/api/v1/imports/file?layer=survey&name=s.mbtiles", body)
     await node.job_when(job, status="completed", tiles_total=len(ALL - COVERED) + len(SURVEY))
-    assert await is_ready(node)
+    await until(lambda: is_ready(node))  # its two layers are planned again one after the other
 
 
 async def test_a_refresh_and_a_delete_leave_the_survey_alone(start_stack, upstream):

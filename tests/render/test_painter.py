@@ -61,7 +61,7 @@ def layers_of(start, tmp_path):
 @pytest.mark.parametrize(
     ("odd", "reasons"),
     [
-        (png(side=1), {"absent": 1}),
+        (png(side=1), {"no-upstream": 1}),  # as for any tile that a read-only file lacks
         (png()[:200], {"bad-tile": 1}),
         (png("RGBA", (0, 0, 0, 0)), {}),
     ],
