@@ -183,6 +183,8 @@ class Fetcher:
             fetch.set_result(await self._store.put(fetch.tile, answer, fetch.job))
         except BadTile as refusal:
             fetch.set_error(refusal)
+        except StoreError:  # the store has closed; a client has its answer, and a job asks again
+            return
         if fetch.result is WriteResult.REFUSED:
             fetch.set_error(self._refusal_by_store(fetch.tile))
 

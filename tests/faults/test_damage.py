@@ -93,11 +93,14 @@ async def test_damage_is_served_around_reported_and_repaired(filled, upstream, k
     assert (await node.coverage(node.job_id))["complete"]
 
 
-async def test_a_damaged_store_still_passes_misses_through(filled, upstream):
+async def test_a_damaged_store_still_passes_misses_through(filled, upstream, capsys):
     overwrite(filled, 0, bytes(PAGE))
     await filled.restart(link={"offline": False})
     assert await served(filled, upstream) == 85
     assert "stop the daemon" in (await filled.command("check", "--repair")).stderr
+    await filled.stop()
+    log = capsys.readouterr().out
+    assert ("cannot store tiles" in log, "fetch broke down" in log) == (True, False)
 
 
 async def test_a_rotted_tile_is_found_by_check_and_never_served(filled, upstream):
