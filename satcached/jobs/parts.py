@@ -191,6 +191,8 @@ class JobParts:
             part = layer.db.read_on_loop(job_rows.find, job_id)
             if part and not job and _is_history(part):
                 await layer.db.write(job_rows.delete, part.seq)
+            elif job and layer.name not in self._planned(job) and not self.asked(job):
+                continue  # another layer's file stands in this place, and must not change the job
             elif part and not (job and layer.name in self._planned(job)):
                 # It was imported with no daemon, or the two files are from different times.
                 restart(job := await self.register(layer, part))

@@ -77,3 +77,15 @@ async def test_an_unpinned_job_that_overfills_one_layer_still_gets_the_other(sta
     assert "do not fit" in job["error"]
     assert job["layers"][0]["tiles_downloaded"] == 64
     assert (await node.prefetch(zoom=0, layers=BOTH))["status"] == "completed"
+
+
+async def test_another_layers_file_in_a_layers_place_changes_no_job(start):
+    node = await start(layers={"chart": {}})
+    job_id = (await node.prefetch(zoom=1))["id"]
+    await node.stop()
+    (node.folder / "chart.mbtiles").write_bytes(node.store_path.read_bytes())
+    await node.start()
+    await node.services.jobs.parts.reconcile(
+        node.services.layers.writable["chart"], lambda job: None
+    )
+    assert [layer["name"] for layer in (await node.job(job_id))["layers"]] == ["default"]
