@@ -103,3 +103,23 @@ async def test_a_job_that_could_never_fit_is_not_ready_and_says_why(start, upstr
 def test_widened_bounds_hold_both(one, other, both):
     a, b, expected = (Extent(bounds=Box(west, 0, east, 1)) for west, east in (one, other, both))
     assert a.widened(b) == b.widened(a) == expected
+
+
+async def test_an_older_list_of_jobs_learns_that_a_part_has_grown(start, upstream):
+    async def state():
+        return (await node.coverage(job_id))["state"]
+
+    async def is_on_board():
+        return await state() == "on-board"
+
+    node = await start(**dict([with_limits(upstream, "chart", {"bounds": [1, 1, 50, 50]})]))
+    job_id = (await node.prefetch(layers=["chart"]))["id"]
+    assert await state() == "gaps"
+    await node.stop()
+    backup = node.store_path.read_bytes()
+    await restart_with(node, upstream, "chart", {})
+    await until(is_on_board)
+    await node.stop()
+    node.store_path.write_bytes(backup)
+    await node.start()
+    await until(is_on_board)

@@ -36,16 +36,21 @@ def wider_extent(job: Job, part: Part) -> Extent | None:
     offered = _offered(part.layer) if part.layer else None
     if job.kind == "import" or part.layer is None or offered is None:
         return None
-    planned = part.extent
-    if part.record and part.name != DEFAULT_LAYER:  # its own file may lag behind the job
-        planned = part.layer.db.read_on_loop(job_layers.own, part.record).extent
-    if (wider := planned.widened(offered)) == planned:
+    plans = [part.extent]
+    if part.record and part.name != DEFAULT_LAYER:  # either file may be the older one
+        plans.append(part.layer.db.read_on_loop(job_layers.own, part.record).extent)
+    if not any(_has_more(job, planned.widened(offered), planned) for planned in plans):
         return None
+    return plans[-1].widened(offered)
+
+
+def _has_more(job: Job, wider: Extent, planned: Extent) -> bool:
+    if wider == planned:
+        return False
     zooms = wider.zooms_for(job.min_zoom, job.max_zoom)
-    has_more = zooms != planned.zooms_for(job.min_zoom, job.max_zoom) or any(
+    return zooms != planned.zooms_for(job.min_zoom, job.max_zoom) or any(
         wider.tiles_within(job.box, z) > planned.tiles_within(job.box, z) for z in zooms
     )
-    return wider if has_more else None
 
 
 async def widen(parts: JobParts, queue: JobQueue, job: Job, part: Part) -> bool:
