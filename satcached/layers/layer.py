@@ -341,7 +341,7 @@ class Layer(Protocol):
             hits=self.reads.hits,
             misses=self.reads.misses,
         )
-        with contextlib.suppress(StoreError, ValueError, TypeError):
+        with contextlib.suppress(StoreError, KeyError, ValueError, TypeError):  # it may be damaged
             described = self.metadata()
             found.attribution = self.attribution
             if "maxzoom" in described:  # else it is empty, and its format is not known yet

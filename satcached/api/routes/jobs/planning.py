@@ -54,7 +54,7 @@ class JobArea(Struct):
     `geometry` is a GeometryCollection. Its longitudes may run on past 180.
     """
 
-    bbox: tuple[float, float, float, float] | None
+    bbox: Annotated[list[float], Meta(min_length=4, max_length=4)] | None
     geometry: dict[str, Any] | None
     buffer_m: float
 
@@ -111,14 +111,14 @@ async def job_area(call: Call) -> JobArea:
     job = call.jobs.get(call.uuid())
     stored = await call.db.read(job_rows.area, job.seq)
     if stored is None:
-        return JobArea(job.box, None, 0)
+        return JobArea(list(job.box), None, 0)
     return await asyncio.to_thread(_area_of, stored, job.box)
 
 
 def _area_of(stored: bytes, box: Box) -> JobArea:
     spec = msgspec.json.decode(stored, type=AreaSpec)
     if spec.bbox is not None:
-        return JobArea(spec.bbox, None, spec.buffer_m)
+        return JobArea(list(spec.bbox), None, spec.buffer_m)
     # Release 1.0.0 took each edge the short way round, and only the job's bounds show that.
     is_short = spec.short_edges or spec.build().box != box
     shapes = read_geojson(spec.geometry, short_edges=is_short)
